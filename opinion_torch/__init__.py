@@ -1,0 +1,7 @@
+"""Learn from opinion polls how people at different distances influence each other."""
+
+import lazy_loader
+
+# The public names are listed in __init__.pyi and load on first use, so `--help` need not import torch.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__version__ = "0.1.0"

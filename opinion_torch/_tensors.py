@@ -1,0 +1,45 @@
+"""Turn users' lists and arrays into tensors, and look at values where there are any."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ArrayLike = Any  # a number, a nested list, a NumPy array or a tensor
+
+
+def as_tensor(value: ArrayLike, name: str, like: Tensor | None = None) -> Tensor:
+    """Convert to the dtype and device of `like`, or else to float64, and keep the autograd graph."""
+    try:
+        if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+            value = torch.stack(list(value))
+        elif not isinstance(value, Tensor):
+            value = torch.from_numpy(np.array(value, dtype=np.float64))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be numbers in a rectangular list, array or tensor: {error}") from None
+    return value.to(torch.float64) if like is None else value.to(like.device, like.dtype)
+
+
+def peek(tensor: Tensor) -> Tensor | None:
+    """The bare values of a tensor, for checks and step sizes; None for meta and fake tensors.
+
+    Under `torch.func.vmap` the whole batch is returned, with the batch axis anywhere.
+    """
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return None if tensor.untyped_storage().device.type == "meta" else tensor
+
+
+def largest(tensor: Tensor) -> float:
+    """The largest entry, NaN if any is NaN, and 0 where there are no values to look at."""
+    values = peek(tensor.detach().max()) if tensor.numel() else None
+    return 0.0 if values is None else float(values.max())
+
+
+def check_nonnegative(tensor: Tensor, name: str, cure: str = "") -> None:
+    """Raise unless every entry is finite and at least zero."""
+    lowest, highest = -largest(-tensor), largest(tensor)
+    if not (lowest >= 0 and highest < float("inf")):
+        found = highest if lowest >= 0 else lowest
+        raise ValueError(f"{name} must be finite and nonnegative, but holds {found:g}. {cure}".strip())

@@ -1,0 +1,1 @@
+"""The `opinion-torch` command: options in, library calls out."""

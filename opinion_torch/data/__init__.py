@@ -1,0 +1,1 @@
+"""Observations, and tables turned into them."""

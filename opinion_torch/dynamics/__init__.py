@@ -1,0 +1,1 @@
+"""The equation: its solvers, its adjoint, its extra terms and the agents it describes."""

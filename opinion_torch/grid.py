@@ -1,0 +1,130 @@
+"""Cells of the opinion axis: densities in, cumulative shares out."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from ._tensors import ArrayLike, as_tensor, largest
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`cells` equal cells on the opinion interval Ω = [low, high].
+
+    A density is a tensor whose last axis holds the average of f over each cell.
+    """
+
+    low: float
+    high: float
+    cells: int = 100
+
+    def __post_init__(self) -> None:
+        if not -math.inf < self.low < self.high < math.inf:
+            raise ValueError(f"low and high must be finite with low < high, not {self.low} and {self.high}.")
+        if not isinstance(self.cells, Integral) or self.cells < 3:
+            raise ValueError(f"cells must be a whole number of at least 3, not {self.cells!r}.")
+        for name, kind in (("low", float), ("high", float), ("cells", int)):
+            object.__setattr__(self, name, kind(getattr(self, name)))
+
+    @property
+    def dx(self) -> float:
+        """The width of a cell."""
+        return (self.high - self.low) / self.cells
+
+    @property
+    def edges(self) -> Tensor:
+        """The `cells + 1` cell boundaries."""
+        return torch.linspace(self.low, self.high, self.cells + 1, dtype=torch.float64)
+
+    @property
+    def centers(self) -> Tensor:
+        """The middle of each cell."""
+        return self.edges[:-1] + self.dx / 2
+
+    def uniform(self, low: float | None = None, high: float | None = None) -> Tensor:
+        """The uniform density on (low, high), by default on the whole grid."""
+        low, high = self.low if low is None else low, self.high if high is None else high
+        slack = 1e-9 * self.dx
+        if not self.low - slack <= low < high <= self.high + slack:
+            raise ValueError(
+                f"low and high must satisfy {self.low:g} <= low < high <= {self.high:g}, not {low} and {high}."
+            )
+        return self.normalize(self.edges.clamp(low, high).diff())
+
+    def normalize(self, heights: ArrayLike) -> Tensor:
+        """Scale nonnegative `heights` (..., cells) so that they integrate to 1."""
+        heights = self._cells(heights, "heights")
+        total = heights.sum(-1, keepdim=True) * self.dx
+        if not (largest(-heights) <= 0 and largest(1 / total) < math.inf and largest(total) < math.inf):
+            raise ValueError("heights must be finite and nonnegative, and not all zero.")
+        return heights / total
+
+    def cdf(self, density: ArrayLike, thresholds: ArrayLike) -> Tensor:
+        """The shares M(a) = ∫ f(x) dx up to each threshold a: (..., cells) to (..., thresholds).
+
+        `thresholds` is a list, or (populations, thresholds) for a density (populations, ..., cells).
+        """
+        density = self._cells(density, "density")
+        thresholds = torch.atleast_1d(as_tensor(thresholds, "thresholds", density))
+        if math.isnan(largest(thresholds)):
+            raise ValueError("thresholds must be numbers, but hold NaN.")
+        left = self.edges[:-1].to(density.device, density.dtype)
+        below = (thresholds[..., None, :] - left[:, None]).clamp(0, self.dx)
+        if thresholds.ndim == 1:
+            return density @ below
+        if thresholds.ndim > 2 or density.ndim < 2 or len(density) != len(thresholds):
+            raise ValueError(
+                "thresholds must be a list, or have one row for each population of the density; "
+                f"the shapes are {tuple(thresholds.shape)} and {tuple(density.shape)}."
+            )
+        return (density.reshape(len(density), -1, self.cells) @ below).reshape(*density.shape[:-1], -1)
+
+    def mean(self, density: ArrayLike) -> Tensor:
+        """The mean opinion: (..., cells) to (...)."""
+        density = self._cells(density, "density")
+        return density @ self.centers.to(density) * self.dx
+
+    def variance(self, density: ArrayLike) -> Tensor:
+        """The variance of opinion, with each cell's mass at its centre: (..., cells) to (...)."""
+        density = self._cells(density, "density")
+        deviation = self.centers.to(density) - self.mean(density)[..., None]
+        return (density * deviation.square()).sum(-1) * self.dx
+
+    def _cells(self, value: ArrayLike, name: str) -> Tensor:
+        tensor = value if isinstance(value, Tensor) and value.is_floating_point() else as_tensor(value, name)
+        if tensor.ndim == 0 or tensor.shape[-1] != self.cells:
+            raise ValueError(
+                f"{name} must have one entry per cell on its last axis ({self.cells}), "
+                f"but has shape {tuple(tensor.shape)}."
+            )
+        return tensor
+
+
+def as_density(value: ArrayLike, grid: Grid, name: str, like: Tensor | None = None) -> Tensor:
+    """Convert `value` and check that it is one density (cells,) or several (populations, cells)."""
+    density = grid._cells(as_tensor(value, name, like), name)
+    if density.ndim > 2 or not len(density):
+        raise ValueError(
+            f"{name} must have shape (cells,) or (populations, cells), not {tuple(density.shape)}."
+        )
+    # Both tolerances let through float32 rounding and the solver's own output.
+    lowest = -largest(-density)
+    if not lowest * grid.dx >= -1e-12:
+        raise ValueError(f"{name} must be a nonnegative density, but holds {lowest:g}.")
+    miss = largest((density.detach().sum(-1) * grid.dx - 1).abs())
+    if not miss <= 1e-4:
+        raise ValueError(
+            f"{name} must integrate to 1, but misses by {miss:.3g}. Pass it through grid.normalize."
+        )
+    return density
+
+
+def regrid(density: Tensor, grid: Grid) -> Tensor:
+    """A density on `grid` from one with any number of equal cells on the same interval."""
+    if density.shape[-1] == grid.cells:
+        return density
+    source = Grid(grid.low, grid.high, density.shape[-1])
+    return source.cdf(density, grid.edges).diff().clamp(min=0) / grid.dx

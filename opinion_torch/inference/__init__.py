@@ -1,0 +1,1 @@
+"""From observations to a kernel, its uncertainty, forecasts and survey designs."""

@@ -1,0 +1,1 @@
+"""The interaction kernel θ(r) as modules."""

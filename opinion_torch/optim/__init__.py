@@ -1,0 +1,1 @@
+"""Optimizers under bounds. They know nothing of opinions."""

@@ -1,0 +1,1 @@
+"""TensorBoard, plots, the HTML page and saved runs."""
