@@ -4,12 +4,15 @@ import sys
 
 import typer
 
+from .read import read
+
 app = typer.Typer(
     help="Learn from opinion polls how people at different distances influence each other.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command()(read)
 
 
 @app.callback()

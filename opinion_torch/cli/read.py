@@ -1,0 +1,21 @@
+"""`opinion-torch read`."""
+
+import io
+import sys
+from typing import TYPE_CHECKING
+
+from .table_options import with_table
+
+if TYPE_CHECKING:
+    from ..data.observations import Observations
+
+
+@with_table
+def read(data: "Observations") -> None:
+    """Print a survey table as it is understood: cumulative shares as CSV, with notes on stderr."""
+    from ..data.tables import to_frame, write_csv
+
+    print(*data.notes, sep="\n", file=sys.stderr)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # so that the output reads back under any locale
+    write_csv(to_frame(data), sys.stdout)

@@ -1,0 +1,109 @@
+"""The options of every command that reads a table."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from ..data.observations import Observations
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Table", show_default=False)
+
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="A CSV, TSV, xlsx, Stata, SPSS or Parquet table.")]
+Time = Annotated[str | None, _option("COL", "The column of times: numbers or dates.")]
+TimeUnit = Annotated[str | None, _option("UNIT", "For dates, the unit of rates: day, week, month or year.")]
+Population = Annotated[str | None, _option("COL,...", "Groups that evolve apart and share one kernel.")]
+Answer = Annotated[str | None, _option("COL", "The column of answers.")]
+Count = Annotated[str | None, _option("COL", "How many people, or what share, gave the row's answer.")]
+Weight = Annotated[str | None, _option("COL", "The weight of each respondent.")]
+Answers = Annotated[
+    str | None, _option("A,B,C", "Low to high: the labels in --answer, or a column or row for each answer.")
+]
+Size = Annotated[str | None, _option("COL", "The number of people in each poll (a row, in a tracker).")]
+Waves = Annotated[str | None, _option("A,B,C", "A column of answers for each wave, at times 0, 1, 2...")]
+Where = Annotated[list[str] | None, _option("COL=VALUE", "Keep only these rows. May be repeated.")]
+Missing = Annotated[str | None, _option("A,B", "Codes and labels of non-answers, such as 77,98.")]
+Scale = Annotated[tuple[float, float] | None, _option("LO HI", "The lowest and highest possible answers.")]
+Sheet = Annotated[str | None, _option("NAME", "The worksheet. By default the first.")]
+Initial = Annotated[str | None, _option("uniform|FILE", "The initial distribution, for a yes/no poll.")]
+DateOrder = Annotated[str | None, _option("dmy|mdy", "Day or month first, for dates like 01/02/2024.")]
+Decimal = Annotated[str | None, _option(".|,", "The decimal mark, for numbers like 1,234.")]
+Encoding = Annotated[str | None, _option("NAME", "The encoding of text that is not Unicode, such as cp1251.")]
+
+
+def load_table(
+    file: File,
+    time: Time = None,
+    time_unit: TimeUnit = None,
+    population: Population = None,
+    answer: Answer = None,
+    count: Count = None,
+    weight: Weight = None,
+    answers: Answers = None,
+    size: Size = None,
+    waves: Waves = None,
+    where: Where = None,
+    missing: Missing = None,
+    scale: Scale = None,
+    sheet: Sheet = None,
+    initial: Initial = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+) -> "Observations":
+    """The observations that the raw values of the table options describe."""
+    from ..data.tables import read_table
+
+    wanted: dict[str, list[str]] = {}
+    for condition in where or []:
+        column, equals, value = condition.partition("=")
+        if not equals:
+            raise ValueError(f"--where takes COL=VALUE, such as country=DE, not {condition!r}.")
+        wanted.setdefault(column.strip(), []).append(value)
+    return read_table(
+        file,
+        time=time,
+        time_unit=time_unit,
+        population=population,
+        answer=answer,
+        count=count,
+        weight=weight,
+        answers=answers,
+        size=size,
+        waves=waves,
+        where=wanted,
+        missing=missing,
+        scale=scale,
+        sheet=sheet,
+        initial=initial,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+    )
+
+
+def with_table(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the argument FILE and the table options, in place of its first parameter.
+
+    That parameter receives the `Observations`. A parameter named `file`, if there is one, receives the path.
+    """
+    table = inspect.signature(load_table).parameters
+    own = dict(list(inspect.signature(command).parameters.items())[1:])
+
+    @functools.wraps(command)
+    def run(**values: Any) -> None:
+        data = load_table(**{name: values[name] for name in table})
+        command(data, **{name: values[name] for name in own})
+
+    # Typer builds the options from the signature and the annotations.
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in {**own, **table}.values()]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run

@@ -1,0 +1,10 @@
+"""Survey tables as people have them, read into `Observations` and written out again.
+
+sources (files) → header (rows) → table (columns) → layouts, answers (cumulative shares) → assemble.
+"""
+
+from .dates import parse_times
+from .reader import read_table
+from .writing import to_frame, write_csv
+
+__all__ = ["parse_times", "read_table", "to_frame", "write_csv"]

@@ -1,0 +1,101 @@
+"""From the long form to `Observations`."""
+
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+
+from ..calendar import DAYS_PER_UNIT, Calendar
+from ..observations import Observations
+from .dates import EPOCH
+from .limits import check_limit
+from .tally import LongForm
+from .wording import counted, listed, span
+
+
+def assemble(long: LongForm, time_unit: str | None, notes: list[str]) -> Observations:
+    """Observations of every population that has at least two waves."""
+    rows = _changing(long.frame, notes)
+    groups = rows.groupby("population", observed=True)
+    population = groups.ngroup().to_numpy()
+    wave, cut = (groups[name].rank(method="dense").to_numpy(int) - 1 for name in ("time", "threshold"))
+    shape = (groups.ngroups, int(wave.max()) + 1, int(cut.max()) + 1)
+    check_limit("shares", shape[0] * shape[1] * shape[2], "Keep fewer populations or waves with --where.")
+    shares, thresholds = np.full(shape, np.nan), np.full(shape[::2], np.nan)
+    times, sizes = np.full(shape[:2], np.nan), np.full(shape[:2], np.nan)
+    shares[population, wave, cut] = rows["share"]
+    thresholds[population, cut] = rows["threshold"]
+    times[population, wave] = rows["time"]
+    np.fmax.at(sizes, (population, wave), rows["size"].to_numpy())
+    calendar = _calendar(times, time_unit) if long.dated else None
+    if calendar:
+        times = (times - np.nanmin(times)) / (86_400 * DAYS_PER_UNIT[calendar.unit])
+    data = Observations.from_shares(
+        shares,
+        times,
+        thresholds,
+        scale=long.scale,
+        sizes=None if np.isnan(sizes).all() else sizes,
+        populations=list(groups.size().index),
+    )
+    answers = long.answers if long.answers and len(long.answers) == shape[2] + 1 else None
+    data = replace(data, answers=answers, calendar=calendar)
+    notes.extend(_summary(data))
+    return data
+
+
+def _changing(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    waves = rows.groupby("population", observed=True)["time"].nunique()
+    if not (waves > 1).any():
+        found = "no wave with answers" if rows.empty else "one wave only"
+        each = " for each population" if len(waves) > 1 else ""
+        dropped = "".join(f" {note}" for note in notes if note.startswith("Dropped"))
+        raise ValueError(
+            f"The table has {found}{each}, but change needs at least two. "
+            f"Check --time, --population and --where.{dropped}"
+        )
+    single = list(waves.index[waves == 1])
+    if single:
+        notes.append(f"Dropped {counted(len(single), 'population')} with one wave only: {listed(single)}.")
+    return rows[~rows["population"].isin(single)]
+
+
+def _calendar(seconds: np.ndarray, unit: str | None) -> Calendar:
+    """Time from the first date. The default unit is the longest that fits in the usual gap between waves."""
+    gap = np.nanmedian(np.diff(seconds)) / 86_400
+    # The 10% of slack lets February count as a month.
+    fitting = [name for name, days in DAYS_PER_UNIT.items() if 0.9 * days <= gap]
+    return Calendar(EPOCH + timedelta(seconds=np.nanmin(seconds)), unit or (fitting or ["day"])[-1])
+
+
+def _summary(data: Observations) -> list[str]:
+    times = data.times[data.times.isfinite()]
+    first, last = float(times.min()), float(times.max())
+    if data.calendar:
+        period = f"from {data.calendar.label(first)} to {data.calendar.label(last)}"
+        unit = (
+            f"Time is in {data.calendar.unit}s since {data.calendar.label(0)}; --time-unit changes the unit."
+        )
+    else:
+        period, unit = (
+            f"at times {span(first, last, '.10g')}",
+            "The time unit is that of the table's numbers.",
+        )
+    waves = span(int(data.waves.min()), int(data.waves.max()))
+    axis = f"on an axis from {data.scale[0]:g} to {data.scale[1]:g}"
+    notes = [
+        f"Found {counted(len(data.populations), 'population')} ({listed(data.populations, 5)}) with {waves} "
+        f"waves {period}.",
+        unit,
+        f"Found {len(data.answers)} answers {axis}: {listed(data.answers)}."
+        if data.answers
+        else f"The populations have thresholds of their own, {axis}.",
+    ]
+    if data.sizes is None:
+        return [*notes, "The number of respondents is unknown; --size gives it."]
+    sizes = data.sizes[data.sizes.isfinite()]
+    notes.append(f"The effective size of a wave is {span(float(sizes.min()), float(sizes.max()), ',.0f')}.")
+    if sizes.median() < 5:
+        notes.append("Most waves have under 5 people. Check --time, --population and --count.")
+    return notes

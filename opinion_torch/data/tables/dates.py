@@ -1,0 +1,105 @@
+"""Dates in their usual spellings."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from datetime import date, datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+from ..calendar import Calendar
+from .cells import Cell, key, number, text
+from .wording import quoted
+
+EPOCH = datetime(1970, 1, 1)
+ORDERS = ("dmy", "mdy")
+
+# Fixed formats rather than a lenient parser, which would make some date out of "12-14 Jan 2020" or "Jan-20".
+_FORMATS = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %d %y")
+_MONTH_FORMATS = ("%Y %m", "%m %Y", "%b %Y", "%Y %b")
+_ORDERED_FORMATS = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y")}
+_CLOCK = re.compile(r"[ t](\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)? ?(?:z|utc|gmt|[+-]\d\d:?\d\d)?$")
+_FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\bof\b")
+_MONTH = re.compile(
+    r"(jan)(?:uary)?|(feb)(?:ruary)?|(mar)(?:ch)?|(apr)(?:il)?|(may)|(jun)e?|(jul)y?|(aug)(?:ust)?"
+    r"|(sep)(?:tember|t)?|(oct)(?:ober)?|(nov)(?:ember)?|(dec)(?:ember)?"
+)
+_COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?")
+_QUARTER = re.compile(r"(?P<before>\d{4})? ?q(?P<quarter>[1-4]) ?(?P<after>\d{4})?")
+_WAVE = re.compile(r"(?:wave|round|week|day|w|r|t)[ _]?(\d+)")
+
+
+def parse_date(cell: Cell, order: str) -> datetime | None:
+    """The date in a cell, by its own wall clock and to the second, or None."""
+    if isinstance(cell, np.datetime64):
+        cell = pd.Timestamp(cell)
+    if cell is pd.NaT:
+        return None
+    if isinstance(cell, date):
+        return datetime(*cell.timetuple()[:6])
+    words, hours = key(cell), timedelta()
+    if clock := _CLOCK.search(words):
+        hour, minute, second = (int(part or 0) for part in clock.groups()[:3])
+        if hour > 23 or minute > 59 or second > 59:
+            return None
+        hour = hour % 12 + 12 * (clock[4] == "pm") if clock[4] else hour
+        words, hours = words[: clock.start()], timedelta(hours=hour, minutes=minute, seconds=second)
+    if compact := _COMPACT.fullmatch(words):
+        words = " ".join(compact.groups(""))
+    words = _MONTH.sub(lambda month: f" {month[0][:3]} ", _FILLER.sub("", words))
+    words = " ".join(re.sub("[-/.,年月日]", " ", words).split())
+    if (quarter := _QUARTER.fullmatch(words)) and (year := quarter["before"] or quarter["after"]):
+        words = f"{year} {3 * int(quarter['quarter']) - 2}"
+    for form in (*_FORMATS, *_ORDERED_FORMATS[order], *_MONTH_FORMATS):
+        try:
+            return datetime.strptime(words, form) + hours
+        except ValueError:
+            continue
+    return None
+
+
+def is_compact(cell: Cell) -> bool:
+    """Whether the cell is a date without separators, such as 20240131 or 202401."""
+    return bool(_COMPACT.fullmatch(key(cell)))
+
+
+def wave_number(cell: Cell) -> float:
+    """The 3 in `Wave 3`, or NaN."""
+    wave = _WAVE.fullmatch(key(cell))
+    return float(wave[1]) if wave else math.nan
+
+
+def seconds(cells: Iterable[Cell], order: str) -> np.ndarray:
+    """Seconds since `EPOCH`, with NaN for a cell that is no date."""
+    dates = (parse_date(cell, order) for cell in cells)
+    return np.array([math.nan if when is None else (when - EPOCH).total_seconds() for when in dates])
+
+
+def parse_times(values: Sequence[Cell], calendar: Calendar | None) -> list[float]:
+    """The times that a user means by numbers, date strings or dates.
+
+    A number is a time as it stands. A date needs the `calendar` of a table that had dates.
+    """
+    return [_parse_time(value, calendar) for value in values]
+
+
+def _parse_time(value: Cell, calendar: Calendar | None) -> float:
+    shown, time = quoted(text(value)), number(value if isinstance(value, float) else text(value))
+    if not math.isnan(time) and not (calendar and is_compact(value)):
+        if calendar and re.fullmatch(r"(19|20)\d\d", str(value).strip()):
+            raise ValueError(
+                f"{shown} could be a year or a number of {calendar.unit}s since {calendar.label(0)}. "
+                f"Write {time:g}-01-01 for the date, or {time:g}.0 for the number."
+            )
+        return time
+    dates = {when for order in ORDERS if (when := parse_date(value, order))}
+    if not dates:
+        raise ValueError(
+            f"{shown} is not a time. Give a number{' or a date like 2024-01-31' * bool(calendar)}."
+        )
+    if calendar is None:
+        raise ValueError(f"{shown} is a date, but the times of the data are plain numbers. Give a number.")
+    if len(dates) > 1:
+        raise ValueError(f"{shown} could have the day or the month first. Write it like 2024-01-31.")
+    return calendar.time(dates.pop())

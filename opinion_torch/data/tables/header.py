@@ -1,0 +1,147 @@
+"""Finds the table among the rows of a sheet: its header, and the titles and footnotes around it."""
+
+import math
+import re
+from collections import deque
+from collections.abc import Iterable, Sequence
+from itertools import chain, islice
+
+import numpy as np
+import pandas as pd
+
+from .cells import Cell, is_number, key, text
+from .dates import ORDERS, parse_date, wave_number
+from .limits import check_limit
+from .options import Options
+from .table import Table
+from .wording import counted, listed, quoted
+
+_MARGIN = 50  # rows at each end that may be titles or footnotes
+_FOOTNOTE = re.compile(r"((grand )?totals?|sum|sources?|notes?)\b|[*†‡©]")
+
+
+def table_from_frame(frame: pd.DataFrame, options: Options) -> Table:
+    """A table whose header is known. Its rows are numbered from 1."""
+    check_limit("rows", len(frame), "Add up the answers into counts first.")
+    if frame.empty:
+        raise ValueError("The table is empty.")
+    unused = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if unused:
+        frame = frame.reset_index(unused)
+    elif not pd.api.types.is_integer_dtype(frame.index) or all(_is_time(c, options) for c in frame.columns):
+        frame = frame.reset_index(allow_duplicates=True)
+    header = list(frame.columns)
+    columns = {place: frame.iloc[:, place] for place in range(len(header))}
+    return Table(header, columns, np.arange(1, len(frame) + 1), options, [], _dated_columns(header, options))
+
+
+def table_from_rows(rows: Iterable[Sequence[Cell]], options: Options, notes: list[str]) -> Table:
+    """The table in rows of cells. Only the columns that may be needed are kept in memory."""
+    filled = ((number, row) for number, row in enumerate(rows, 1) if any(map(_is_filled, row)))
+    head = list(islice(filled, _MARGIN))
+    if not head:
+        raise ValueError("The table is empty.")
+    top, dated = _find_header([row for _, row in head], options)
+    header = list(head[top][1])
+    if top:
+        notes.append(f"Skipped {counted(top, 'row')} above the header, which is row {head[top][0]}.")
+    named = set(map(key, [*options.column_names(), *options.answers]))
+    first = next(place for place, name in enumerate(header) if _is_filled(name))
+    columns: dict[int, list[Cell]] = {
+        place: [] for place, name in enumerate(header) if dated or place == first or key(name) in named
+    }
+    numbers, too_long = [], []
+    tail: deque[Sequence[Cell]] = deque(maxlen=_MARGIN)
+    for number, row in chain(head[top + 1 :], filled):
+        if len(row) < len(header):
+            row = [*row, *[""] * (len(header) - len(row))]
+        elif len(row) > len(header) and isinstance(row, list) and any(map(_is_filled, row[len(header) :])):
+            too_long.append(number)  # only text, read as lists, can slip into the next column
+        numbers.append(number)
+        tail.append(row)
+        for place, cells in columns.items():
+            cells.append(row[place])
+    footnotes = []
+    while tail and _is_footnote(tail[-1], header, columns, named):
+        footnotes.append(text(next(filter(_is_filled, tail.pop()))))
+        for cells in (numbers, *columns.values()):
+            cells.pop()
+    if not numbers:
+        raise ValueError("The table is empty: it has no rows under its header.")
+    if too_long and too_long[0] <= numbers[-1]:
+        raise ValueError(
+            f"Row {too_long[0]} has more cells than the header in row {head[top][0]}. "
+            'Put quotes around any cell that holds the separator, such as "1,200".'
+        )
+    if footnotes:
+        notes.append(
+            f"Skipped {counted(len(footnotes), 'row')} under the table: {listed(footnotes[::-1], 3)}."
+        )
+    series = {place: pd.Series(cells, dtype=object) for place, cells in columns.items()}
+    return Table(header, series, np.array(numbers), options, notes, dated)
+
+
+def _is_filled(cell: Cell) -> bool:
+    return cell != "" and not (isinstance(cell, str) and cell.isspace())
+
+
+def _find_header(rows: list[Sequence[Cell]], options: Options) -> tuple[int, list[int]]:
+    """The header's place among `rows`, and its columns of dates if the table is a tracker."""
+    names = set(map(key, options.column_names()))
+    if not options.answer and not options.waves:
+        names |= set(map(key, options.answers))
+    widths = [sum(map(_is_filled, row)) for row in rows]
+    # The first of the full rows, allowing for an empty corner, is the header unless names say otherwise.
+    for place, row in enumerate(rows):
+        if (dated := _dated_columns(row, options)) and max(widths[:place], default=0) <= len(dated):
+            return place, dated
+        if widths[place] == max(widths):
+            break
+    matches = [len(names & set(map(key, row))) * (width > 1) for row, width in zip(rows, widths)]
+    if max(matches) > 1:
+        return matches.index(max(matches)), []
+    usual = sorted(widths)[len(widths) // 2]
+    return next(
+        place for place, width in enumerate(widths) if width >= max(usual - 1, min(2, max(widths)))
+    ), []
+
+
+def _dated_columns(header: Sequence[Cell], options: Options) -> list[int]:
+    """The columns of a tracker, whose header holds times and names no column of times."""
+    names = set(map(key, header))
+    if options.time or options.waves or "time" in names or _is_time(header[0], options):
+        return []
+    dated = [place for place, cell in enumerate(header) if _is_time(cell, options)]
+    if len(dated) < 2 or (options.answers and names >= set(map(key, options.answers))):
+        return []
+    for cell in header[dated[0] : dated[-1]]:
+        if _is_filled(cell) and not _is_time(cell, options) and re.search(r"\d", text(cell)):
+            raise ValueError(
+                f"The header has {quoted(text(cell))} among its dates. Write it like 2024-01-31."
+            )
+    return dated
+
+
+def _is_time(cell: Cell, options: Options) -> bool:
+    if is_number(cell) or any(parse_date(cell, order) for order in ORDERS):
+        return True
+    return bool(options.answers) and not math.isnan(wave_number(cell))
+
+
+def _is_footnote(
+    row: Sequence[Cell], header: Sequence[Cell], columns: dict[int, list[Cell]], named: set[str]
+) -> bool:
+    """Whether the last row is a remark or a total. A row of data with a bad cell must not pass for one."""
+    place, start = next((place, cell) for place, cell in enumerate(row) if _is_filled(cell))
+    cells = list(filter(_is_filled, row))
+    if not isinstance(start, str) or is_number(start) or named & set(map(key, cells)):
+        return False
+    if any(parse_date(start, order) for order in ORDERS) or columns.get(place, []).count(start) > 2:
+        return False
+    repeated = columns.get(place, []).count(start) > 1
+    if len(cells) == 1:
+        return True
+    if _FOOTNOTE.match(key(start)):
+        return not repeated
+    prose = " " in text(start) and not any(map(is_number, cells))
+    return prose and not repeated and len(cells) != sum(map(_is_filled, header))
