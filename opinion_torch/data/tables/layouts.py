@@ -42,7 +42,7 @@ def long_form(table: Table) -> LongForm:
 def _describe(table: Table, layout: str, *used: Column | None) -> None:
     """Note the layout, and any column that was chosen for its name alone."""
     names = [column.name for column in (*columns.population_columns(table), *used) if column]
-    source = f" (columns {listed(names, 8)})" if names else ""
+    source = f" (using {listed(names, 8)})" if names else ""
     table.notes.append(f"Read {counted(len(table), 'row')} as a table with {layout}{source}.")
 
 
