@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .axis import Axis
-from .cells import Cell, Labelled, is_blank, is_number, key, keys, text
+from .cells import Cell, Labelled, is_blank, is_number, key, keys, number, text
 from .columns import numbers
 from .limits import check_limit
 from .table import Column, Table
@@ -97,7 +97,8 @@ def _by_number(table: Table, columns: Sequence[Column]) -> tuple[np.ndarray, Axi
 def _numeric_answers(table: Table, column: Column) -> np.ndarray:
     """The number in each row, NaN for a non-answer."""
     values = numbers(table, column)
-    missing = column.among(table.options.missing)
+    codes = [number(code) for code in table.options.missing]
+    missing = column.among(table.options.missing) | np.isin(values, codes)
     unread = pd.unique(column.codes[np.isnan(values) & ~missing])
     words = [code for code in unread if not is_blank(column.cells[code])]
     found = [text(column.cells[code]) for code in words]

@@ -46,7 +46,7 @@ def assemble(long: LongForm, time_unit: str | None, notes: list[str]) -> Observa
 
 
 def _changing(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    waves = rows.groupby("population", observed=True)["time"].nunique()
+    waves = rows.groupby("population", observed=False)["time"].nunique()
     if not (waves > 1).any():
         found = "no wave with answers" if rows.empty else "one wave only"
         each = " for each population" if len(waves) > 1 else ""
@@ -55,10 +55,10 @@ def _changing(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
             f"The table has {found}{each}, but change needs at least two. "
             f"Check --time, --population and --where.{dropped}"
         )
-    single = list(waves.index[waves == 1])
-    if single:
-        notes.append(f"Dropped {counted(len(single), 'population')} with one wave only: {listed(single)}.")
-    return rows[~rows["population"].isin(single)]
+    for few, reason in enumerate(["no answers", "one wave only"]):
+        if names := list(waves.index[waves == few]):
+            notes.append(f"Dropped {counted(len(names), 'population')} with {reason}: {listed(names)}.")
+    return rows[rows["population"].isin(waves.index[waves > 1])]
 
 
 def _calendar(seconds: np.ndarray, unit: str | None) -> Calendar:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from datetime import date
 from itertools import islice
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 Cell = Any  # text, a number, a date or None
 
@@ -16,7 +16,7 @@ _NO_VALUE = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "..", 
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\u200b\u200e\u200f\ufeff]")
 _WHOLE = re.compile(r"([+-]?\d+)[.,]0{1,2}")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}((,\d\d)*,\d{3}|([, '’]\d{3})+)(\.\d*)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}((,\d\d)*,\d{3}|([, ']\d{3})+)(\.\d*)?")
 _SWAP_MARKS = str.maketrans(".,", ",.")
 
 
@@ -36,7 +36,7 @@ def text(cell: Cell) -> str:
     if isinstance(cell, Labelled):
         cell = cell.label
     if isinstance(cell, str):
-        words = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).split())
+        words = _tidy(cell, "NFC")
         whole = _WHOLE.fullmatch(words)
         return whole[1] if whole else words
     if isinstance(cell, date):
@@ -48,7 +48,15 @@ def text(cell: Cell) -> str:
 
 def key(cell: Cell) -> str:
     """What two spellings of one name have in common."""
-    return unicodedata.normalize("NFKC", text(cell)).casefold().replace("’", "'").replace("−", "-")
+    return _fold(text(cell))
+
+
+def _tidy(words: str, form: Literal["NFC", "NFKC"]) -> str:
+    return " ".join(unicodedata.normalize(form, _INVISIBLE.sub("", words)).split())
+
+
+def _fold(words: str) -> str:
+    return _tidy(words, "NFKC").casefold().replace("’", "'").replace("−", "-")
 
 
 def keys(cell: Cell) -> set[str]:
@@ -64,19 +72,19 @@ def is_blank(cell: Cell) -> bool:
 def number(cell: Cell, decimal: str = ".") -> float:
     """The finite number in the cell, or NaN. A percent sign is ignored."""
     if isinstance(cell, str):
-        digits = cell if _PLAIN.fullmatch(cell) else key(cell).removesuffix("%").rstrip()
+        digits = cell if _PLAIN.fullmatch(cell) else _fold(cell).removesuffix("%").rstrip()
         if decimal == ",":
             digits = digits.translate(_SWAP_MARKS)
         if not _PLAIN.fullmatch(digits):
             if not _GROUPED.fullmatch(digits):
                 return math.nan
-            digits = re.sub("[, '’]", "", digits)
+            digits = re.sub("[, ']", "", digits)
         value = float(digits)
     elif isinstance(cell, Real) or hasattr(cell, "as_integer_ratio"):
         value = float(cell)
     else:
         return math.nan
-    return value if math.isfinite(value) else math.nan
+    return value if abs(value) < 1e100 else math.nan  # so that sums and squares stay finite
 
 
 def is_number(cell: Cell) -> bool:

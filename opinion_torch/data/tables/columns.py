@@ -66,7 +66,6 @@ def amounts(table: Table, columns: Sequence[Column], *, people: bool = True) -> 
     values = np.column_stack([strict_numbers(table, column, people=people) for column in columns])
     for column, cells in zip(columns, values.T):
         column.refuse(cells < 0, "is negative. Counts, shares, sizes and weights must be zero or more.")
-        column.refuse(cells > 1e100, "is too large for a count, share, size or weight.")
     signed = np.column_stack([c.each(lambda cell: isinstance(cell, str) and "%" in cell) for c in columns])
     bare = values[~signed & (values > 0)]
     if signed.any() and len(bare) and bare.max() <= 1 and bare.min() < 1:
@@ -141,7 +140,10 @@ def header_times(table: Table) -> tuple[np.ndarray, bool]:
 def population_columns(table: Table) -> list[Column]:
     """The columns that name the populations, if any."""
     names = table.options.population or (("population",) if table.has("population") else ())
-    return [table.column(name) for name in names]
+    columns = [table.column(name) for name in names]
+    for column in columns:
+        check_limit("populations", len(pd.unique(column.codes)), "--population must name groups, not people.")
+    return columns
 
 
 def populations(table: Table) -> pd.Categorical:
@@ -149,7 +151,6 @@ def populations(table: Table) -> pd.Categorical:
     codes, names = np.zeros(len(table), int), [""]
     for column in population_columns(table):
         spellings = _spellings(table, column)
-        check_limit("populations", len(set(spellings.values())), "--population must name groups, not people.")
         own, own_names = pd.factorize(pd.Series(spellings).reindex(column.codes).to_numpy(object))
         codes, pairs = pd.factorize(codes * len(own_names) + own)
         check_limit("populations", len(pairs), "Name fewer columns in --population.")

@@ -16,9 +16,11 @@ EPOCH = datetime(1970, 1, 1)
 ORDERS = ("dmy", "mdy")
 
 # Fixed formats rather than a lenient parser, which would make some date out of "12-14 Jan 2020" or "Jan-20".
-_FORMATS = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %d %y")
-_MONTH_FORMATS = ("%Y %m", "%m %Y", "%b %Y", "%Y %b")
-_ORDERED_FORMATS = {"dmy": ("%d %m %Y", "%d %m %y"), "mdy": ("%m %d %Y", "%m %d %y")}
+_NAMED_FORMATS = ("%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y", "%Y %b %d", "%b %Y", "%Y %b")
+_NUMERIC_FORMATS = {
+    "dmy": ("%Y %m %d", "%d %m %Y", "%d %m %y", "%Y %m", "%m %Y"),
+    "mdy": ("%Y %m %d", "%m %d %Y", "%m %d %y", "%Y %m", "%m %Y"),
+}
 _CLOCK = re.compile(r"[ t](\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)? ?(?:z|utc|gmt|[+-]\d\d:?\d\d)?$")
 _FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\bof\b")
 _MONTH = re.compile(
@@ -51,7 +53,7 @@ def parse_date(cell: Cell, order: str) -> datetime | None:
     words = " ".join(re.sub("[-/.,年月日]", " ", words).split())
     if (quarter := _QUARTER.fullmatch(words)) and (year := quarter["before"] or quarter["after"]):
         words = f"{year} {3 * int(quarter['quarter']) - 2}"
-    for form in (*_FORMATS, *_ORDERED_FORMATS[order], *_MONTH_FORMATS):
+    for form in _NAMED_FORMATS if _MONTH.search(words) else _NUMERIC_FORMATS[order]:
         try:
             return datetime.strptime(words, form) + hours
         except ValueError:

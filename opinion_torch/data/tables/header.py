@@ -91,15 +91,19 @@ def _find_header(rows: list[Sequence[Cell]], options: Options) -> tuple[int, lis
     if not options.answer and not options.waves:
         names |= set(map(key, options.answers))
     widths = [sum(map(_is_filled, row)) for row in rows]
-    # The first of the full rows, allowing for an empty corner, is the header unless names say otherwise.
     for place, row in enumerate(rows):
-        if (dated := _dated_columns(row, options)) and max(widths[:place], default=0) <= len(dated):
+        if {"time", "answer"} <= set(map(key, row)):
+            break
+        # A row of data is also full of numbers, but it has a header about as wide above it.
+        above = max(widths[:place], default=0)
+        if (above <= 2 or above < widths[place] - 1) and (dated := _dated_columns(row, options)):
             return place, dated
         if widths[place] == max(widths):
             break
     matches = [len(names & set(map(key, row))) * (width > 1) for row, width in zip(rows, widths)]
     if max(matches) > 1:
         return matches.index(max(matches)), []
+    # With too few names to go by, take the first full row, allowing for an empty corner.
     usual = sorted(widths)[len(widths) // 2]
     return next(
         place for place, width in enumerate(widths) if width >= max(usual - 1, min(2, max(widths)))

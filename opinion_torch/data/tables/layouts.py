@@ -1,6 +1,7 @@
 """The layouts of a table, each turned into the one long form."""
 
 import re
+from difflib import get_close_matches
 
 import numpy as np
 import pandas as pd
@@ -156,32 +157,24 @@ def _tracker(table: Table) -> LongForm:
     options.refuse(layout, "count", "weight")
     times, dated = columns.header_times(table)
     place = _label_place(table)
-    labels = table.column(place)
-    is_size = labels.among([options.size or "size"])
-    for name in filter(None, [*options.answers, options.size]):
-        if not labels.among([name]).any():
-            near = suggestion(name, map(text, labels.present()), "rows")
-            raise ValueError(f"There is no row {quoted(name)}. {near}{table.hint}")
-    wanted = labels.among(options.answers) | is_size if options.answers else ~labels.among([""])
-    left_out = listed(map(text, labels.present(~wanted)), 6)
-    table.keep(wanted, f"named in neither --answers nor --size: {left_out}")
-    if others := [
-        text(cell)
-        for at, cell in enumerate(table.header)
-        if at > table.dated[0] and at not in table.dated and text(cell)
-    ]:
+    if not options.answers and len(table.column(place).present()) > 120:
+        raise ValueError("The table has too many rows for a tracker. If each is a respondent, give --waves.")
+    check_limit("distinct answers", len(table.column(place).present()), "Keep one question with --where.")
+    _keep_named_rows(table, table.column(place))
+    after = [
+        text(table.header[at]) for at in range(table.dated[0], len(table.header)) if at not in table.dated
+    ]
+    if any(after):
         table.notes.append(
-            f"These columns are not headed by a time, so they are no waves: {listed(others, 6)}."
+            f"Skipped the columns that are not headed by a time: {listed(filter(None, after))}."
         )
     _describe(table, layout)
-    groups, is_size = _groups(table, aggregated=True), is_size[wanted]
+    groups, is_size = _groups(table, aggregated=True), table.column(place).among([options.size or "size"])
     groups["block"] = groups.groupby(
         ["population", table.column(place).each(key, object)], observed=True
     ).cumcount()
     check_limit("shares", len(groups) * len(times), "Keep fewer populations with --where.")
     body = table.only(~is_size)
-    if not options.answers and len(body.column(place).present()) > 101:
-        raise ValueError("The table has too many rows for a tracker. If each is a respondent, give --waves.")
     codes, axis = code_answers(body, [body.column(place)])
     rows, percent = _melt(body, groups[~is_size].assign(answer=codes[:, 0]), times, "amount")
     if is_size.any():
@@ -200,6 +193,25 @@ def _label_place(table: Table) -> int:
     if not free:
         raise ValueError("The table has times across its top, but no column of answers before them.")
     return max(reversed(free), key=lambda place: table.column(place).among(table.options.answers).sum())
+
+
+def _keep_named_rows(table: Table, labels: Column) -> None:
+    """Drop the rows of a tracker that hold neither an answer nor the size, such as nets and subheadings."""
+    options = table.options
+    for name in filter(None, [*options.answers, options.size]):
+        if not labels.among([name]).any():
+            near = suggestion(name, map(text, labels.present()), "rows")
+            raise ValueError(f"There is no row {quoted(name)}. {near}{table.hint}")
+    wanted = (
+        labels.among([*options.answers, options.size or "size"]) if options.answers else ~labels.among([""])
+    )
+    for cell in labels.present(~wanted & ~labels.among(options.missing)):
+        if get_close_matches(key(cell), list(map(key, options.answers)), cutoff=0.85):
+            labels.refuse(
+                labels.among([text(cell)]), "is nearly one of --answers. Correct it, or list it in --missing."
+            )
+    left_out = listed(map(text, labels.present(~wanted)), 6)
+    table.keep(wanted, f"named in neither --answers nor --size: {left_out}")
 
 
 def _melt(table: Table, rows: pd.DataFrame, times: np.ndarray, name: str) -> tuple[pd.DataFrame, bool]:

@@ -2,7 +2,7 @@
 
 LIMITS = {
     "bytes": 2_000_000_000,
-    "rows": 20_000_000,
+    "rows": 10_000_000,
     "populations": 10_000,
     "distinct times": 20_000,
     "distinct answers": 1_000,
@@ -10,7 +10,11 @@ LIMITS = {
 }
 
 
+class LimitError(ValueError):
+    """The table is sound, but too large."""
+
+
 def check_limit(what: str, found: int, cure: str) -> None:
     """Refuse more of `what` than its limit."""
     if found > LIMITS[what]:
-        raise ValueError(f"The table has {found:,} {what}, but the limit is {LIMITS[what]:,}. {cure}")
+        raise LimitError(f"The table has {found:,} {what}, but the limit is {LIMITS[what]:,}. {cure}")

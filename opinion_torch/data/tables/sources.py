@@ -15,7 +15,7 @@ import pandas as pd
 from .cells import Cell, Labelled, key
 from .decoding import delimited_rows
 from .header import table_from_frame, table_from_rows
-from .limits import LIMITS, check_limit
+from .limits import LIMITS, LimitError, check_limit
 from .options import Options
 from .table import Table
 from .wording import listed, quoted, suggestion
@@ -71,7 +71,7 @@ def _reading(path: Path) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
             yield
-    except (ImportError, MemoryError, PermissionError):
+    except (ImportError, LimitError, MemoryError, PermissionError):
         raise
     except Exception as error:
         raise ValueError(
@@ -93,7 +93,7 @@ def _workbook(path: Path, options: Options) -> Table:
         if title is None:
             raise ValueError(f"There is no sheet {quoted(wanted)}. {suggestion(wanted, sheets, 'sheets')}")
         others = [other for other in visible if other != title and not options.sheet]
-        hint = f"Read the sheet {quoted(title)}; --sheet chooses among the others: {listed(others, 6)}."
+        hint = f"The sheet in use is {quoted(title)}; --sheet can choose {listed(others, 6)}."
 
         def rows() -> Iterator[tuple[Cell, ...]]:
             with _reading(path):
@@ -127,6 +127,7 @@ def _spss(path: Path) -> pd.DataFrame:
 
 def _parquet(path: Path) -> pd.DataFrame:
     _extra("pyarrow", "Parquet")
+    check_limit("rows", import_module("pyarrow.parquet").read_metadata(path).num_rows, _TOO_BIG)
     return pd.read_parquet(path)
 
 

@@ -41,7 +41,9 @@ def tally(rows: pd.DataFrame, axis: Axis, dated: bool, notes: list[str], *, size
     frame["threshold"] = np.tile(axis.edges[1:-1], len(total))
     frame["share"] = (below / total[:, None]).ravel()
     # Kish's effective size, (Σw)² / Σw², which is the number of people where all weights are equal.
-    frame["size"] = (total * (total / squares[fielded])).repeat(width - 1) if sized else np.nan
+    # Rounded, so that a poll of 1,000 does not come back as 1000.0000000000002.
+    sizes = (total * (total / squares[fielded])).round(9)
+    frame["size"] = sizes.repeat(width - 1) if sized else np.nan
     return LongForm(frame, axis.scale, axis.labels, dated)
 
 

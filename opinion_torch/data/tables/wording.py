@@ -27,7 +27,7 @@ def suggestion(wrong: str, choices: Iterable[str], what: str) -> str:
     near = get_close_matches(wrong.casefold(), by_case)
     if near:
         return f"Did you mean {' or '.join(quoted(by_case[match]) for match in near)}?"
-    return f"The {what} are {listed(by_case.values(), 30)}."
+    return f"The {what} are {listed(by_case.values(), 30) or 'all blank'}."
 
 
 def span(low: float, high: float, form: str = ",.6g") -> str:

@@ -57,6 +57,8 @@ def answers(*values):
         ("q,01/02/2024,01/03/2024\na,1,2\nb,3,4\n", {"answers": "a,b"}, "In the header.*--date-order"),
         ("q,2020,2021\nno,1,2\nyes,3,4\n", {"answers": "no,yess"}, "no row 'yess'. Did you mean 'yes'"),
         ("q,2020,2021\nno,1,2\nyes,3,x\n", {"answers": "no,yes"}, "Row 3, column '2021'"),
+        ("q,2020,2021\nno,1,2\nyes,3,4\nno,1,2\nyes.,3,4\n", {"answers": "no,yes"}, "Row 5.*nearly one of"),
+        (",year,answer,count\na,1,1,5\nb,2,2,6\n", {}, "no column 'time'"),
         (NAMED.format("Süd").encode() + b"S\xfcd,3,1\n", {}, "Line 4.*--encoding"),
     ],
 )
@@ -118,3 +120,12 @@ def test_limits_on_files(limit, read, monkeypatch):
     monkeypatch.setitem(LIMITS, limit, 3)
     with pytest.raises(ValueError, match=f"{limit}, but the limit is 3"):
         read(COUNTS)
+
+
+def test_parquet_rows_are_counted_before_they_are_unpacked(tmp_path, monkeypatch):
+    pytest.importorskip("pyarrow")
+    pd.DataFrame({"time": range(4)}).to_parquet(tmp_path / "big.parquet")
+    monkeypatch.setitem(LIMITS, "rows", 3)
+    monkeypatch.delattr(pd, "read_parquet")
+    with pytest.raises(ValueError, match=r"^The table has 4 rows"):
+        ot.read_table(tmp_path / "big.parquet")

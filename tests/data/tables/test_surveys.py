@@ -1,5 +1,6 @@
 """What real surveys do: gaps, weights, pooled polls, continuous answers and yes/no questions."""
 
+import tracemalloc
 from datetime import datetime
 
 import numpy as np
@@ -184,3 +185,36 @@ def test_initial_distribution_from_a_table(initial, below, read, tmp_path):
 def test_a_faulty_initial_distribution(initial, message, read):
     with pytest.raises(ValueError, match=message):
         read(YES_NO, answers="no,yes", initial=initial)
+
+
+def test_whole_numbers_with_decimal_commas(read):
+    data = read("time;answer;count\n1;1,0;30,0\n1;2,0;10,0\n2;1,0;5,0\n2;77,000;5,0\n", missing=77)
+    assert data.sizes.tolist() == [[40, 5]]
+
+
+def test_row_names_do_not_make_a_tracker(read):
+    assert read(",time,answer\na,2020,1\nb,2021,2\n").times.tolist() == [[2020, 2021]]
+
+
+def test_a_tracker_with_numbered_answers_needs_no_options(read):
+    data = read(",2020,2021,Change\n0,10,20,+10\n1,30,20,-10\n2,10,10,0\n")
+    assert data.shares.tolist() == [[[0.2, 0.8], [0.4, 0.8]]]
+    assert said(data, "not headed by a time: 'Change'")
+
+
+def test_a_population_with_no_answers_is_named(read):
+    data = read("population,time,answer\na,1,1\na,2,2\nb,1,\nb,2,\n")
+    assert said(data, "Dropped 1 population with no answers: 'b'")
+
+
+def test_a_million_respondents_take_memory_in_proportion():
+    peaks = []
+    for rows in (250_000, 1_000_000):
+        person = np.arange(rows)
+        frame = pd.DataFrame({"population": person % 25, "time": person // 25 % 10, "answer": person % 11})
+        tracemalloc.start()
+        data = ot.read_table(frame)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert (data.sizes == rows / 250).all()
+    assert peaks[1] < 4.5 * peaks[0] and peaks[1] < 300 * rows
