@@ -9,15 +9,22 @@ from torch import Tensor
 ArrayLike = Any  # a number, a nested list, a NumPy array or a tensor
 
 
+def as_array(value: ArrayLike, name: str) -> np.ndarray:
+    """A float64 NumPy copy."""
+    try:
+        return np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be numbers in a rectangular list, array or tensor: {error}") from None
+
+
 def as_tensor(value: ArrayLike, name: str, like: Tensor | None = None) -> Tensor:
     """Convert to the dtype and device of `like`, or else to float64, and keep the autograd graph."""
-    try:
-        if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
-            value = torch.stack(list(value))
-        elif not isinstance(value, Tensor):
-            value = torch.from_numpy(np.array(value, dtype=np.float64))
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{name} must be numbers in a rectangular list, array or tensor: {error}") from None
+    if isinstance(value, list | tuple) and value and all(isinstance(part, Tensor) for part in value):
+        if len({part.shape for part in value}) > 1:
+            raise ValueError(f"{name} must be tensors of one shape.")
+        value = torch.stack(list(value))
+    elif not isinstance(value, Tensor):
+        value = torch.from_numpy(as_array(value, name))
     return value.to(torch.float64) if like is None else value.to(like.device, like.dtype)
 
 

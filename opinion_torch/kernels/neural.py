@@ -1,0 +1,51 @@
+"""A kernel whose shape is a neural network."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from .base import Kernel
+
+
+class NeuralKernel(Kernel):
+    """θ(r) = rate · softplus(network(|r| / scale)).
+
+    Args:
+        network: any module from (n, 1) to (n, 1) or (n,). It is converted to float64 in place.
+            The default has one hidden layer of 16 tanh units.
+        scale: a typical distance, such as half the width of the opinion axis. Fixed.
+        rate: a typical rate. Fixed.
+    """
+
+    scale: Tensor
+    rate: Tensor
+
+    def __init__(self, network: nn.Module | None = None, *, scale: float = 1.0, rate: float = 1.0) -> None:
+        super().__init__()
+        for name, value in (("scale", scale), ("rate", rate)):
+            if not 0 < value < math.inf:
+                raise ValueError(f"{name} must be a positive number, not {value}.")
+            self.register_buffer(name, torch.tensor(value, dtype=torch.float64))
+        self.network = (DefaultNetwork() if network is None else network).double()
+
+    def forward(self, r: Tensor) -> Tensor:
+        output = self.network((r / self.scale).reshape(-1, 1))
+        if output.numel() != r.numel():
+            raise ValueError(
+                f"network must map (n, 1) to (n, 1), but gave {tuple(output.shape)} for n = {r.numel()}."
+            )
+        return self.rate * nn.functional.softplus(output.reshape(r.shape))
+
+
+class DefaultNetwork(nn.Sequential):
+    """A small MLP whose units start spread over [0, 2], so that it can bend anywhere from the first step."""
+
+    def __init__(self) -> None:
+        units = 16
+        hidden, output = (nn.Linear(*shape, dtype=torch.float64) for shape in ((1, units), (units, 1)))
+        with torch.no_grad():
+            hidden.weight.fill_(4.0)
+            hidden.bias.copy_(-4.0 * torch.linspace(0, 2, units, dtype=torch.float64))
+            output.weight.mul_(0.5)
+        super().__init__(hidden, nn.Tanh(), output)

@@ -1,0 +1,61 @@
+"""Kernels of two parameters."""
+
+import math
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._tensors import ArrayLike, largest
+from ..grid import Grid
+from .base import Kernel, hat_mass, scalar_parameter
+
+
+class ConfidenceBoundKernel(Kernel):
+    """θ(r) = rate for |r| < bound, else 0: the Deffuant–Weisbuch model. Both numbers are learnable."""
+
+    nonnegative = ("bound", "rate")
+    _units: ClassVar = {"bound": (0, 1), "rate": (-1, 0)}
+
+    def __init__(self, bound: float = 0.5, rate: float = 1.0) -> None:
+        super().__init__()
+        self.bound = scalar_parameter(bound, "bound")
+        self.rate = scalar_parameter(rate, "rate")
+        self._check()
+
+    def forward(self, r: Tensor) -> Tensor:
+        return self.rate * (r < self.bound)
+
+    @property
+    def support(self) -> float:
+        return largest(self.bound) or super().support
+
+    def averages(self, edges: ArrayLike) -> Tensor:
+        edges = self._tensor(edges, "edges")
+        return self.rate * ((self.bound - edges[:-1]) / edges.diff()).clamp(0, 1)
+
+    def _weights(self, grid: Grid) -> Tensor:
+        return self.rate * hat_mass(self.bound, grid)
+
+
+class PowerLawKernel(Kernel):
+    """θ(r) = rate · (1 + |r| / scale)^(−exponent). `rate` and `exponent` are learnable.
+
+    `scale` is fixed: it is the distance below which the power law levels off.
+    """
+
+    nonnegative = ("exponent", "rate")
+    _units: ClassVar = {"exponent": (0, 0), "rate": (-1, 0)}
+    scale: Tensor
+
+    def __init__(self, exponent: float = 1.0, rate: float = 1.0, *, scale: float = 0.1) -> None:
+        super().__init__()
+        if not 0 < scale < math.inf:
+            raise ValueError(f"scale must be a positive distance, not {scale}.")
+        self.exponent = scalar_parameter(exponent, "exponent")
+        self.rate = scalar_parameter(rate, "rate")
+        self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64))
+        self._check()
+
+    def forward(self, r: Tensor) -> Tensor:
+        return self.rate * torch.exp(-self.exponent * torch.log1p(r / self.scale))

@@ -1,0 +1,56 @@
+"""The paper's kernel: one rate for each bin of distance."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from .._tensors import ArrayLike, as_tensor, largest
+from ..grid import Grid
+from .base import Kernel, hat_mass
+
+
+class PiecewiseConstantKernel(Kernel):
+    """θ(r) = values[k] for edges[k] ≤ |r| < edges[k + 1], and 0 beyond the last edge.
+
+    Args:
+        edges: distances that rise from 0.
+        values: the vector Θ, one rate per bin; ones by default. It becomes the parameter `values`.
+    """
+
+    nonnegative = ("values",)
+    _units: ClassVar = {"values": (-1, 0)}
+    edges: Tensor
+
+    def __init__(self, edges: ArrayLike, values: ArrayLike | None = None) -> None:
+        super().__init__()
+        edges = as_tensor(edges, "edges").detach().clone()
+        if edges.ndim != 1 or len(edges) < 2 or edges[0] != 0 or not (edges.diff() > 0).all():
+            raise ValueError(f"edges must be two or more distances that rise from 0, not {edges.tolist()}.")
+        if not edges[-1].isfinite():
+            raise ValueError("edges must be finite. End them at the width of the opinion scale.")
+        values = as_tensor(torch.ones(len(edges) - 1) if values is None else values, "values", edges)
+        if values.shape != (len(edges) - 1,):
+            raise ValueError(
+                f"values must hold one rate per bin ({len(edges) - 1}), not {tuple(values.shape)}."
+            )
+        self.register_buffer("edges", edges)
+        self.values = nn.Parameter(values.detach().clone())
+        self._check()
+
+    def forward(self, r: Tensor) -> Tensor:
+        return nn.functional.pad(self.values, (0, 1))[
+            torch.bucketize(r.contiguous(), self.edges[1:], right=True)
+        ]
+
+    @property
+    def support(self) -> float:
+        return largest(self.edges) or super().support
+
+    def averages(self, edges: ArrayLike) -> Tensor:
+        edges = self._tensor(edges, "edges")
+        overlap = self.edges.clamp(edges[:-1, None], edges[1:, None]).diff()
+        return (overlap / edges.diff()[:, None]) @ self.values
+
+    def _weights(self, grid: Grid) -> Tensor:
+        return self.values @ hat_mass(self.edges, grid).diff(dim=0).clamp(min=0)
