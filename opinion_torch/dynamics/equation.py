@@ -1,0 +1,63 @@
+"""The discrete equation and its time steps: all that a backend needs to know."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._tensors import largest
+
+DEFAULT_STEP = 0.2
+# RK4 keeps a density nonnegative up to about step × rate = 1. The odd value keeps round rates
+# off the point where the step halves, so that the loss is smooth around them.
+MOST_DECAY, LEAST_DECAY = 1.03, 0.021
+
+
+class Equation(NamedTuple):
+    """df/dt = collisions(pair_rates, f) + bands·f + source.
+
+    Attributes:
+        pair_rates: (reach,), 2·w_d·dx for cells d < reach apart. Entries 0 and 1 move no mass and are ignored.
+        bands: (3, cells), the tridiagonal matrix of the extra terms, or None.
+        source: (populations, cells), or None.
+    """
+
+    pair_rates: Tensor
+    bands: Tensor | None = None
+    source: Tensor | None = None
+
+    def fastest_rate(self, dx: float) -> float:
+        """A bound on the rate at which any cell can lose its mass."""
+        # The bands get a margin, since for them the limit on the step is sharp.
+        return largest(self.pair_rates[2:]) / dx + (
+            0 if self.bands is None else 1.1 * largest(-self.bands[1])
+        )
+
+
+class Schedule(NamedTuple):
+    """Each output is `whole` steps of length `step`, then one side step of length `rest`.
+
+    The run goes on from the whole steps alone, so no output depends on which others are asked for.
+    `whole` and `rest` are (1 or populations, times).
+    """
+
+    step: float
+    whole: np.ndarray
+    rest: np.ndarray
+
+    @classmethod
+    def of(cls, times: np.ndarray, step: float) -> "Schedule":
+        whole = np.floor(times / step + 1e-11)  # so that 0.1 + 0.2 counts as three steps of 0.1
+        rest = times - whole * step
+        return cls(step, whole.astype(np.int64), np.where((rest > 1e-11 * step) | (whole == 0), rest, 0.0))
+
+
+def choose_step(rate: float, max_step: float | None) -> float:
+    """`max_step` or the default step, halved until it is stable. The default also doubles for slow rates."""
+    step = DEFAULT_STEP if max_step is None else max_step
+    if step * rate > MOST_DECAY:
+        return math.ldexp(step, -math.ceil(math.log2(step * rate / MOST_DECAY)))
+    if max_step is None and step * rate < LEAST_DECAY:
+        return math.ldexp(step, math.ceil(math.log2(LEAST_DECAY / max(step * rate, 1e-30))))
+    return step

@@ -1,0 +1,67 @@
+"""Compiles the sweeps once, and runs them on as many threads as torch may use."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import torch
+from numba.core import event
+
+WORK_PER_THREAD = 1e6  # in pairs of cells; below this a thread costs more than it saves
+
+
+class _Announcer(event.Listener):
+    """Says so when numba compiles our code, which it does not when it finds it in its cache."""
+
+    said = False
+
+    def on_start(self, happening: Any) -> None:
+        if not self.said and happening.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.said = True
+            print(
+                "opinion_torch: compiling the fast solver; later runs reuse it.", file=sys.stderr, flush=True
+            )
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
+
+
+@cache
+def _compiled(sweep: Callable) -> Callable:
+    # numba watches only the file of the function that it caches, so the others go into the cache's name.
+    sources = b"".join((Path(__file__).parent / name).read_bytes() for name in ("lanes.py", "stencils.py"))
+    sweep.__qualname__ = f"{sweep.__name__}_{hashlib.sha256(sources).hexdigest()[:12]}"
+    try:
+        return numba.njit(sweep, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:
+        print(
+            "opinion_torch: no folder is writable, so set NUMBA_CACHE_DIR to keep compiled code.",
+            file=sys.stderr,
+        )
+        return numba.njit(sweep, nogil=True, error_model="numpy")
+
+
+def run(sweep: Callable, populations: int, work: float, *arguments: object) -> None:
+    """Call `sweep(first, last, *arguments)` on ranges that cover the populations.
+
+    Plain threads stand in for numba's pool, which can reset torch's thread count and does not survive a fork.
+    """
+    compiled = _compiled(sweep)
+    threads = int(min(torch.get_num_threads(), populations, work // WORK_PER_THREAD))
+    if threads < 2:
+        compiled(0, populations, *arguments)
+        return
+    cuts = [populations * part // threads for part in range(threads + 1)]
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(compiled, *pair, *arguments) for pair in zip(cuts[1:-1], cuts[2:])]
+        compiled(0, cuts[1], *arguments)
+        for other in others:
+            other.result()

@@ -1,0 +1,158 @@
+"""The right-hand side, its adjoint and its linearisation, a block of cells at a time.
+
+A row holds cell k at `PAD + k`, with zeros on both sides. `system` is four such rows: the pair rates
+by distance, then the three bands. `mirrored` holds rate(e), 2·rate(2e) and rate(2e + 1) for signed
+distances e, with e = 0 in the middle of its rows. Every loop keeps its sums in registers and writes each cell once. Loads that straddle
+registers are the bottleneck, so the long loops visit every `STRIDE`th partner and slide their windows along.
+"""
+
+from numba import njit
+from numpy import ndarray
+
+from .lanes import STRIDE, WIDTH, Lanes, fill, load, slide_down, slide_up, spread, store
+
+PAD = 2 * WIDTH
+
+# Without reference counting, passing a row to a function costs nothing.
+inner = njit(_nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+@inner
+def _loss(rates: ndarray, near: int, far: int, cells: int, f: ndarray, k: int) -> Lanes:
+    """The rate at which each cell of the block at k meets others. Two distances a turn hide the latency."""
+    total, at = fill(0.0), PAD + k
+    stop = min(far, k + WIDTH)
+    for first in range(near, min(near + STRIDE, stop)):
+        window = load(f, at - first)
+        for d in range(first, stop, 2 * STRIDE):
+            following = slide_down(window, f, at - d - STRIDE)
+            total += spread(rates, d) * window + spread(rates, d + STRIDE) * following
+            window = slide_down(following, f, at - d - 2 * STRIDE)
+    stop = min(far, cells - k)
+    for first in range(near, min(near + STRIDE, stop)):
+        window = load(f, at + first)
+        for d in range(first, stop, 2 * STRIDE):
+            following = slide_up(window, f, at + d + STRIDE)
+            total += spread(rates, d) * window + spread(rates, d + STRIDE) * following
+            window = slide_up(following, f, at + d + 2 * STRIDE)
+    return total
+
+
+@inner
+def slope(
+    system: ndarray,
+    source: ndarray,
+    span: ndarray,
+    cells: int,
+    f: ndarray,
+    out: ndarray,
+    loss: ndarray,
+    spare: ndarray,
+) -> None:
+    """out = df/dt, given that only pairs with span[0] ≤ distance < span[1] meet. Keeps the rates of `loss`."""
+    rates, row, near, far = system[0, PAD:], len(f), span[0], span[1]
+    for k in range(0, cells, WIDTH):
+        at = PAD + k
+        store(loss, at, _loss(rates, near, far, cells, f, k))
+        even = odd = fill(0.0)
+        for m in range(near // 2, min((far + 1) // 2, k + WIDTH, cells - k)):
+            partner = load(f, at - m)
+            even += spread(rates, 2 * m) * partner * load(f, at + m)
+            odd += spread(rates, 2 * m + 1) * partner * load(f, at + m + 1)
+        own = (load(system, 2 * row + at) - load(loss, at)) * load(f, at)
+        hops = load(system, row + at) * load(f, at - 1) + load(system, 3 * row + at) * load(f, at + 1)
+        store(out, at, even + even + odd + own + hops + load(source, at))
+        store(spare, at, odd)
+    for at in range(PAD, PAD + cells, WIDTH):  # pairs an odd distance apart feed two cells
+        store(out, at, load(out, at) + load(spare, at - 1))
+
+
+@inner
+def pull(
+    problem: tuple, f: ndarray, loss: ndarray, g: ndarray, out: ndarray, gradient: ndarray, midpoints: ndarray
+) -> None:
+    """out = ∂(g·df/dt)/∂f. Adds the derivatives in the system and the source to the rows of `gradient`."""
+    system, mirrored, far, reach, cells = problem
+    row, middle = len(f), mirrored.shape[1] // 2
+    for i in range(cells):  # what the two halves of a pair with i + j = s are worth where they land
+        midpoints[2 * i] = g[PAD + i] + g[PAD + i]
+        midpoints[2 * i + 1] = g[PAD + i] + g[PAD + i + 1]
+    for k in range(0, cells, WIDTH):
+        at, total = PAD + k, fill(0.0)
+        start, stop = max(0, k - far + 1), min(cells, k + WIDTH + far - 1)
+        for first in range(start, start + STRIDE):
+            rate, landing = load(mirrored, middle + k - first), load(midpoints, k + first)
+            for j in range(first, stop, STRIDE):
+                total += rate * spread(f, PAD + j) * (landing - spread(g, PAD + j))
+                rate = slide_down(rate, mirrored, middle + k - j - STRIDE)
+                landing = slide_up(landing, midpoints, k + j + STRIDE)
+        own = load(g, at)
+        total += load(system, row + at + 1) * load(g, at + 1) + load(system, 3 * row + at - 1) * load(
+            g, at - 1
+        )
+        store(out, at, total + (load(system, 2 * row + at) - load(loss, at)) * own)
+        for band in range(1, 4):
+            store(gradient, band * row + at, load(gradient, band * row + at) + own * load(f, at + band - 2))
+        store(gradient, 4 * row + at, load(gradient, 4 * row + at) + own)
+    # The derivative in a rate does not vanish with the rate, so this loop runs over the kernel's whole reach.
+    for d in range(0, reach, WIDTH):
+        total = load(gradient, PAD + d)
+        for first in range(STRIDE):
+            partner, worth = load(f, PAD + first + d), load(g, PAD + first + d)
+            for i in range(first, cells - d, STRIDE):
+                total += (
+                    partner * spread(f, PAD + i) * (load(midpoints, 2 * i + d) - spread(g, PAD + i) - worth)
+                )
+                partner = slide_up(partner, f, PAD + i + d + STRIDE)
+                worth = slide_up(worth, g, PAD + i + d + STRIDE)
+        store(gradient, PAD + d, total)
+
+
+@inner
+def push(
+    system: ndarray,
+    mirrored: ndarray,
+    far: int,
+    cells: int,
+    state: ndarray,
+    loss: ndarray,
+    out: ndarray,
+    halves: ndarray,
+    panel: ndarray,
+) -> None:
+    """out[1:] += ∂(df/dt)/∂f · state[1:], at f = state[0]. The number of tangents is a multiple of 3.
+
+    The Jacobian is built one `panel` of rows at a time and shared by all tangents, which then cost
+    one multiply-add per entry.
+    """
+    row, length = state.shape[1], mirrored.shape[1]
+    f, middle = state[0, PAD:], length // 2
+    for i in range(cells):  # split by parity, so that f[2k − j] is contiguous in k
+        halves[i & 1, middle + (i >> 1)] = f[i]
+    for k in range(0, cells, WIDTH):
+        first, last = max(0, k - far + 1), min(cells, k + WIDTH + far - 1)
+        own = load(f, k)
+        for j in range(first, last):
+            apart = middle + k - j
+            same = (j & 1) * length + middle + k + (-j >> 1)
+            other = (1 - (j & 1)) * length + middle + k + ((1 - j) >> 1)
+            entry = load(mirrored, length + apart) * load(halves, same) - load(mirrored, apart) * own
+            entry += load(mirrored, 2 * length + apart) * load(halves, other)
+            store(panel, j * WIDTH, entry + load(mirrored, 2 * length + apart - 1) * load(halves, other - 1))
+        for tangent in range(1, len(state), 3):
+            a, b, c = state[tangent, PAD:], state[tangent + 1, PAD:], state[tangent + 2, PAD:]
+            at = tangent * row + PAD + k
+            x, y, z = load(out, at), load(out, at + row), load(out, at + 2 * row)
+            for j in range(first, last):
+                entry = load(panel, j * WIDTH)
+                x += entry * spread(a, j)
+                y += entry * spread(b, j)
+                z += entry * spread(c, j)
+            store(out, at, x)
+            store(out, at + row, y)
+            store(out, at + 2 * row, z)
+        left, right = load(system, row + PAD + k), load(system, 3 * row + PAD + k)
+        diagonal = load(system, 2 * row + PAD + k) - load(loss, PAD + k)
+        for at in range(row + PAD + k, len(state) * row, row):
+            hops = left * load(state, at - 1) + right * load(state, at + 1)
+            store(out, at, load(out, at) + diagonal * load(state, at) + hops)

@@ -1,0 +1,141 @@
+"""Runge–Kutta sweeps through time, forward and backward, for a range of populations.
+
+A state is a stack of padded rows: the density, then its tangents if there are any. `systems`, `sources`
+and `ranges` have a matching entry for each row. `whole` and `rest` are the schedule, sorted by time,
+and `order` says where each of its entries belongs among the outputs.
+"""
+
+import numpy as np
+from numba import njit
+from numpy import ndarray
+
+from .lanes import WIDTH, fill, flush, load, store
+from .stencils import PAD, inner, pull, push, slope
+
+
+@inner
+def _combine(out: ndarray, base: ndarray, factor: float, change: ndarray) -> None:
+    """out = base + factor · change, padding included."""
+    for at in range(0, out.size, WIDTH):
+        store(out, at, flush(load(base, at) + fill(factor) * load(change, at)))
+
+
+@inner
+def _step(problem: tuple, work: tuple, step: float, stages: ndarray, out: ndarray) -> None:
+    """One step from `stages[0]` to `out`. It leaves the four stage states, then their losses, in `stages`."""
+    systems, sources, ranges, mirrored, cells = problem
+    change, total, spare, halves, panel = work
+    for stage in range(4):
+        state, loss = stages[stage], stages[4 + stage]
+        for row in range(len(state)):  # df/dt is linear in the system, so a tangent's forcing is a slope too
+            slope(systems[row], sources[row], ranges[row], cells, state[0], change[row], loss[row], spare)
+        if len(state) > 1:
+            push(systems[0], mirrored, ranges[0, 1], cells, state, loss[0], change, halves, panel)
+        weight = step / 3 if stage in (1, 2) else step / 6
+        _combine(out if stage == 3 else total, stages[0] if stage == 0 else total, weight, change)
+        if stage < 3:
+            _combine(stages[stage + 1], stages[0], step if stage == 2 else step / 2, change)
+
+
+@inner
+def _step_back(
+    problem: tuple, work: tuple, step: float, stages: ndarray, g: ndarray, gradient: ndarray
+) -> None:
+    """The exact adjoint of `_step`, in place on g."""
+    cells = problem[-1]
+    dual, pulled, total, midpoints = work
+    for stage in range(3, -1, -1):
+        weight = fill(step / 3 if stage in (1, 2) else step / 6)
+        onward = fill(0.0 if stage == 3 else step if stage == 2 else step / 2)
+        for at in range(PAD, PAD + cells, WIDTH):
+            store(dual, at, weight * load(g, at) + onward * load(pulled, at))
+        pull(problem, stages[stage, 0], stages[4 + stage, 0], dual, pulled, gradient, midpoints)
+        for at in range(PAD, PAD + cells, WIDTH):
+            store(g if stage == 0 else total, at, load(g if stage == 3 else total, at) + load(pulled, at))
+
+
+@inner
+def _copy(out: ndarray, values: ndarray, count: int) -> None:
+    for i in range(count):
+        out[i] = values[i]
+
+
+@njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def _workspace(rows: int, length: int, cells: int, mirrored: ndarray) -> tuple:
+    change, total = np.zeros((rows, length)), np.zeros((rows, length))
+    return change, total, np.zeros(length), np.zeros((2, mirrored.shape[1])), np.zeros((cells, WIDTH))
+
+
+def forward(first: int, last: int, equation: tuple, schedule: tuple, tapes: tuple, out: ndarray) -> None:
+    """Fill `out` (populations, times, rows, cells).
+
+    `tapes` are (stages, marks). `stages` (populations, slots, 8, rows, length) takes the stage states of each
+    step, and wraps around. `marks` (populations, laps, rows, length) holds the initial state, and takes
+    the state at the start of each further lap that it has room for.
+    """
+    systems, sources, ranges, mirrored = equation
+    step, whole, rest, order = schedule
+    stages, marks = tapes
+    slots, rows, length, cells = stages.shape[1], stages.shape[3], stages.shape[4], out.shape[3]
+    work, side = _workspace(rows, length, cells, mirrored), np.zeros((rows, length))
+    for p in range(first, last):
+        problem, tape = (systems, sources[p], ranges, mirrored, cells), stages[p]
+        _combine(tape[0, 0], marks[p, 0], 0.0, side)
+        done = 0
+        for t in range(whole.shape[1]):
+            while done < whole[p, t]:
+                _step(problem, work, step, tape[done % slots], tape[(done + 1) % slots, 0])
+                done += 1
+                if done % slots == 0 and done // slots < marks.shape[1]:
+                    _combine(marks[p, done // slots], tape[0, 0], 0.0, side)
+            state = tape[done % slots, 0]
+            if rest[p, t] > 0:
+                _step(problem, work, rest[p, t], tape[done % slots], side)
+                state = side
+            for row in range(out.shape[2]):
+                _copy(out[p, order[p, t], row], state[row, PAD:], cells)
+
+
+def backward(
+    first: int,
+    last: int,
+    equation: tuple,
+    schedule: tuple,
+    tapes: tuple,
+    reach: int,
+    seeds: ndarray,
+    out: ndarray,
+) -> None:
+    """Pull `seeds` (populations, times, cells) back to `out` (populations, 6, length).
+
+    Its rows are the gradients in the system, the source and f0. A run of one lap is read from the tape as
+    `forward` left it; a longer one is replayed a lap at a time from its marks.
+    """
+    systems, sources, ranges, mirrored = equation
+    step, whole, rest, order = schedule
+    stages, marks = tapes
+    slots, length, cells = stages.shape[1], stages.shape[4], seeds.shape[2]
+    work, side, end = _workspace(1, length, cells, mirrored), np.zeros((8, 1, length)), np.zeros((1, length))
+    back = (systems[0], mirrored, ranges[0, 1], reach, cells)
+    back_work = (np.zeros(length), np.zeros(length), np.zeros(length), np.zeros(2 * length))
+    replay = np.zeros((slots if marks.shape[1] > 1 else 0, 8, 1, length))
+    for p in range(first, last):
+        problem, tape = (systems, sources[p], ranges, mirrored, cells), replay if len(replay) else stages[p]
+        g, t = out[p, 5], whole.shape[1] - 1
+        for done in range(whole[p, t], -1, -1):
+            if len(replay) and (done == whole[p, -1] or done % slots == slots - 1):
+                _combine(tape[0, 0], marks[p, done // slots], 0.0, end)
+                for count in range(done % slots + 1):
+                    _step(problem, work, step, tape[count], tape[count + 1, 0] if count + 1 < slots else end)
+            if done < whole[p, -1]:
+                _step_back(back, back_work, step, tape[done % slots], g, out[p])
+            while t >= 0 and whole[p, t] == done:
+                seed = np.zeros(length)
+                _copy(seed[PAD:], seeds[p, order[p, t]], cells)
+                if rest[p, t] > 0:
+                    _combine(side[0], tape[done % slots, 0], 0.0, end)
+                    _step(problem, work, rest[p, t], side, end)
+                    _step_back(back, back_work, rest[p, t], side, seed, out[p])
+                for at in range(PAD, PAD + cells, WIDTH):
+                    store(g, at, load(g, at) + load(seed, at))
+                t -= 1
