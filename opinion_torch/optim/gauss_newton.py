@@ -1,0 +1,151 @@
+"""Levenberg–Marquardt for least squares under bounds."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from .vectors import assign, bounded_least_squares, flatten
+
+
+class GaussNewton(Optimizer):
+    """Minimises ½‖r‖² for the residuals r that a closure returns. Each step lowers the loss or stays put.
+
+    A step δ minimises ‖r + J·δ‖² + damping·‖r‖²·‖δ / scale‖² exactly, within the bounds.
+
+    Args:
+        lower, upper: bounds on every entry. Pass `lower=-math.inf` for parameters of either sign.
+        scale: the typical size of a parameter. These three can be set for each parameter group.
+        damping: its first value. It falls after good steps and rises after bad ones.
+        tolerance: converged once a step promises less than this fraction of the loss.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        lower: float = 0.0,
+        upper: float = math.inf,
+        scale: float = 1.0,
+        damping: float = 0.1,
+        tolerance: float = 1e-10,
+    ) -> None:
+        if not (lower < upper and scale > 0 and damping > 0 and tolerance >= 0):
+            raise ValueError(
+                "lower must be below upper, scale and damping positive, and tolerance not negative."
+            )
+        numbers = {"lower": lower, "upper": upper, "scale": scale, "damping": damping, "tolerance": tolerance}
+        # All state lives in the first group, where load_state_dict restores it without casting.
+        super().__init__(
+            params, {name: float(value) for name, value in numbers.items()} | {"status": "running"}
+        )
+
+    @property
+    def status(self) -> str:
+        """After the last step: "running", "converged", or "stalled" if no step helps though one should."""
+        return self.param_groups[0]["status"]
+
+    def step(  # type: ignore[override]
+        self, closure: Callable[[], Tensor], jacobian: Callable[[], Tensor] | None = None
+    ) -> Tensor:
+        """Take one step and return the loss after it. Leaves the gradient from before it in `.grad`.
+
+        Args:
+            closure: returns the residuals, in any shape. It does not call `backward`.
+            jacobian: returns their derivatives (residuals, trainable entries). By default forward-mode
+                autograd gets them, with one call of `closure` for each entry.
+        """
+        settings = self.param_groups[0]
+        pairs = [(p, group) for group in self.param_groups for p in group["params"] if p.requires_grad]
+        params = [p for p, _ in pairs]
+        lower, upper, scale = (
+            np.concatenate([np.full(p.numel(), group[name]) for p, group in pairs])
+            for name in ("lower", "upper", "scale")
+        )
+        start = _array(flatten(params))
+        if (start < lower).any() or (start > upper).any():
+            raise ValueError("A parameter starts outside its bounds. For either sign, pass lower=-math.inf.")
+        with torch.no_grad():
+            r = _array(closure()).ravel()
+            slopes = _array(_forward_jacobian(closure, params) if jacobian is None else jacobian())
+        slopes = slopes.reshape(len(r), len(start))
+        if not (np.isfinite(r).all() and np.isfinite(slopes).all()):
+            raise FloatingPointError(
+                "The residuals or their derivatives hold NaN or infinity; no step was taken."
+            )
+        for p in params:
+            p.grad = torch.empty_like(p)
+        assign([p.grad for p in params], torch.from_numpy(r @ slopes))
+
+        model = _LinearModel(slopes * scale, r, (lower - start) / scale, (upper - start) / scale)
+        loss, best = float(r @ r) / 2, start
+        try:
+            while True:
+                move, predicted_reduction = model.solve(settings["damping"])
+                if predicted_reduction <= settings["tolerance"] * loss or np.abs(move).max() < 1e-14:
+                    settings["status"] = (
+                        "converged" if model.is_stationary(settings["tolerance"]) else "stalled"
+                    )
+                    break
+                trial = np.where(move <= model.lower, lower, start + move * scale).clip(lower, upper)
+                assign(params, torch.from_numpy(trial))
+                with torch.no_grad():
+                    trial_loss = float(closure().double().square().sum()) / 2
+                ratio = (loss - trial_loss) / predicted_reduction
+                change = 0.1 if ratio > 0.75 else 1.0 if ratio > 0.25 else 5.0  # NaN counts as a bad step
+                settings["damping"] = max(settings["damping"] * change, 1e-12)
+                if ratio > 1e-4:
+                    loss, best, settings["status"] = trial_loss, trial, "running"
+                    break
+        finally:
+            assign(params, torch.from_numpy(best))
+        settings["damping"] = min(settings["damping"], 1e6)  # so that it recovers if the residuals change
+        return torch.tensor(loss, dtype=torch.float64)
+
+
+class _LinearModel:
+    """r + J·δ, reduced to a triangle so that each trial costs little."""
+
+    def __init__(self, slopes: np.ndarray, r: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        triangle = np.linalg.qr(np.column_stack([slopes, r]), mode="r")
+        self.slopes, self.r, self.lower, self.upper = triangle[:, :-1], triangle[:, -1], lower, upper
+        self.size, self.steepness = float(np.linalg.norm(r)), float(np.linalg.norm(self.slopes))
+
+    def solve(self, damping: float) -> tuple[np.ndarray, float]:
+        """The step, and the fall in the loss that it promises."""
+        count = len(self.lower)
+        if self.size <= 1e-15 * self.steepness or self.steepness == 0:
+            return np.zeros(count), 0.0
+        # The floor keeps directions that the residuals do not see from drifting on rounding errors.
+        ridge = math.sqrt(damping) * self.size + 1e-10 * self.steepness
+        matrix = np.vstack([self.slopes, ridge * np.eye(count)])
+        move = bounded_least_squares(matrix, np.r_[-self.r, np.zeros(count)], self.lower, self.upper)
+        change = self.slopes @ move
+        return move, float(-change @ (self.r + change / 2))
+
+    def is_stationary(self, tolerance: float) -> bool:
+        """Whether the residuals are at rounding level, or even a lightly damped step promises next to nothing."""
+        small = max(10 * tolerance, 1e-5) * self.size**2 / 2
+        return self.size <= 1e-12 * self.steepness or self.solve(1.0)[1] <= small
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().double().cpu().numpy()
+
+
+def _forward_jacobian(closure: Callable[[], Tensor], params: list[Tensor]) -> Tensor:
+    columns = []
+    for param in params:
+        for index in range(param.numel()):
+            direction = param.new_zeros(param.numel())
+            direction[index] = 1
+            with forward_ad.dual_level():
+                # The closure reads the parameter itself, so the tangent has to go into it in place.
+                param.copy_(forward_ad.make_dual(param.detach().clone(), direction.reshape(param.shape)))
+                residuals, tangent = forward_ad.unpack_dual(closure())
+                columns.append((torch.zeros_like(residuals) if tangent is None else tangent).reshape(-1))
+    return torch.stack(columns, dim=1)
