@@ -1,0 +1,72 @@
+"""Intervals from refitting to resampled data."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..data.observations import Observations
+from ..dynamics.solver import ForwardSolver
+from ..optim.vectors import flatten
+from .cautions import FitWarning
+from .densities import answer_shares, completed
+from .jobs import Jobs
+from .model import trainable
+from .result import FitResult
+from .search import Search, Settings
+
+
+def resampling_unit(data: Observations, draws: int, resample: str | None) -> str:
+    """What to resample. Raises if the data does not allow it."""
+    if draws < 20:
+        raise ValueError(f"bootstrap needs at least 20 draws to place a 95% interval, not {draws}.")
+    count = int((data.times > data.start[:, None]).any(1).sum())
+    resample = resample or ("populations" if count >= 8 else "respondents")
+    if resample not in ("populations", "respondents"):
+        raise ValueError(f"resample must be populations or respondents, not {resample!r}.")
+    if resample == "populations" and count < 4:
+        raise ValueError(
+            f"Resampling populations needs at least four, and there are {count}. Resample respondents."
+        )
+    if resample == "respondents" and data.sizes is None:
+        raise ValueError(
+            "Resampling respondents needs the size of each wave. Give sizes, or resample populations."
+        )
+    return resample
+
+
+def bootstrap_limits(
+    result: FitResult, edges: list[float], columns: list[int], draws: int, resample: str | None, jobs: Jobs
+) -> tuple[str, np.ndarray]:
+    """The method's name, and the 2.5% and 97.5% points of the bins and then of the parameters in `columns`."""
+    unit = resampling_unit(result.data, draws, resample)
+    refit = partial(_refit, result.solver, result.data, result.settings.refitting(starts=1), edges, unit)
+    fits = list(jobs.map(f"bootstrap of {unit}", [partial(refit, draw) for draw in range(draws)]))
+    table = np.array([fit["averages"] + [fit["vector"][column] for column in columns] for fit in fits])
+    failed = sum(not fit["converged"] for fit in fits)
+    if failed > 0.025 * draws:  # fewer cannot move a limit past the others
+        text = f"{failed} of {draws} bootstrap refits did not converge, so the intervals may be too narrow."
+        warnings.warn(text, FitWarning, stacklevel=4)
+    return f"bootstrap of {unit}", np.quantile(table, [0.025, 0.975], axis=0, method="weibull")
+
+
+def _refit(
+    solver: ForwardSolver, data: Observations, settings: Settings, edges: list[float], unit: str, draw: int
+) -> dict[str, Any]:
+    search = Search(solver, _resampled(data, unit, np.random.default_rng([settings.seed, 1, draw])), settings)
+    converged, fitted = search.run()["converged"], search.objective.solver
+    vector = flatten(trainable(fitted)).tolist()
+    return {"averages": fitted.kernel.averages(edges).tolist(), "vector": vector, "converged": converged}
+
+
+def _resampled(data: Observations, unit: str, rng: np.random.Generator) -> Observations:
+    if unit == "populations" or data.sizes is None:
+        changing = (data.times > data.start[:, None]).any(1).nonzero()[:, 0].numpy()
+        return data.keep_populations(rng.choice(changing, len(changing)).tolist())
+    sizes = data.sizes.nan_to_num(1.0).round().clamp(min=1).long().numpy()
+    counts = rng.multinomial(sizes, answer_shares(completed(data)[0].nan_to_num(0.0)).numpy())
+    shares = torch.from_numpy(counts.cumsum(-1)[..., :-1] / sizes[..., None])
+    return replace(data, shares=shares.where(data.shares.isfinite(), torch.nan))

@@ -1,0 +1,116 @@
+"""Does the model fit, is there evidence of interaction, and which term would help?"""
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import replace
+
+from ..dynamics.solver import ForwardSolver
+from ..dynamics.terms import TERMS
+from ..kernels.piecewise import PiecewiseConstantKernel
+from .findings import Intervals, ModelCheck, Validation
+from .folds import split
+from .jobs import Jobs
+from .moments import Moments, unexplained_moments
+from .result import FitResult
+from .uncertainty import intervals
+from .validation import cross_validate, validate
+
+WORTHWHILE = 0.95  # a term helps if it leaves at most this fraction of the held-out error
+TERMS_ALONE = "terms alone"
+
+
+def check_model(result: FitResult, *, executor: Executor | None = None) -> ModelCheck:
+    """Judge the fit in plain words. It uses `result.intervals` and `result.validation`, or computes them."""
+    sure = result.intervals or intervals(result)
+    return judge(result, sure, result.validation or validate(result, executor=executor), Jobs(executor))
+
+
+def judge(result: FitResult, sure: Intervals, validation: Validation, jobs: Jobs) -> ModelCheck:
+    ratio, alternatives = validation.ratio_to_no_change, {}
+    if ratio is not None:
+        settings = replace(result.settings.refitting(starts=1), strength_chosen=False)
+        if result.settings.strength_chosen:  # that strength has seen the held-out data
+            settings = replace(settings, strength=0.0)
+        for name, template in _alternatives(result):
+            other = cross_validate(template, *split(result.data), settings, jobs, f"{name} fold")
+            alternatives[name] = other.ratio_to_no_change or 0.0
+    moments = unexplained_moments(result)
+
+    # Interaction has to show both in the fit and on data that the fit has not seen.
+    without_kernel = alternatives.get(TERMS_ALONE, 1.0)
+    interaction = (
+        sure.p_value < 0.05 and (ratio is None or ratio < 0.99 * without_kernel) and not moments.growth
+    )
+    best = min((name for name in TERMS if name in alternatives), key=alternatives.__getitem__, default=None)
+    # On a model that is already all but exact, a smaller error is no news.
+    helps = (
+        best is not None and ratio is not None and alternatives[best] < min(WORTHWHILE * ratio, ratio - 0.005)
+    )
+    suggested = best if helps else None
+    fits = not moments.growth and (ratio is None or ratio <= 1.1)
+    return ModelCheck(
+        verdict=_verdict(result, interaction, fits, moments, ratio),
+        findings=list(_findings(sure, validation, moments, alternatives, suggested, interaction)),
+        interaction=interaction,
+        fits=fits,
+        mean_drifts=bool(moments.drift),
+        variance_grows=bool(moments.growth),
+        suggested_term=suggested,
+        alternatives=alternatives,
+    )
+
+
+def _alternatives(result: FitResult) -> Iterator[tuple[str, ForwardSolver]]:
+    terms = list(result._template().terms)
+    for name, kind in TERMS.items():
+        if not any(isinstance(term, kind) for term in terms):
+            yield name, result._template(terms=[*terms, kind()]).to(result.kernel._tensor(0.0).device)
+    if terms:
+        nothing = PiecewiseConstantKernel([0, result.solver.grid.dx], [0.0]).requires_grad_(False)
+        yield TERMS_ALONE, result._template(kernel=nothing).to(result.kernel._tensor(0.0).device)
+
+
+def _verdict(result: FitResult, interaction: bool, fits: bool, moments: Moments, ratio: float | None) -> str:
+    if moments.growth:
+        return (
+            "The model does not fit: opinion spreads out over time, and a kernel can only draw it together."
+        )
+    if not fits:
+        return "The model does not fit: it predicts held-out polls worse than assuming no change."
+    if not interaction:
+        baseline = "the extra terms alone" if result.terms else "assuming no change"
+        return f"No evidence of interaction: the kernel does no better than {baseline}."
+    if ratio is None:
+        return "Opinions draw together as interaction would make them, but there is too little data to test a prediction."
+    return "There is evidence of interaction: opinions draw together, and the kernel helps to predict held-out polls."
+
+
+def _findings(
+    sure: Intervals,
+    validation: Validation,
+    moments: Moments,
+    alternatives: dict[str, float],
+    suggested: str | None,
+    interaction: bool,
+) -> Iterator[str]:
+    ratio, to_average = validation.ratio_to_no_change, validation.ratio_to_past_average
+    if ratio is not None and to_average is not None:
+        yield (
+            f'On held-out data ({validation.scheme}) the error is {ratio:.2f} of "no change" and '
+            f'{to_average:.2f} of "past average". Below 1 is better.'
+        )
+    if TERMS_ALONE in alternatives:
+        adds = "adds to them" if interaction else "adds nothing clear to them"
+        yield f'The terms alone give {alternatives[TERMS_ALONE]:.2f} of "no change", so the kernel {adds}.'
+    if moments.growth:
+        yield f"The variance of opinion grows by about {moments.growth:.0%} over the series; a kernel only shrinks it."
+    if moments.drift:
+        yield f"The mean drifts by about {moments.drift:.2f} standard deviations of opinion; a kernel cannot move it."
+    if sure.scatter is not None and sure.scatter > 1.5:
+        yield f"The polls scatter {sure.scatter:.1f} times as much as sampling explains; the intervals allow for that."
+    if suggested is not None:
+        yield f'Adding {suggested} (--terms {suggested}) would bring the error to {alternatives[suggested]:.2f} of "no change".'
+    elif moments.growth and "diffusion" in alternatives:
+        yield "Diffusion (--terms diffusion) can describe spreading, though here it does not predict clearly better."
+    if interaction:
+        yield "A kernel describes how the polls changed. It does not prove that people influenced each other."

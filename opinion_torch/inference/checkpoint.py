@@ -1,0 +1,79 @@
+"""Work already done, kept on disk so that a fit can go on after it is stopped."""
+
+import hashlib
+import io
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._files import write_atomically
+
+FORMAT_VERSION = 1
+SECONDS_BETWEEN_WRITES = 2.0
+
+
+class Checkpoint:
+    """Tensors and plain values by key. Without a path it keeps nothing.
+
+    Every step of a fit follows from its inputs, so a resumed fit simply starts again and looks each piece up.
+    """
+
+    def __init__(self, path: str | os.PathLike | None = None, *inputs: object) -> None:
+        """A file that exists must have been made for the same `inputs`, if any are given."""
+        self.path, self.fingerprint = (
+            Path(path) if path else None,
+            _fingerprint(inputs) if path and inputs else "",
+        )
+        self.entries: dict[str, Any] = {}
+        if self.path is not None and self.path.exists():
+            self.entries = self._read(self.path)
+        self.write()
+
+    def get(self, key: str) -> Any:
+        return self.entries.get(key)
+
+    def put(self, key: str, value: Any) -> None:
+        """Keep `value`, and write the file if it has not been written lately."""
+        if self.path is not None:
+            self.entries[key] = value
+            if time.monotonic() >= self.due:
+                self.write()
+
+    def write(self) -> None:
+        began = time.monotonic()
+        if self.path is not None:
+            buffer = io.BytesIO()
+            torch.save(
+                {"format_version": FORMAT_VERSION, "inputs": self.fingerprint, "entries": self.entries},
+                buffer,
+            )
+            write_atomically(self.path, buffer.getvalue())
+        # A large checkpoint is written less often, so that writing stays a small part of the work.
+        self.due = time.monotonic() + SECONDS_BETWEEN_WRITES * (1 + 10 * (time.monotonic() - began))
+
+    def _read(self, path: Path) -> dict[str, Any]:
+        try:
+            stored = torch.load(path, weights_only=True)
+            version = int(stored["format_version"])
+        except Exception as error:  # torch reports a damaged file through many kinds of error
+            raise ValueError(
+                f"The checkpoint {path} is damaged. Delete it to fit from the beginning."
+            ) from error
+        if version > FORMAT_VERSION:
+            raise ValueError(f"The checkpoint {path} has the newer format {version}. Upgrade opinion_torch.")
+        self.fingerprint = self.fingerprint or stored["inputs"]
+        if stored["inputs"] != self.fingerprint:
+            raise ValueError(
+                f"The checkpoint {path} belongs to other data or options. "
+                "Resume with the same ones, or fit into another folder."
+            )
+        return stored["entries"]
+
+
+def _fingerprint(inputs: tuple[object, ...]) -> str:
+    texts = (repr(part.tolist() if isinstance(part, Tensor) else part) for part in inputs)
+    return hashlib.sha256("|".join(texts).encode()).hexdigest()

@@ -1,0 +1,174 @@
+"""One call from observations to a fitted kernel."""
+
+import math
+import os
+import platform
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import asdict, replace
+from numbers import Integral
+from typing import Any
+
+import torch
+
+from .. import __version__
+from ..data.observations import Observations
+from ..dynamics.solver import ForwardSolver
+from ..dynamics.terms import Term
+from ..grid import Grid
+from ..kernels.base import Kernel
+from ..optim.vectors import flatten
+from .cases import from_start, resets_to_average
+from .cautions import FitWarning, cautions
+from .checkpoint import Checkpoint
+from .descent import put
+from .folds import with_best_strength
+from .jobs import Jobs
+from .losses import PENALTIES, share_loss
+from .methods import OptimizerLike, as_method
+from .model import named_kernel, named_terms, trainable, variant
+from .progress import Callback, Monitor
+from .result import FitResult, Interrupted
+from .scales import Scales, default_grid
+from .search import Search, Settings, has_free_weights
+
+
+def fit(
+    data: Observations,
+    kernel: Kernel | str = "bins",
+    *,
+    terms: Sequence[Term | str] = (),
+    optimizer: OptimizerLike = "gauss-newton",
+    starts: int | None = None,
+    max_iterations: int | None = None,
+    penalty: str | None = None,
+    strength: float | None = None,
+    seed: int = 0,
+    callbacks: Sequence[Callback] = (),
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    grid: Grid | None = None,
+    **solver_options: Any,
+) -> FitResult:
+    """Fit a copy of the kernel to the data, in float64, and return the best iterate of the best start.
+
+    It minimises the paper's loss, or, where the data has sizes, errors weighed by their sampling noise.
+    It issues a `FitWarning` for each reason to distrust the result. Ctrl-C raises `Interrupted`.
+
+    Args:
+        kernel: a `Kernel`, whose values are the first start, or "bins", "bound", "power" or "neural".
+        terms: `Resets`, `Diffusion` or `Drift` to fit beside it, or their names in lower case.
+        optimizer: "gauss-newton", "algorithm1", "spectral" or "adam"; or a torch optimizer, its class, or a
+            function from a list of parameters to one.
+        starts: how many. By default Gauss–Newton goes on until several agree, and all else makes one.
+        max_iterations: steps for each start: by default 200 for Gauss–Newton, else 1,000.
+        penalty: "smooth" or "tv", on the squared or absolute jumps between bins.
+        strength: of the penalty, relative to the loss of "no change". By default cross-validation chooses.
+        seed: for the random starts.
+        callbacks: each is called with a `Progress` after every step. A context manager is entered and left too.
+        executor: runs starts and folds as independent jobs. A Dask client will do.
+        checkpoint: a file that keeps the work done. If it exists, the fit goes on from it.
+        grid: by default that of the data, or else one of 64 to 128 cells that suits the thresholds.
+        solver_options: `backend`, `max_step`, `max_steps` and `max_work`, for the `ForwardSolver`.
+    """
+    if not isinstance(data, Observations):
+        raise TypeError("data must be Observations. Make them with read_table or Observations.from_shares.")
+    _check(starts, max_iterations, penalty, strength, seed)
+    given = _solver(data, kernel, terms, seed, grid, solver_options)
+    name, method = as_method(optimizer, trainable(given))
+    template, default = variant(given).double(), name == "gauss-newton"
+    settings = Settings(
+        optimizer=name,
+        starts=int(starts) if starts else None if default and not has_free_weights(template) else 1,
+        max_iterations=int(max_iterations or (200 if default else 1000)),
+        seed=int(seed),
+        penalty=penalty,
+        strength=float(strength or 0.0),
+        strength_chosen=penalty is not None and strength is None,
+    )
+    inputs = (*vars(replace(data, notes=())).values(), *template.state_dict().values())
+    described = {"kernel": type(template.kernel).__name__, "cells": template.grid.cells, **asdict(settings)}
+    described["terms"] = ", ".join(type(term).__name__ for term in template.terms)
+    from_start(data)  # refuses a first wave that is no use before any file is made
+    jobs = Jobs(executor, Checkpoint(checkpoint, described, template.max_step, *inputs))
+    monitor = Monitor(template, callbacks, described)
+
+    with ExitStack() as stack:
+        for callback in callbacks:
+            if isinstance(callback, AbstractContextManager):
+                stack.enter_context(callback)
+        try:
+            if settings.strength_chosen:
+                settings = with_best_strength(template, data, settings, jobs)
+                described["strength"] = settings.strength
+            search = Search(template, data, settings, None if default else method, jobs, monitor)
+            last = search.run()
+            jobs.checkpoint.write()
+            result = _result(search, monitor, last["converged"], last["reason"])
+            result.warnings += cautions(search)
+        except KeyboardInterrupt:
+            search = Search(template, data, settings)
+            put(trainable(search.objective.solver), monitor.best or flatten(trainable(template)).tolist())
+            raise Interrupted(_result(search, monitor, False, "it was interrupted")) from None
+    for text in result.warnings:
+        warnings.warn(text, FitWarning, stacklevel=2)
+    return result
+
+
+def _check(
+    starts: int | None, max_iterations: int | None, penalty: str | None, strength: float | None, seed: int
+) -> None:
+    for name, value, least in (
+        ("starts", starts, 1),
+        ("max_iterations", max_iterations, 1),
+        ("seed", seed, 0),
+    ):
+        if value is not None and not (isinstance(value, Integral) and value >= least):
+            raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if penalty not in (None, *PENALTIES):
+        raise ValueError(f"penalty must be one of {', '.join(PENALTIES)}, not {penalty!r}.")
+    if strength is not None and (penalty is None or not 0 <= strength < math.inf):
+        raise ValueError("strength must be a number of at least 0, and needs a penalty to go with it.")
+
+
+def _solver(
+    data: Observations,
+    kernel: Kernel | str,
+    terms: Sequence[Term | str],
+    seed: int,
+    grid: Grid | None,
+    options: dict[str, Any],
+) -> ForwardSolver:
+    grid = grid or default_grid(data)
+    if (grid.low, grid.high) != data.scale:
+        raise ValueError(f"grid must span the scale of the data, {data.scale}.")
+    if data.grid is None:  # steps in the data's own unit make the fit the same in any unit
+        options = {"max_step": Scales.of(data).gap, **options}
+    kernel = named_kernel(kernel, data, seed) if isinstance(kernel, str) else kernel
+    return ForwardSolver(kernel, grid, terms=named_terms(terms), **options)
+
+
+def _result(search: Search, monitor: Monitor, converged: bool, reason: str) -> FitResult:
+    solver, data = search.objective.solver, search.data
+    solver.zero_grad()
+    with torch.no_grad():
+        loss = float(share_loss(solver, data))
+    return FitResult(
+        solver=solver,
+        data=data,
+        initial=from_start(data).density(solver.grid) if resets_to_average(solver) else search.objective.f0,
+        loss=loss,
+        converged=converged,
+        reason=reason,
+        losses=monitor.losses,
+        warnings=[] if converged else [f"The fit did not converge: {reason}."],
+        settings=search.settings,
+        provenance={
+            "opinion_torch": __version__,
+            "torch": str(torch.__version__),
+            "python": platform.python_version(),
+        },
+        _given=flatten(trainable(search.template)).tolist(),
+    )

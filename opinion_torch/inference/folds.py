@@ -1,0 +1,93 @@
+"""Holding data out: which waves a fit may see, and its error on the others."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..dynamics.solver import ForwardSolver
+from .cases import from_start, from_waves, has_next
+from .jobs import Jobs
+from .search import Search, Settings
+
+FOLDS, LONG_SERIES = 4, 6
+STRENGTHS = (0.0, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
+
+
+class Fold(NamedTuple):
+    """Fit to `train`. Then predict the wave after each of `origins` in `test`, or all of `test` from its start."""
+
+    train: Observations
+    test: Observations
+    origins: Tensor | None
+
+
+class Errors(TypedDict):
+    """Sums of squared errors over `count` held-out cumulative shares."""
+
+    model: float
+    no_change: float
+    past_average: float
+    count: int
+    converged: bool
+
+
+def split(data: Observations) -> tuple[str, list[Fold]]:
+    """The name of the scheme and its folds. There are none if the data is too little."""
+    changing = (data.times > data.start[:, None]).any(1).nonzero()[:, 0].tolist()
+    if len(changing) >= FOLDS and data.waves.double().median() < LONG_SERIES:
+        parts = [changing[fold::FOLDS] for fold in range(FOLDS)]
+        rests = [[index for index in changing if index not in part] for part in parts]
+        keep = data.keep_populations
+        return "populations left out", [
+            Fold(keep(rest), keep(part), None) for rest, part in zip(rests, parts)
+        ]
+    # Late means the last third of the times, once there is some change to learn from.
+    times = data.times[data.times > data.start[:, None]].unique()
+    late = times[max(1, len(times) - max(1, round((len(times) + 1) / 3))) :].numpy()
+    blocks = [block for block in np.array_split(late, FOLDS) if len(block)]
+    folds = [fold_after(data, block[0], block[-1]) for block in blocks]
+    folds = [fold for fold in folds if fold.origins is not None and fold.origins.any()]
+    return "later waves" if folds else "none", folds
+
+
+def fold_after(data: Observations, first: float, last: float) -> Fold:
+    """Fit to all waves before `first`, and predict those from `first` to `last` one wave ahead."""
+    following = data.times.roll(-1, dims=1)
+    origins = has_next(data) & (following >= first) & (following <= last)
+    return Fold(data.keep_waves(data.times < first), data, origins)
+
+
+def held_out_errors(template: ForwardSolver, fold: Fold, settings: Settings) -> Errors:
+    """Fit afresh, so that nothing learnt from the held-out waves leaks in through the starting point."""
+    if settings.strength_chosen:
+        settings = with_best_strength(template, fold.train, settings, Jobs())
+    search = Search(template, fold.train, settings)
+    converged = search.run()["converged"]
+    solver = search.objective.solver
+    cases = from_start(fold.test) if fold.origins is None else from_waves(fold.test, fold.origins, solver)
+    target = cases.target.where(cases.elapsed[..., None] > 0, torch.nan)
+    with torch.no_grad():
+        guesses = (cases.predict(solver), cases.first[:, None], cases.average[:, None])
+    model, no_change, past_average = (float((guess - target).square().nansum()) for guess in guesses)
+    count = int(target.isfinite().sum())
+    return Errors(
+        model=model, no_change=no_change, past_average=past_average, count=count, converged=converged
+    )
+
+
+def with_best_strength(
+    template: ForwardSolver, data: Observations, settings: Settings, jobs: Jobs
+) -> Settings:
+    """The settings with the penalty's strength of lowest held-out error; 0 if nothing can be held out."""
+    trials = [
+        replace(settings.refitting(starts=1), strength=strength, strength_chosen=False)
+        for strength in STRENGTHS
+    ]
+    calls = [partial(held_out_errors, template, fold, trial) for fold in split(data)[1] for trial in trials]
+    errors = np.reshape([job["model"] for job in jobs.map("strength", calls)], (-1, len(STRENGTHS)))
+    return replace(settings, strength=STRENGTHS[int(errors.sum(0).argmin())])

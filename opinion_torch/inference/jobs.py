@@ -1,0 +1,54 @@
+"""Independent jobs, run here or on any `concurrent.futures.Executor`."""
+
+import multiprocessing
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import Any
+
+import cloudpickle
+import torch
+
+from .checkpoint import Checkpoint
+
+
+@dataclass(frozen=True)
+class Jobs:
+    """Where jobs run, and where their results are kept."""
+
+    executor: Executor | None = None
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+
+    def map(self, name: str, calls: Sequence[Callable[[], Any]], first: int = 0) -> Iterator[Any]:
+        """The results in order, kept under `name` and their number. Each must be tensors and plain values."""
+        pending = {f"{name} {number}": call for number, call in enumerate(calls, first)}
+        futures = {}
+        try:
+            if self.executor is not None:
+                # A Dask client is no Executor itself, but hands one out.
+                executor = getattr(self.executor, "get_executor", lambda: self.executor)()
+                for key, call in pending.items():
+                    if self.checkpoint.get(key) is None:
+                        futures[key] = executor.submit(_run, cloudpickle.dumps(call))
+            for key, call in pending.items():
+                result = self.checkpoint.get(key)
+                if result is None:
+                    result = cloudpickle.loads(futures[key].result()) if key in futures else call()
+                    self.checkpoint.put(key, result)
+                yield result
+        finally:
+            for future in futures.values():
+                future.cancel()
+
+
+def _run(call: bytes) -> bytes:
+    """Jobs travel as bytes: they then share no tensors, and can hold kernels defined in a notebook."""
+    if multiprocessing.parent_process() is None:
+        return cloudpickle.dumps(cloudpickle.loads(call)())
+    # The workers already fill the cores, and in a forked one torch's thread pool would hang.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        return cloudpickle.dumps(cloudpickle.loads(call)())
+    finally:
+        torch.set_num_threads(threads)

@@ -1,0 +1,106 @@
+"""What a fit minimises: the paper's loss, with weights for sampling noise and a penalty if asked."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..dynamics.linearize import linearize, parameter_jacobian
+from ..dynamics.solver import ForwardSolver
+from .cases import Cases, resets_to_average, training_cases
+from .densities import answer_shares
+from .model import report_edges, trainable
+from .noise import Whitening
+from .scales import Scales
+
+PENALTIES = ("smooth", "tv")
+
+
+def share_loss(solver: ForwardSolver, data: Observations) -> Tensor:
+    """The paper's loss: half the mean of (M_θ(a, t; f0) − M*(a, t; f0))² over the observed shares.
+
+    It is differentiable in the solver's parameters. Where a population starts from its first wave,
+    that wave is not counted.
+    """
+    if (solver.grid.low, solver.grid.high) != data.scale:
+        raise ValueError(f"The solver's grid must span the scale of the data, {data.scale}.")
+    cases = training_cases(data, solver)
+    seen = cases.target.isfinite()
+    return (cases.predict(solver)[seen] - cases.target[seen]).square().mean() / 2
+
+
+class Objective:
+    """Residuals r with ½‖r‖² the loss. That is the paper's loss until `reweigh` is called."""
+
+    def __init__(
+        self, solver: ForwardSolver, data: Observations, penalty: str | None = None, strength: float = 0.0
+    ):
+        self.solver, self.scales = solver, Scales.of(data)
+        self.penalty, self.strength, self.edges = penalty, strength, report_edges(solver.kernel, data)
+        self.observed = self.cases = training_cases(data, solver)
+        self.base = self.cases.base(solver)
+        self.whitening: Whitening | None = None
+        self.carried_noise = torch.zeros_like(self.cases.target)
+        self._use(self.cases)
+
+    def _use(self, cases: Cases) -> None:
+        self.cases, self.f0, self.seen = cases, cases.density(self.solver.grid), cases.target.isfinite()
+        self.count = int(self.seen.sum())
+        self.no_change = float(self.weighted(self.observed.first[:, None] - cases.target).square().sum())
+
+    def weighted(self, errors: Tensor) -> Tensor:
+        """(rows, waves, thresholds[, columns]) to (rows, residuals, columns), scaled so that squares sum to a mean."""
+        errors = (errors if errors.ndim == 4 else errors[..., None]).where(self.seen[..., None], 0.0)
+        return (errors.flatten(1, 2) if self.whitening is None else self.whitening(errors)) / self.count**0.5
+
+    def errors(self, shares: Tensor) -> Tensor:
+        """Model minus data, as if the run had started from the first wave as observed."""
+        return shares + self.carried_noise - self.cases.target
+
+    def residuals(self) -> Tensor:
+        density = self.solver(self.f0, self.cases.elapsed, base=self.base)
+        shares = self.solver.grid.cdf(density, self.cases.thresholds).cpu()
+        return torch.cat([self.weighted(self.errors(shares)).flatten(), self._roughness()])
+
+    def jacobian(self) -> Tensor:
+        _, slopes = linearize(self.solver, self.f0, self.cases.elapsed, self.cases.thresholds, base=self.base)
+        slopes = self.weighted(slopes.cpu()).flatten(0, 1)
+        if not self.strength:
+            return slopes
+        with torch.enable_grad():
+            return torch.cat([slopes, parameter_jacobian(self._roughness(), trainable(self.solver))])
+
+    @torch.no_grad()
+    def reweigh(self, extra_weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Weigh by the sampling noise around the current fit, and return `Cases.linearize`'s first two results.
+
+        The first wave is as noisy as the rest, so the run starts from a better estimate of it, which draws on
+        the later waves too. Repeating this and minimising finds the joint optimum in θ and the first wave.
+        """
+        # One wave ahead the observed start is what a forecast has, so there it stays as it is.
+        if self.whitening is not None and not self.cases.exact and not resets_to_average(self.solver):
+            errors = self.errors(self.cases.predict(self.solver)).where(self.seen, 0.0)[..., None]
+            answers = answer_shares(self.observed.first - self.whitening.first_wave_noise(errors)).clamp(
+                min=0
+            )
+            self.cases = replace(
+                self.cases, first=(answers.cumsum(-1) / answers.sum(-1, keepdim=True))[:, :-1]
+            )
+        shares, slopes, carried = self.cases.linearize(self.solver, extra_weights)
+        self.whitening = Whitening(self.cases, shares, carried)
+        if not self.cases.exact:
+            self.carried_noise = (carried @ (self.observed.first - self.cases.first)[:, None, :, None])[
+                ..., 0
+            ]
+        self._use(self.cases)
+        return shares, slopes
+
+    def _roughness(self) -> Tensor:
+        """The penalty as residuals. `strength` is relative to the loss of "no change", so it has no unit."""
+        if not self.strength:
+            return torch.zeros(0, dtype=torch.float64)
+        jumps = self.solver.kernel.averages(self.edges).diff().cpu() / self.scales.rate
+        if self.penalty == "tv":  # squares to |jump|, rounded off near zero so that it has a derivative
+            jumps = jumps * ((jumps.square() + 0.01**2).sqrt() + 0.01).rsqrt()
+        return (self.strength * self.no_change) ** 0.5 * jumps

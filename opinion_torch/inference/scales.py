@@ -1,0 +1,62 @@
+"""Sizes read off the data, so that a fit needs no settings and is the same in any units."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..data.observations import Observations
+from ..grid import Grid
+
+
+class Scales(NamedTuple):
+    """The width of the opinion axis, the usual and the shortest time between waves, and the longest series."""
+
+    span: float
+    gap: float
+    shortest_gap: float
+    horizon: float
+
+    @classmethod
+    def of(cls, data: Observations) -> "Scales":
+        times = torch.cat([data.start[:, None], data.times], dim=1).numpy()
+        gaps = np.diff(times)[np.diff(times) > 0]
+        horizon = float(np.nanmax(times - times[:, :1]))
+        # A few waves close together must not set the time step of a long series.
+        usual, shortest = (max(float(gap), horizon / 500) for gap in (np.median(gaps), gaps.min()))
+        return cls(data.scale[1] - data.scale[0], usual, shortest, horizon)
+
+    @property
+    def rate(self) -> float:
+        """The middle, on a log scale, of the rates that the waves can resolve."""
+        return 1 / math.sqrt(self.gap * self.horizon)
+
+    @property
+    def ceiling(self) -> float:
+        """A rate so fast that its work is done before the next wave. Faster ones would only slow the solver."""
+        return 20 / self.shortest_gap
+
+
+def default_grid(data: Observations) -> Grid:
+    """The data's own grid, or the coarsest of 64 to 128 cells whose edges lie closest to the thresholds."""
+    if data.grid is not None:
+        return data.grid
+    low, high = data.scale
+    places = ((data.thresholds[data.thresholds.isfinite()].unique() - low) / (high - low)).numpy()
+    misses = {
+        cells: np.abs(places * cells - np.round(places * cells)).mean() / cells for cells in range(64, 129)
+    }
+    return Grid(low, high, min(misses, key=lambda cells: round(misses[cells], 7)))
+
+
+def default_edges(data: Observations) -> list[float]:
+    """Two to five bins of distance: whole numbers of answers wide if answers are equally wide, else equal."""
+    low, high = data.scale
+    cuts = data.thresholds[data.thresholds.isfinite()].unique().numpy()
+    answers = len(cuts) + 1
+    if answers < 3 or not np.allclose(np.diff(np.r_[low, cuts, high]) / (high - low), 1 / answers):
+        return np.linspace(0, high - low, min(5, max(2, len(cuts))) + 1).tolist()
+    width = math.ceil((answers - 1) / 5)
+    # Few pairs are nearly the whole scale apart, so the last bin is the widest.
+    return [step * (high - low) / answers for step in range(0, answers - width, width)] + [high - low]

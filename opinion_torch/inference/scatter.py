@@ -1,0 +1,42 @@
+"""How much more the data scatters than sampling noise explains, and what that does to each estimate."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+
+class Scatter(NamedTuple):
+    """`factor` multiplies the variance of each estimate, and is itself known to `degrees` degrees of freedom."""
+
+    ratio: float
+    factor: np.ndarray
+    degrees: float
+
+
+def estimate_scatter(
+    residuals: np.ndarray, slopes: np.ndarray, seen: np.ndarray, population: np.ndarray, sized: bool
+) -> Scatter:
+    """From whitened residuals (rows, waves, thresholds) and their derivatives (..., parameters)."""
+    count = slopes.shape[-1]
+    jacobian = slopes.reshape(-1, count)
+    degrees = int(seen.sum()) - np.linalg.matrix_rank(jacobian)
+    if degrees < 1:  # the fit can match any data, so only known sizes say anything of the noise
+        return Scatter(1.0, np.full(count, 1.0 if sized else np.inf), 1e6)
+    ratio = float(np.square(residuals).sum() / degrees)
+    if sized and stats.chi2.sf(ratio * degrees, degrees) > 0.01:
+        return Scatter(ratio, np.full(count, max(ratio, 1.0)), 1e6)
+
+    # Beyond sampling noise the residuals are real movement, which lasts from wave to wave.
+    earlier, later = residuals[:, :-1], residuals[:, 1:]
+    lag = float(np.clip((earlier * later).sum() / (np.square(residuals).sum() or 1.0), 0, 0.95))
+    factor = np.full(count, ratio * (1 + lag) / (1 - lag))
+    groups = len(np.unique(population))
+    if groups < 8:
+        return Scatter(ratio, factor, degrees)
+    # With enough populations, how much they disagree on each parameter is the more direct measure.
+    scores = np.zeros((population.max() + 1, count))
+    np.add.at(scores, population, np.einsum("rwt,rwtp->rp", residuals, slopes))
+    inverse = np.linalg.pinv(jacobian.T @ jacobian, hermitian=True)
+    sandwich = np.square(scores @ inverse).sum(0) * groups / (groups - 1)
+    return Scatter(ratio, np.maximum(factor, sandwich / np.maximum(np.diag(inverse), 1e-300)), groups - 1)
