@@ -15,7 +15,6 @@ from .findings import Intervals
 from .fitting import fit
 from .folds import split
 from .jobs import Jobs
-from .local import Local
 from .model import finer, variant
 from .result import FitResult, Interrupted
 from .scales import Scales
@@ -43,11 +42,8 @@ def analyze(
     jobs = Jobs(options.get("executor"), Checkpoint(options.get("checkpoint")))
     known = len(result.warnings)
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FitWarning)
-            result.intervals = find_intervals(result, Local(result), bootstrap, resample, jobs)
-        result.warnings += [str(warning.message) for warning in caught if warning.category is FitWarning]
-        result.warnings += _grid_warning(result, result.intervals)
+        result.intervals, doubts = find_intervals(result, bootstrap, resample, jobs)
+        result.warnings += doubts + _grid_warning(result, result.intervals)
         settings = result.settings.refitting(starts=2)
         result.validation = cross_validate(result._template(), *split(data), settings, jobs, "fold")
         if not result.validation.converged:

@@ -1,6 +1,5 @@
 """Intervals from refitting to resampled data."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,11 +10,11 @@ import torch
 from ..data.observations import Observations
 from ..dynamics.solver import ForwardSolver
 from ..optim.vectors import flatten
-from .cautions import FitWarning
 from .densities import answer_shares, completed
 from .jobs import Jobs
 from .model import trainable
 from .result import FitResult
+from .scatter import MANY_POPULATIONS
 from .search import Search, Settings
 
 
@@ -24,7 +23,7 @@ def resampling_unit(data: Observations, draws: int, resample: str | None) -> str
     if draws < 20:
         raise ValueError(f"bootstrap needs at least 20 draws to place a 95% interval, not {draws}.")
     count = int((data.times > data.start[:, None]).any(1).sum())
-    resample = resample or ("populations" if count >= 8 else "respondents")
+    resample = resample or ("populations" if count >= MANY_POPULATIONS else "respondents")
     if resample not in ("populations", "respondents"):
         raise ValueError(f"resample must be populations or respondents, not {resample!r}.")
     if resample == "populations" and count < 4:
@@ -39,18 +38,16 @@ def resampling_unit(data: Observations, draws: int, resample: str | None) -> str
 
 
 def bootstrap_limits(
-    result: FitResult, edges: list[float], columns: list[int], draws: int, resample: str | None, jobs: Jobs
-) -> tuple[str, np.ndarray]:
-    """The method's name, and the 2.5% and 97.5% points of the bins and then of the parameters in `columns`."""
-    unit = resampling_unit(result.data, draws, resample)
-    refit = partial(_refit, result.solver, result.data, result.settings.refitting(starts=1), edges, unit)
+    result: FitResult, edges: list[float], columns: list[int], draws: int, unit: str, jobs: Jobs
+) -> tuple[np.ndarray, int]:
+    """The 2.5% and 97.5% points of the bins and then of the parameters in `columns`; and how many refits failed."""
+    settings = result.settings.refitting(starts=1)
+    refit = partial(_refit, result.solver, result.data, settings, edges, unit)
     fits = list(jobs.map(f"bootstrap of {unit}", [partial(refit, draw) for draw in range(draws)]))
     table = np.array([fit["averages"] + [fit["vector"][column] for column in columns] for fit in fits])
-    failed = sum(not fit["converged"] for fit in fits)
-    if failed > 0.025 * draws:  # fewer cannot move a limit past the others
-        text = f"{failed} of {draws} bootstrap refits did not converge, so the intervals may be too narrow."
-        warnings.warn(text, FitWarning, stacklevel=4)
-    return f"bootstrap of {unit}", np.quantile(table, [0.025, 0.975], axis=0, method="weibull")
+    return np.quantile(table, [0.025, 0.975], axis=0, method="weibull"), sum(
+        not fit["converged"] for fit in fits
+    )
 
 
 def _refit(

@@ -102,6 +102,8 @@ def _findings(
     if TERMS_ALONE in alternatives:
         adds = "adds to them" if interaction else "adds nothing clear to them"
         yield f'The terms alone give {alternatives[TERMS_ALONE]:.2f} of "no change", so the kernel {adds}.'
+    if sure.p_value < 0.05 and not interaction and not moments.growth:
+        yield "The fitted kernel is above zero, but it does not help to predict, so it may reflect other causes."
     if moments.growth:
         yield f"The variance of opinion grows by about {moments.growth:.0%} over the series; a kernel only shrinks it."
     if moments.drift:

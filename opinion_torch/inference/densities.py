@@ -48,6 +48,12 @@ def completed(data: Observations) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(np.maximum.accumulate(shares.clip(0, 1), axis=-1)), thresholds
 
 
+def latest_densities(data: Observations, grid: Grid) -> Tensor:
+    """(populations, cells), from each population's last wave."""
+    shares, thresholds = completed(data)
+    return interpolate(shares[torch.arange(len(shares)), data.waves - 1], thresholds, grid)
+
+
 def answer_shares(shares: Tensor, total: float = 1.0) -> Tensor:
     """The share of each answer from cumulative shares. For their derivatives, pass `total=0`."""
     ends = torch.zeros_like(shares[..., :1])

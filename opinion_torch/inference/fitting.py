@@ -28,11 +28,11 @@ from .folds import with_best_strength
 from .jobs import Jobs
 from .losses import PENALTIES, share_loss
 from .methods import OptimizerLike, as_method
-from .model import named_kernel, named_terms, trainable, variant
+from .model import has_free_weights, named_kernel, named_terms, trainable, variant
 from .progress import Callback, Monitor
 from .result import FitResult, Interrupted
 from .scales import Scales, default_grid
-from .search import Search, Settings, has_free_weights
+from .search import Search, Settings
 
 
 def fit(
@@ -70,7 +70,7 @@ def fit(
         callbacks: each is called with a `Progress` after every step. A context manager is entered and left too.
         executor: runs starts and folds as independent jobs. A Dask client will do.
         checkpoint: a file that keeps the work done. If it exists, the fit goes on from it.
-        grid: by default that of the data, or else one of 64 to 128 cells that suits the thresholds.
+        grid: by default that of the data, or else one of up to 128 cells that suits the thresholds.
         solver_options: `backend`, `max_step`, `max_steps` and `max_work`, for the `ForwardSolver`.
     """
     if not isinstance(data, Observations):
@@ -81,7 +81,7 @@ def fit(
     template, default = variant(given).double(), name == "gauss-newton"
     settings = Settings(
         optimizer=name,
-        starts=int(starts) if starts else None if default and not has_free_weights(template) else 1,
+        starts=int(starts) if starts else None if default and not has_free_weights(template.kernel) else 1,
         max_iterations=int(max_iterations or (200 if default else 1000)),
         seed=int(seed),
         penalty=penalty,
@@ -89,7 +89,12 @@ def fit(
         strength_chosen=penalty is not None and strength is None,
     )
     inputs = (*vars(replace(data, notes=())).values(), *template.state_dict().values())
-    described = {"kernel": type(template.kernel).__name__, "cells": template.grid.cells, **asdict(settings)}
+    described = {
+        "kernel": type(template.kernel).__name__,
+        "span": Scales.of(data).span,
+        "cells": template.grid.cells,
+        **asdict(settings),
+    }
     described["terms"] = ", ".join(type(term).__name__ for term in template.terms)
     from_start(data)  # refuses a first wave that is no use before any file is made
     jobs = Jobs(executor, Checkpoint(checkpoint, described, template.max_step, *inputs))

@@ -31,7 +31,7 @@ def share_loss(solver: ForwardSolver, data: Observations) -> Tensor:
 
 
 class Objective:
-    """Residuals r with ½‖r‖² the loss. That is the paper's loss until `reweigh` is called."""
+    """Residuals r with ½‖r‖² the loss: until `reweigh` is called the paper's, with waves weighed by size."""
 
     def __init__(
         self, solver: ForwardSolver, data: Observations, penalty: str | None = None, strength: float = 0.0
@@ -42,6 +42,12 @@ class Objective:
         self.base = self.cases.base(solver)
         self.whitening: Whitening | None = None
         self.carried_noise = torch.zeros_like(self.cases.target)
+        sizes = (
+            self.cases.sizes
+            if self.cases.exact
+            else 1 / (1 / self.cases.sizes + 1 / self.cases.first_size[:, None])
+        )
+        self.by_size = (sizes / sizes[self.cases.target.isfinite().any(-1)].mean()).sqrt()[..., None, None]
         self._use(self.cases)
 
     def _use(self, cases: Cases) -> None:
@@ -52,7 +58,9 @@ class Objective:
     def weighted(self, errors: Tensor) -> Tensor:
         """(rows, waves, thresholds[, columns]) to (rows, residuals, columns), scaled so that squares sum to a mean."""
         errors = (errors if errors.ndim == 4 else errors[..., None]).where(self.seen[..., None], 0.0)
-        return (errors.flatten(1, 2) if self.whitening is None else self.whitening(errors)) / self.count**0.5
+        return (
+            (self.by_size * errors).flatten(1, 2) if self.whitening is None else self.whitening(errors)
+        ) / self.count**0.5
 
     def errors(self, shares: Tensor) -> Tensor:
         """Model minus data, as if the run had started from the first wave as observed."""
@@ -72,11 +80,12 @@ class Objective:
             return torch.cat([slopes, parameter_jacobian(self._roughness(), trainable(self.solver))])
 
     @torch.no_grad()
-    def reweigh(self, extra_weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def reweigh(self, extra_weights: Tensor | None = None, stride: float = 1.0) -> tuple[Tensor, Tensor]:
         """Weigh by the sampling noise around the current fit, and return `Cases.linearize`'s first two results.
 
         The first wave is as noisy as the rest, so the run starts from a better estimate of it, which draws on
         the later waves too. Repeating this and minimising finds the joint optimum in θ and the first wave.
+        `stride` is the part of the way that the estimate moves.
         """
         # One wave ahead the observed start is what a forecast has, so there it stays as it is.
         if self.whitening is not None and not self.cases.exact and not resets_to_average(self.solver):
@@ -84,9 +93,8 @@ class Objective:
             answers = answer_shares(self.observed.first - self.whitening.first_wave_noise(errors)).clamp(
                 min=0
             )
-            self.cases = replace(
-                self.cases, first=(answers.cumsum(-1) / answers.sum(-1, keepdim=True))[:, :-1]
-            )
+            better = (answers.cumsum(-1) / answers.sum(-1, keepdim=True))[:, :-1]
+            self.cases = replace(self.cases, first=self.cases.first.lerp(better, stride))
         shares, slopes, carried = self.cases.linearize(self.solver, extra_weights)
         self.whitening = Whitening(self.cases, shares, carried)
         if not self.cases.exact:

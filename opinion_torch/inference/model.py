@@ -121,8 +121,16 @@ def starting_point(groups: list[dict[str, Any]], given: Tensor, seed: int, index
 
 
 def report_edges(kernel: Kernel, data: Observations) -> list[float]:
-    """The bins in which a kernel is reported: its own, or the default ones for the data."""
-    return kernel.edges.tolist() if isinstance(kernel, PiecewiseConstantKernel) else default_edges(data)
+    """The bins in which a kernel is reported: its own, or the default ones, halved for a flexible kernel."""
+    if isinstance(kernel, PiecewiseConstantKernel):
+        return kernel.edges.tolist()
+    edges = default_edges(data)
+    return sorted([*edges, *np.convolve(edges, [0.5, 0.5], "valid").tolist()]) if has_free_weights(kernel) else edges
+
+
+def has_free_weights(kernel: Kernel) -> bool:
+    """Whether it is a network or the like, with many parameters that mean nothing on their own."""
+    return not kernel._units and sum(parameter.numel() for parameter in trainable(kernel)) > 8
 
 
 def bin_weights(edges: Sequence[float], grid: Grid) -> Tensor:

@@ -3,10 +3,19 @@
 import torch
 from torch import Tensor
 
+from ..data.observations import Observations
 from .cases import Cases
 from .densities import answer_shares
 
 PSEUDO_COUNT = 0.5  # respondents added to each answer, so that an empty answer does not get infinite weight
+
+
+def can_weigh(data: Observations) -> bool:
+    """Whether sizes are known, with the five respondents an answer that it takes to estimate the noise in each."""
+    if data.sizes is None:
+        return False
+    answers = data.thresholds.isfinite().sum(1, keepdim=True) + 1
+    return bool((data.sizes / answers).nanmedian() >= 5)
 
 
 def covariance(shares: Tensor, sizes: Tensor) -> Tensor:

@@ -11,12 +11,15 @@ from ..grid import Grid
 
 
 class Scales(NamedTuple):
-    """The width of the opinion axis, the usual and the shortest time between waves, and the longest series."""
+    """The width of the opinion axis, the usual time between waves, and the longest series.
+
+    `ceiling` is a rate so fast that its work is done before the next wave. Faster ones only slow the solver.
+    """
 
     span: float
     gap: float
-    shortest_gap: float
     horizon: float
+    ceiling: float
 
     @classmethod
     def of(cls, data: Observations) -> "Scales":
@@ -25,27 +28,25 @@ class Scales(NamedTuple):
         horizon = float(np.nanmax(times - times[:, :1]))
         # A few waves close together must not set the time step of a long series.
         usual, shortest = (max(float(gap), horizon / 500) for gap in (np.median(gaps), gaps.min()))
-        return cls(data.scale[1] - data.scale[0], usual, shortest, horizon)
+        ceiling = 20 / shortest if data.grid is not None else min(20 / shortest, 400 / horizon)
+        return cls(data.scale[1] - data.scale[0], usual, horizon, ceiling)
 
     @property
     def rate(self) -> float:
         """The middle, on a log scale, of the rates that the waves can resolve."""
         return 1 / math.sqrt(self.gap * self.horizon)
 
-    @property
-    def ceiling(self) -> float:
-        """A rate so fast that its work is done before the next wave. Faster ones would only slow the solver."""
-        return 20 / self.shortest_gap
-
 
 def default_grid(data: Observations) -> Grid:
-    """The data's own grid, or the coarsest of 64 to 128 cells whose edges lie closest to the thresholds."""
+    """The data's own grid, or the coarsest of up to 128 cells whose edges lie closest to the thresholds."""
     if data.grid is not None:
         return data.grid
     low, high = data.scale
     places = ((data.thresholds[data.thresholds.isfinite()].unique() - low) / (high - low)).numpy()
+    fewest = 64 if data.initial is not None else min(64, 12 * (len(places) + 1))
     misses = {
-        cells: np.abs(places * cells - np.round(places * cells)).mean() / cells for cells in range(64, 129)
+        cells: np.abs(places * cells - np.round(places * cells)).mean() / cells
+        for cells in range(fewest, 129)
     }
     return Grid(low, high, min(misses, key=lambda cells: round(misses[cells], 7)))
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+MANY_POPULATIONS = 8  # enough for their disagreement to measure the noise
+
 
 class Scatter(NamedTuple):
     """`factor` multiplies the variance of each estimate, and is itself known to `degrees` degrees of freedom."""
@@ -32,7 +34,7 @@ def estimate_scatter(
     lag = float(np.clip((earlier * later).sum() / (np.square(residuals).sum() or 1.0), 0, 0.95))
     factor = np.full(count, ratio * (1 + lag) / (1 - lag))
     groups = len(np.unique(population))
-    if groups < 8:
+    if groups < MANY_POPULATIONS:
         return Scatter(ratio, factor, degrees)
     # With enough populations, how much they disagree on each parameter is the more direct measure.
     scores = np.zeros((population.max() + 1, count))

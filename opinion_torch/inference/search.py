@@ -11,7 +11,8 @@ from .descent import EXACT, Descent, Step, descend, put
 from .jobs import Jobs
 from .losses import Objective
 from .methods import Method, gauss_newton
-from .model import parameter_groups, starting_point, trainable, variant
+from .model import has_free_weights, parameter_groups, starting_point, trainable, variant
+from .noise import can_weigh
 
 MOST_STARTS, MOST_ROUNDS = 32, 30
 # Starts are explored loosely, since a bad one can creep for ever, and only the best is refined.
@@ -57,7 +58,7 @@ class Search:
         )
         self.starts: list[Descent] = []
         # A network has no one best set of weights to close in on; it only creeps.
-        self.tolerance = NETWORK if has_free_weights(self.template) else FINE
+        self.tolerance = NETWORK if has_free_weights(self.template.kernel) else FINE
 
     def run(self) -> Descent:
         """The last descent, whose `converged` and `reason` speak for the whole search."""
@@ -71,7 +72,7 @@ class Search:
         put(trainable(self.objective.solver), best["vector"])
         if best["loss"] <= EXACT:
             return best
-        if self.data.sizes is not None:
+        if can_weigh(self.data):
             return self._weigh()
         rough = (
             self.method is None
@@ -123,7 +124,8 @@ class Search:
 
     def _weigh(self) -> Descent:
         for number in range(1, MOST_ROUNDS + 1):
-            self.objective.reweigh()
+            # Answers that are nearly empty make full strides circle the optimum, so later ones shorten.
+            self.objective.reweigh(stride=0.7 ** max(0, number - 4))
             before = float(self.objective.residuals().detach().square().sum()) / 2
             descent = self._descend(f"weighing {number}", self.tolerance)
             # In units of the scatter, the round moved the estimate by less than 5% of a standard error.
@@ -133,8 +135,3 @@ class Search:
             ):
                 return descent
         return descent | {"converged": False, "reason": "the weights for sampling noise did not settle"}
-
-
-def has_free_weights(solver: ForwardSolver) -> bool:
-    """Whether the kernel is a network or the like, with many parameters that mean nothing on their own."""
-    return not solver.kernel._units and len(flatten(trainable(solver.kernel))) > 8

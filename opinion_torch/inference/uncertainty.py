@@ -1,20 +1,19 @@
 """How sure the kernel is, and which distances the data cannot see."""
 
 import math
-from collections.abc import Iterator
+import warnings
 from concurrent.futures import Executor
 
 import numpy as np
-from scipy import stats
 
 from ..dynamics.terms import Term
-from .bootstrap import bootstrap_limits
-from .cautions import spanned
+from .bootstrap import bootstrap_limits, resampling_unit
+from .cautions import FitWarning, spanned
 from .findings import Intervals
 from .jobs import Jobs
-from .local import Local
+from .local import Local, views
+from .model import has_free_weights
 from .result import FitResult
-from .search import has_free_weights
 
 
 def intervals(
@@ -22,73 +21,68 @@ def intervals(
 ) -> Intervals:
     """95% intervals for the kernel in bins of distance, and for single-number parameters.
 
-    By default they are profile intervals under θ ≥ 0, from the fit's linearisation. They rest on the data
-    alone: a penalty, or the shape of a kernel that is not binned, does not narrow them.
+    By default they are profile intervals under θ ≥ 0, from the fit's linearisation. Each bin may move
+    up or down on its own, whatever the kind of kernel, and a penalty does not narrow them.
 
     Args:
         bootstrap: the number of refits, to use percentile intervals in their place. 200 is usual.
         resample: "populations" or "respondents". By default populations, if there are at least eight.
         executor: runs the refits.
     """
-    return find_intervals(result, Local(result), bootstrap, resample, Jobs(executor))
+    found, doubts = find_intervals(result, bootstrap, resample, Jobs(executor))
+    for text in doubts:
+        warnings.warn(text, FitWarning, stacklevel=2)
+    return found
 
 
 def find_intervals(
-    result: FitResult, local: Local, bootstrap: int, resample: str | None, jobs: Jobs
-) -> Intervals:
-    bins, scales = len(local.edges) - 1, local.objective.scales
-    quadratic, scatter = local.model(local.bin_columns)
-    values = (local.point * local.scale)[-bins:]
-    lower, upper = np.array(list(_limits(local, local.bin_columns, range(bins)))).T
+    result: FitResult, bootstrap: int, resample: str | None, jobs: Jobs
+) -> tuple[Intervals, list[str]]:
+    """The intervals, and reasons to distrust them."""
+    local, *_ = accounts = views(result)
+    bins, scales, names = len(local.edges) - 1, local.objective.scales, _single_numbers(result, local)
+    columns = local.bin_columns[:bins] + list(names.values())
+    # The bins stand in for a network's weights when its terms get their limits.
+    free = local.bin_columns if has_free_weights(result.kernel) else local.parameter_columns
+    each = [
+        np.hstack([view.limits(columns[:bins], local.bin_columns), view.limits(columns[bins:], free)])
+        for view in accounts
+    ]
+    values, lower, upper = (local.point * local.scale)[columns], np.min(each, (0, 1)), np.max(each, (0, 1))
 
-    seen = spanned(result.data, local.edges).numpy()
+    seen, half_width = spanned(result.data, local.edges).numpy(), (upper - lower)[:bins] / 2
     # Determined: known to within the kernel's own height, or to within one meeting over the whole series.
-    height = max(float(lower[seen].max(initial=0)), 1 / scales.horizon)
-    determined = seen & ((upper - lower) / 2 <= height)
-    # So far from the fit the linearisation says nothing, as a fast rate's effect levels off.
-    unbounded = ~seen | ((upper - lower) / 2 > 10 * height) | (upper >= scales.ceiling)
-    determined &= ~unbounded
+    height = max(float(lower[:bins][seen].max(initial=0)), 1 / scales.horizon)
+    # Far from the fit the linearisation says nothing, since a fast rate's effect levels off.
+    unbounded = ~seen | (half_width > 10 * height) | (upper[:bins] >= scales.ceiling)
 
-    names, method = _single_numbers(result, local), "profile"
-    estimates = (local.point * local.scale)[list(names.values())]
-    if has_free_weights(result.solver):  # the bins stand in for the network
-        places = [local.bin_columns.index(column) for column in names.values()]
-        limits = list(_limits(local, local.bin_columns, places))
-    else:
-        limits = list(_limits(local, local.parameter_columns, list(names.values())))
-    if bootstrap:
-        method, (low, high) = bootstrap_limits(
-            result, local.edges, list(names.values()), bootstrap, resample, jobs
-        )
-        lower, upper = np.minimum(low[:bins], values), np.maximum(high[:bins], values)
-        limits = list(zip(np.minimum(low[bins:], estimates), np.maximum(high[bins:], estimates)))
-    return Intervals(
+    method, doubts = "profile", []
+    if bootstrap or resample:
+        unit = resampling_unit(result.data, bootstrap, resample)
+        (low, high), failed = bootstrap_limits(result, local.edges, columns[bins:], bootstrap, unit, jobs)
+        method, lower, upper = f"bootstrap of {unit}", np.minimum(low, values), np.maximum(high, values)
+        if failed > 0.025 * bootstrap:  # fewer cannot move a limit far
+            doubts = [
+                f"{failed} of {bootstrap} bootstrap refits did not converge, so the intervals are rough."
+            ]
+    quadratic, scatter = local.model(local.bin_columns)
+    found = Intervals(
         method=method,
         edges=local.edges,
-        values=values.tolist(),
-        lower=np.where(seen, lower, 0.0).tolist(),
-        upper=np.where(unbounded, math.inf, upper).tolist(),
-        determined=determined.tolist(),
+        values=values[:bins].tolist(),
+        lower=np.where(seen, lower[:bins], 0.0).tolist(),
+        upper=np.where(unbounded, math.inf, upper[:bins]).tolist(),
+        determined=(~unbounded & (half_width <= height)).tolist(),
         parameters={
-            name: {"value": float(value), "lower": float(low), "upper": float(high)}
-            for name, value, (low, high) in zip(names, estimates, limits)
+            name: {"value": float(values[place]), "lower": float(lower[place]), "upper": float(upper[place])}
+            for place, name in enumerate(names, bins)
         },
         scatter=scatter.ratio if local.sized else None,
         p_value=quadratic.p_value(
-            range(bins), max(float(np.median(scatter.factor[:bins])), 1e-300), scatter.degrees
+            range(bins), float(np.median(scatter.factor[:bins])) or 1e-300, scatter.degrees
         ),
     )
-
-
-def _limits(local: Local, columns: list[int], places: range | list[int]) -> Iterator[tuple[float, float]]:
-    """The limits of `columns[place]` in the user's units, stretched where need be to hold the estimate."""
-    if not places:
-        return
-    quadratic, scatter = local.model(columns)
-    for place in places:
-        low, high = quadratic.profile(place, stats.t.ppf(0.975, scatter.degrees) ** 2 * scatter.factor[place])
-        point, scale = local.point[columns[place]], local.scale[columns[place]]
-        yield min(low, point) * scale, max(high, point) * scale
+    return found, doubts
 
 
 def _single_numbers(result: FitResult, local: Local) -> dict[str, int]:
@@ -98,7 +92,7 @@ def _single_numbers(result: FitResult, local: Local) -> dict[str, int]:
         owner, parameter = group["owner"], group["params"][0]
         if isinstance(owner, Term):
             names[type(owner).__name__.lower()] = column
-        elif parameter.ndim == 0 and not has_free_weights(result.solver):
+        elif parameter.ndim == 0 and not has_free_weights(result.kernel):
             names[group["name"]] = column
         column += parameter.numel()
     return names

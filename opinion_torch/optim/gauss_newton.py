@@ -79,7 +79,7 @@ class GaussNewton(Optimizer):
             )
         for p in params:
             p.grad = torch.empty_like(p)
-        assign([p.grad for p in params], torch.from_numpy(r @ slopes))
+        assign([p.grad for p in params], torch.from_numpy(r) @ torch.from_numpy(slopes))
 
         model = _LinearModel(slopes * scale, r, (lower - start) / scale, (upper - start) / scale)
         loss, best = float(r @ r) / 2, start
@@ -111,7 +111,8 @@ class _LinearModel:
     """r + J·δ, reduced to a triangle so that each trial costs little."""
 
     def __init__(self, slopes: np.ndarray, r: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-        triangle = np.linalg.qr(np.column_stack([slopes, r]), mode="r")
+        # In torch, because NumPy's threads would fight torch's for the cores.
+        triangle = torch.linalg.qr(torch.from_numpy(np.column_stack([slopes, r])), mode="r").R.numpy()
         self.slopes, self.r, self.lower, self.upper = triangle[:, :-1], triangle[:, -1], lower, upper
         self.size, self.steepness = float(np.linalg.norm(r)), float(np.linalg.norm(self.slopes))
 

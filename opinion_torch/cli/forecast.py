@@ -1,0 +1,41 @@
+"""`opinion-torch forecast`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import opinion_torch as ot
+
+from .display import console, show_table
+
+MOST_ROWS = 60
+
+
+def forecast(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="The folder that fit wrote.")],
+    at: Annotated[list[str], typer.Option(metavar="TIME...", help="One or more later times, or dates.")],
+    more: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    level: Annotated[float, typer.Option(help="The probability that a band holds the poll's share.")] = 0.9,
+    size: Annotated[
+        float | None, typer.Option(help="Respondents of that poll. By default as in the last.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default the run's folder.")] = None,
+) -> None:
+    """Predict each answer's share at later times. Writes forecast.csv and forecast.png, replacing earlier ones."""
+    from ..report.forecast_files import write_forecast
+    from ..report.summary import verdict
+
+    result = ot.load_result(run)
+    table = result.forecast([*at, *(more or [])], level=level, size=size)
+    paths = write_forecast(result, table, out or (run if run.is_dir() else run.parent))
+    times = table["time"].astype(str) if result.data.calendar else table["time"].map("{:.12g}".format)
+    rows = [
+        (row.population, time, row.answer, f"{row.share:.1%}", f"{row.lower:.1%} to {row.upper:.1%}")
+        for row, time in zip(table.head(MOST_ROWS).itertuples(), times)
+    ]
+    show_table(("population", "time", "answer", "share", f"{100 * level:g}% band"), rows)  # type: ignore[arg-type]
+    if len(table) > MOST_ROWS:
+        print(f"The other {len(table) - MOST_ROWS:,} rows are in the file.")
+    console().print(f"Of this fit: {verdict(result)}")
+    print("Wrote", " and ".join(map(str, paths)))

@@ -1,0 +1,50 @@
+"""Where a fit's work runs and where its output goes."""
+
+import multiprocessing
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+from .._files import new_run_folder
+
+RESULT, REPORT, CHECKPOINT = "result.json", "report.html", "checkpoint.pt"
+
+
+@contextmanager
+def executor_for(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
+    """A Dask cluster, a pool of processes, or None to work in this one."""
+    if scheduler is not None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ImportError("--scheduler needs Dask. Install it with: pip install distributed") from None
+        with Client(scheduler, timeout=10) as client:
+            yield client.get_executor(pure=False)
+    elif jobs > 1:
+        pool = ProcessPoolExecutor(jobs, mp_context=multiprocessing.get_context("spawn"))
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+    else:
+        yield None
+
+
+def run_folder(out: Path | None, name: str, resume: bool, overwrite: bool) -> Path:
+    """The folder for this run. An earlier run in it is replaced only if asked."""
+    if resume and (out is None or overwrite):
+        raise ValueError("--resume needs --out with the folder of the run, and cannot go with --overwrite.")
+    if out is None:
+        return new_run_folder(name)
+    if out.is_file():
+        raise ValueError(f"--out must be a folder, but {out} is a file.")
+    if overwrite:  # the earlier result and report stay until new ones replace them
+        (out / CHECKPOINT).unlink(missing_ok=True)
+    elif not resume and any((out / name).exists() for name in (RESULT, REPORT, CHECKPOINT)):
+        raise ValueError(f"{out} already holds a run. Choose another --out, or pass --resume or --overwrite.")
+    elif resume and (out / RESULT).exists() and not (out / CHECKPOINT).exists():
+        raise ValueError(
+            f"The run in {out} is finished, so there is nothing to resume. To fit anew, pass --overwrite."
+        )
+    return out

@@ -1,0 +1,43 @@
+"""`opinion-torch simulate`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import opinion_torch as ot
+
+from .._files import write_atomically
+from .lists import numbers
+
+
+def simulate(
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default the table is printed.")] = None,
+    populations: Annotated[int, typer.Option(min=1, max=10_000, help="How many populations.")] = 6,
+    waves: Annotated[int, typer.Option(min=2, max=1_000, help="Polls of each, at times 0, 1, 2...")] = 6,
+    size: Annotated[int, typer.Option(min=1, help="Respondents in each poll.")] = 1500,
+    edges: Annotated[
+        str, typer.Option(metavar="LIST", help="The kernel's bins of distance.")
+    ] = "0,2,4,6,8,11",
+    values: Annotated[str, typer.Option(metavar="LIST", help="Its rate in each bin.")] = "0.5,0.3,0.1,0,0",
+    agents: Annotated[
+        int | None, typer.Option(min=2, max=10**7, help="Poll this many simulated agents, not the equation.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="For the populations and the polls.")] = 0,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Make a simulated survey, with answers from 0 to 10, from a known kernel."""
+    from ..inference.example import example_table
+
+    if out is not None and out.exists() and not overwrite:
+        raise ValueError(f"{out} already exists. Choose another --out, or pass --overwrite.")
+    kernel = ot.PiecewiseConstantKernel(numbers(edges, "--edges"), numbers(values, "--values"))
+    table = example_table(kernel, populations, waves, size, agents, seed).to_csv(
+        index=False, lineterminator="\n"
+    )
+    if out is None:
+        sys.stdout.write(table)
+    else:
+        write_atomically(out, table)
+    print(f"Simulated with θ = {values} between the distances {edges}.", file=sys.stderr)

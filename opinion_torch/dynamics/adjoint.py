@@ -1,0 +1,95 @@
+"""The paper's adjoint problem and Fréchet derivative, written from its formulas.
+
+`fit` does not use them: autograd gives it the exact gradient of the discrete scheme.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._tensors import ArrayLike, largest
+from ..grid import as_density
+from .solver import ForwardSolver
+
+
+def solve_adjoint(
+    solver: ForwardSolver, f0: ArrayLike, threshold: float, time: float, *, steps: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """The times τ (steps + 1,) from 0 to t, and the solution g(x, τ) (steps + 1, cells) of
+
+    ∂g/∂τ = −∫ 2 f(y, τ) θ(x − y) [2g((x + y)/2) − g(x) − g(y)] dy,   g(x, t) = 1 for x ≤ a, else 0.
+
+    g(x, τ) is the effect on M(a, t) of a little more mass at x at the time τ.
+
+    Args:
+        f0: one density (cells,).
+        threshold, time: a and t.
+        steps: an even number of RK4 steps; by default enough for the kernel's rates.
+    """
+    taus, _, g = _solve_both(solver, f0, threshold, time, steps)
+    return taus, g
+
+
+def frechet_derivative(
+    solver: ForwardSolver, f0: ArrayLike, threshold: float, time: float, *, steps: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """The distances r = 0, dx, 2dx… (cells,), and at each of them
+
+    ∂M/∂θ(r) = ∫₀ᵗ ∫ 2 f(y + r) f(y) [2g(y + r/2) − g(y + r) − g(y)] dy dτ.
+
+    The factor 2 counts r and −r together, so a change δθ moves M(a, t) by the integral of
+    ∂M/∂θ(r)·δθ(r) over r > 0 alone. The arguments are those of `solve_adjoint`.
+    """
+    taus, f, g = _solve_both(solver, f0, threshold, time, steps)
+    grid = solver.grid
+    simpson = torch.ones_like(taus)
+    simpson[1:-1:2], simpson[2:-1:2] = 4, 2
+    pairs = sum(
+        weight * 2 * torch.outer(density, density) * _change(dual)
+        for weight, density, dual in zip(simpson, f, g)
+    )
+    by_distance = torch.stack([torch.diagonal(pairs, apart).sum() for apart in range(grid.cells)])  # type: ignore[call-overload]
+    return grid.dx * torch.arange(grid.cells).to(taus), by_distance * grid.dx * taus[1] / 3
+
+
+@torch.no_grad()
+def _solve_both(
+    solver: ForwardSolver, f0: ArrayLike, threshold: float, time: float, steps: int | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    grid, weights = solver.grid, solver.kernel.weights(solver.grid)
+    if solver.terms:
+        raise ValueError(
+            "The paper's adjoint problem has no extra terms. Use a solver without them, or autograd."
+        )
+    if as_density(f0, grid, "f0").ndim != 1:
+        raise ValueError("f0 must be one density, of shape (cells,).")
+    if not 0 < time < math.inf:
+        raise ValueError(f"time must be positive, not {time}.")
+    steps = 2 * max(4, math.ceil(2.5 * time * largest(weights))) if steps is None else steps
+    if steps < 2 or steps % 2 or 2 * largest(weights) * time / steps > 2:
+        raise ValueError(f"steps must be even, and at least the top rate × time to be stable, not {steps}.")
+    solver._refuse_if_too_large(1, steps, "")
+    halves = torch.linspace(0, time, 2 * steps + 1, dtype=torch.float64)
+    f, step = solver(f0, halves), time / steps
+    cells = torch.arange(grid.cells, device=f.device)
+    theta = weights[(cells[:, None] - cells).abs()]
+
+    def slope(g: Tensor, density: Tensor) -> Tensor:
+        return 2 * (theta * _change(g)) @ density * grid.dx
+
+    g = [((threshold - grid.edges[:-1]) / grid.dx).clamp(0, 1).to(f)]
+    for late in range(2 * steps, 0, -2):
+        k1 = slope(g[-1], f[late])
+        k2 = slope(g[-1] + step / 2 * k1, f[late - 1])
+        k3 = slope(g[-1] + step / 2 * k2, f[late - 1])
+        k4 = slope(g[-1] + step * k3, f[late - 2])
+        g.append(g[-1] + step / 6 * (k1 + 2 * k2 + 2 * k3 + k4))
+    return halves[::2].to(f), f[::2], torch.stack(g[::-1])
+
+
+def _change(g: Tensor) -> Tensor:
+    """2g((x + y)/2) − g(x) − g(y) for all pairs of cell centres, with g linear between them."""
+    cells = torch.arange(len(g), device=g.device)
+    total = cells[:, None] + cells
+    return g[total // 2] + g[(total + 1) // 2] - g[:, None] - g

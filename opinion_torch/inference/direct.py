@@ -1,0 +1,86 @@
+"""The paper's two uniqueness theorems as methods: θ from initial rates of change, with no optimizer."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import ArrayLike, as_array
+from ..dynamics.reference import right_hand_side
+from ..dynamics.solver import ForwardSolver
+from ..grid import Grid, as_density
+from ..kernels.piecewise import PiecewiseConstantKernel
+
+
+def initial_rates(solver: ForwardSolver, f0: ArrayLike, thresholds: ArrayLike) -> Tensor:
+    """∂M(a, t; f0)/∂t at t = 0, as (populations, thresholds): the paper's μ[f0] and ν(a)."""
+    f0 = as_density(f0, solver.grid, "f0", solver.kernel._tensor(0.0))
+    batch = torch.atleast_2d(f0)
+    change = right_hand_side(solver._equation(batch), solver.grid.cells)(batch)
+    return solver.grid.cdf(change.reshape(f0.shape), thresholds)
+
+
+def two_blocks(grid: Grid, threshold: float, distance: float, width: float) -> Tensor:
+    """The density of two equal blocks, (a − c − w, a − c) and (a + c − w, a + c), with 2c = `distance`."""
+    if not 0 < width <= distance / 2 * (1 + 1e-12):
+        raise ValueError(
+            "width must be positive and at most half the distance, or a block crosses the threshold."
+        )
+    ends = (threshold - distance / 2, threshold + distance / 2)
+    return sum(grid.uniform(end - width, end) for end in ends) / 2  # type: ignore[return-value]
+
+
+def kernel_from_two_blocks(distances: ArrayLike, rates: ArrayLike) -> PiecewiseConstantKernel:
+    """θ from the rates μ[f0] at one threshold, under `two_blocks` at each of the rising `distances`.
+
+    Every meeting between the blocks carries one person across the threshold, so 2μ is the average of θ
+    under a hat of half-width w at that distance. Each becomes a bin; noise below zero becomes zero.
+    """
+    distances, rates = _series(distances, rates, "distances", 2)
+    if distances[0] <= 0:
+        raise ValueError("distances must be positive.")
+    last = 1.5 * distances[-1] - 0.5 * distances[-2]
+    return PiecewiseConstantKernel(
+        np.r_[0, (distances[1:] + distances[:-1]) / 2, last], 2 * rates.clip(min=0)
+    )
+
+
+def stability_bound(rate_error: float, width: float, slope: float) -> float:
+    """The most by which `kernel_from_two_blocks` can miss θ at its distances: 2·rate_error + slope·width/3.
+
+    Args:
+        rate_error: the largest error in any μ.
+        width: w, of the blocks.
+        slope: the steepest slope of θ.
+    """
+    if not min(rate_error, width, slope) >= 0:
+        raise ValueError("rate_error, width and slope must not be negative.")
+    return 2 * rate_error + slope * width / 3
+
+
+def kernel_from_uniform(thresholds: ArrayLike, rates: ArrayLike) -> PiecewiseConstantKernel:
+    """θ from the rates ν(a) under one uniform f0 of half-width B. θ must vanish beyond B.
+
+    `thresholds` run evenly from the middle of f0 to its upper end, both included. With
+    U(c) = ∫ (r − c)₊ θ(r) dr, the paper's recursion integrates to U(c) = 2B²·ν(B − c) + U(2c), and θ = U″.
+    Noise in ν is therefore amplified by the inverse square of the spacing; values below zero become zero.
+    """
+    thresholds, rates = _series(thresholds, rates, "thresholds", 4)
+    count, reach = len(thresholds) - 1, thresholds[-1] - thresholds[0]
+    spacing = reach / count
+    if not np.allclose(np.diff(thresholds) / spacing, 1, atol=1e-4):
+        raise ValueError("thresholds must be evenly spaced, from the middle of f0 to its upper end.")
+    integral = np.zeros(2 * count + 1)
+    for k in range(count - 1, 0, -1):
+        integral[k] = 2 * reach**2 * rates[count - k] + integral[2 * k]
+    values = np.diff(integral[1 : count + 2], 2) / spacing**2
+    values[-1] *= 2  # only half of the last hat lies within B
+    return PiecewiseConstantKernel(np.r_[0, spacing * np.arange(2.5, count), reach], values.clip(min=0))
+
+
+def _series(places: ArrayLike, rates: ArrayLike, name: str, fewest: int) -> tuple[np.ndarray, np.ndarray]:
+    places, rates = as_array(places, name), as_array(rates, "rates").ravel()
+    if places.ndim != 1 or len(places) < fewest or not (np.diff(places) > 0).all():
+        raise ValueError(f"{name} must be a rising list of at least {fewest} numbers.")
+    if rates.shape != places.shape or not np.isfinite(rates).all():
+        raise ValueError(f"rates must hold one finite number for each of the {len(places)} {name}.")
+    return places, rates

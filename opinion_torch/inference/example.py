@@ -1,0 +1,35 @@
+"""A simulated survey on a scale from 0 to 10, from a known kernel."""
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..dynamics.solver import ForwardSolver
+from ..grid import Grid
+from ..kernels.piecewise import PiecewiseConstantKernel
+from .densities import answer_shares
+from .simulation import simulate_survey
+
+GRID = Grid(-0.5, 10.5, 176)
+
+
+def two_camps(populations: int, seed: int) -> Tensor:
+    """Densities on `GRID`, each a camp on the left and one on the right, of random place, width and size."""
+    rng, x = np.random.default_rng([seed, 2]), GRID.centers.numpy()
+    draws = rng.random((3, populations, 2, 1))
+    places, widths, sizes = np.array([[1.0], [5.0]]) + 4 * draws[0], 1.2 + draws[1], 0.3 + 0.7 * draws[2]
+    return GRID.normalize(torch.from_numpy((sizes * np.exp(-0.5 * ((x - places) / widths) ** 2)).sum(1)))
+
+
+def example_table(
+    kernel: PiecewiseConstantKernel, populations: int, waves: int, size: int, agents: int | None, seed: int
+) -> pd.DataFrame:
+    """Counts with the columns population, time, answer and count."""
+    solver, f0 = ForwardSolver(kernel, GRID), two_camps(populations, seed)
+    data = simulate_survey(solver, f0, range(waves), np.arange(10) + 0.5, size=size, agents=agents, seed=seed)
+    counts = (answer_shares(data.shares) * min(size, agents or size)).round().long().numpy()
+    rows = [
+        (f"simulated {p + 1}", time, answer, count) for (p, time, answer), count in np.ndenumerate(counts)
+    ]
+    return pd.DataFrame(rows, columns=["population", "time", "answer", "count"])

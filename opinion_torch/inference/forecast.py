@@ -1,0 +1,110 @@
+"""Each answer's share at later times, with bands."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import stats
+from torch import Tensor
+
+from .._tensors import ArrayLike
+from ..data.observations import Observations
+from ..data.tables import parse_times
+from ..dynamics.terms import Resets
+from .cases import Cases, from_waves, has_next
+from .densities import answer_shares
+from .local import views
+from .model import trainable
+from .noise import covariance
+from .result import FitResult
+from .scales import Scales
+
+
+@torch.no_grad()
+def forecast(result: FitResult, times: ArrayLike, level: float, size: float | None) -> pd.DataFrame:
+    """See `FitResult.forecast`."""
+    data = result.data
+    if not 0 < level < 1 or not (size is None or 0 < size < math.inf):
+        raise ValueError(f"level must lie between 0 and 1 and size be positive, not {level} and {size}.")
+    asked = times.tolist() if isinstance(times, Tensor) else times
+    when = torch.tensor(
+        parse_times(list(asked) if np.ndim(asked) else [asked], data.calendar), dtype=torch.float64
+    )
+    latest = data.times.isfinite() & ~has_next(data)
+    elapsed = when - data.times[latest][:, None]
+    if not len(when) or (elapsed < 0).any():
+        end = float(data.times[latest].max())
+        last = data.calendar.label(end) if data.calendar else f"{end:g}"
+        raise ValueError(f"A forecast needs times from the latest wave ({last}) on.")
+
+    cases = from_waves(data, latest, result.solver)
+    sizes = (
+        (cases.first_size[:, None] if size is None else torch.tensor(float(size))).expand_as(elapsed).double()
+    )
+    root = _parameter_root(result)
+    shares, variance, noise = _predict(result, replace(cases, elapsed=elapsed, sizes=sizes), root)
+    variance += _excess(result, root, level) * _growth(result, elapsed)[..., None] * noise
+    # On the arcsine scale the noise of a share is even, and the band stays between 0 and 1.
+    angle, half = shares.sqrt().asin(), stats.norm.ppf((1 + level) / 2) * variance.sqrt()
+    lower, upper = ((angle + sign * half).clamp(0, math.pi / 2).sin().square() for sign in (-1, 1))
+
+    labels = [data.calendar.date(t) if data.calendar else t for t in when.tolist()]
+    rows = [
+        (name, time, answer, *(float(part[p, t, a]) for part in (shares, lower, upper)))
+        for p, name in enumerate(data.populations)
+        for t, time in enumerate(labels)
+        for a, answer in enumerate(answer_labels(data, p))
+    ]
+    return pd.DataFrame(rows, columns=["population", "time", "answer", "share", "lower", "upper"])
+
+
+def answer_labels(data: Observations, population: int) -> list[str]:
+    """The table's own labels, or else the ranges between a population's thresholds."""
+    if data.answers is not None:
+        return list(data.answers)
+    cuts = data.thresholds[population]
+    ends = [data.scale[0], *cuts[cuts.isfinite()].tolist(), data.scale[1]]
+    return [f"{low:.4g} to {high:.4g}" for low, high in zip(ends, ends[1:])]
+
+
+def _parameter_root(result: FitResult) -> Tensor:
+    """R with R·Rᵀ the covariance of the parameters. What the data does not see varies by its natural size."""
+    if not trainable(result.solver):
+        return torch.zeros(0, 0, dtype=torch.float64)
+    local = views(result)[0]
+    columns = local.parameter_columns
+    quadratic, scatter = local.model(columns)
+    matrix = quadratic.matrix / np.sqrt(np.clip(scatter.factor, 1e-12, 1e12))
+    _, singular, right = np.linalg.svd(matrix)
+    return torch.from_numpy(local.scale[columns, None] * right.T / np.hypot(singular, 1))
+
+
+def _predict(result: FitResult, cases: Cases, root: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The share of each answer; its variance on the arcsine scale; and that of one poll's sampling noise alone."""
+    cumulative, slopes, carried = cases.linearize(result.solver)
+    start = torch.linalg.cholesky(covariance(cases.first, cases.first_size))[:, None]
+    spread = answer_shares(torch.cat([slopes @ root, carried @ start], dim=-1).mT, total=0).square().sum(-2)
+    shares, sizes = answer_shares(cumulative).clamp(0, 1), cases.sizes[..., None]
+    smoothed = (shares * sizes + 0.5) / (sizes + 1)
+    noise = (0.25 / sizes).expand_as(shares)
+    return shares, spread / (4 * smoothed * (1 - smoothed)) + noise, noise
+
+
+def _excess(result: FitResult, root: Tensor, level: float) -> float:
+    """The variance, in polls' worth of noise, that past errors one wave ahead had beyond what was expected."""
+    cases = from_waves(result.data, has_next(result.data), result.solver)
+    if not len(cases.first):
+        return 0.0
+    shares, variance, noise = _predict(result, cases, root)
+    errors = answer_shares(cases.target).clamp(0, 1).sqrt().asin() - shares.sqrt().asin()
+    needed = ((errors / stats.norm.ppf((1 + level) / 2)).square() - variance) / noise
+    return max(0.0, float(np.nanquantile(needed.numpy(), level))) if needed.isfinite().any() else 0.0
+
+
+def _growth(result: FitResult, elapsed: Tensor) -> Tensor:
+    """Unexplained movement adds up like a random walk, and resets make it level off."""
+    gap = Scales.of(result.data).gap
+    decay = 2 * sum(float(term.rate) for term in result.terms if isinstance(term, Resets)) + 1e-9 / gap
+    return (torch.expm1(-decay * elapsed) / math.expm1(-decay * gap)).clamp(min=1)

@@ -1,0 +1,211 @@
+"""`result.json`: one strict JSON file that holds a whole run, its summary first."""
+
+import json
+import math
+import os
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._files import write_atomically
+from ..data.calendar import Calendar
+from ..data.observations import Observations
+from ..dynamics.solver import ForwardSolver
+from ..dynamics.terms import TERMS, Resets
+from ..grid import Grid
+from ..kernels.base import Kernel
+from ..kernels.neural import DefaultNetwork, NeuralKernel
+from ..kernels.piecewise import PiecewiseConstantKernel
+from .findings import Intervals, ModelCheck, Validation
+from .model import KERNELS, report_edges
+from .result import FitResult
+from .search import Settings
+
+FORMAT_VERSION = 1
+FILE_NAME = "result.json"
+SOLVER_OPTIONS = ("backend", "max_step", "max_steps", "max_work")
+TENSORS = ("shares", "times", "thresholds", "sizes", "initial", "start")
+
+
+def save(result: FitResult, folder: Path, overwrite: bool) -> Path:
+    """See `FitResult.save`."""
+    path = folder if folder.suffix == ".json" else folder / FILE_NAME
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} already exists. Save elsewhere, or pass overwrite=True.")
+    document = _strict(_document(result))
+    # One line for each key keeps the summary readable above the bulk.
+    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
+    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+    return path
+
+
+def load_result(path: str | os.PathLike, kernel: Kernel | None = None) -> FitResult:
+    """Open a saved run from its folder or its `result.json`. No code is read from the file.
+
+    Args:
+        kernel: for a kernel or network of your own, a new instance. The saved values are loaded into it.
+    """
+    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    if not path.exists():
+        raise FileNotFoundError(f"There is no saved run at {path}. Give the folder that fit wrote.")
+    try:
+        document = json.loads(path.read_bytes())
+        version = int(document["format_version"])
+        if version <= FORMAT_VERSION:
+            return _result(document, kernel)
+    except _KernelNeeded as error:
+        raise ValueError(str(error)) from None
+    except (ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise ValueError(
+            f"{path} is cut short, damaged or no saved run ({cause}). Restore it, or fit again."
+        ) from error
+    raise ValueError(
+        f"{path} has format {version}, newer than this version's {FORMAT_VERSION}. Upgrade opinion_torch."
+    )
+
+
+def kernel_kind(kernel: Kernel) -> str:
+    """ "bins", "bound", "power" or "neural"; or "custom" for one that only its owner can rebuild."""
+    if isinstance(kernel, NeuralKernel) and type(kernel.network) is not DefaultNetwork:
+        return "custom"
+    return next((name for name, kind in KERNELS.items() if type(kernel) is kind), "custom")
+
+
+class _KernelNeeded(Exception):
+    pass
+
+
+def _document(result: FitResult) -> dict[str, Any]:
+    data, solver = result.data, result.solver
+    edges = report_edges(result.kernel, data)
+    bare = {
+        "edges": edges,
+        "values": result.kernel.averages(edges),
+        "lower": None,
+        "upper": None,
+        "determined": None,
+    }
+    return {
+        "format_version": FORMAT_VERSION,
+        "converged": result.converged,
+        "reason": result.reason,
+        "loss": result.loss,
+        "kernel": {
+            "kind": kernel_kind(result.kernel),
+            **(asdict(result.intervals) if result.intervals else bare),
+        },
+        "terms": {type(term).__name__.lower(): term.strength for term in result.terms},
+        "validation": result.validation and asdict(result.validation),
+        "check": result.check and asdict(result.check),
+        "warnings": result.warnings,
+        "time_unit": data.calendar and data.calendar.unit,
+        "settings": asdict(result.settings),
+        "provenance": result.provenance,
+        "solver": {"cells": solver.grid.cells, **{name: getattr(solver, name) for name in SOLVER_OPTIONS}},
+        "losses": result.losses,
+        "state": {
+            name: {"shape": tensor.shape, "values": tensor.flatten()}
+            for name, tensor in solver.state_dict().items()
+        },
+        "frozen": [name for name, parameter in solver.named_parameters() if not parameter.requires_grad],
+        "given": result._given,
+        "initial": result.initial,
+        "data": {
+            **{name: getattr(data, name) for name in (*TENSORS, "scale", "populations", "answers", "notes")},
+            "cells": data.grid and data.grid.cells,
+            "origin": data.calendar and data.calendar.origin.isoformat(),
+        },
+    }
+
+
+def _strict(value: Any) -> Any:
+    """Plain values, with null for a gap or an open limit."""
+    if isinstance(value, Tensor | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _strict(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(part) for part in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _result(document: dict[str, Any], kernel: Kernel | None) -> FitResult:
+    data = _observations(document["data"], document["time_unit"])
+    return FitResult(
+        solver=_solver(document, data, kernel),
+        data=data,
+        initial=_tensor(document["initial"]),
+        losses=_tensor(document["losses"]).tolist(),
+        settings=Settings(**document["settings"]),
+        intervals=_intervals(document["kernel"]),
+        validation=document["validation"] and Validation(**document["validation"]),
+        check=document["check"] and ModelCheck(**document["check"]),
+        _given=document["given"],
+        **{name: document[name] for name in ("loss", "converged", "reason", "warnings", "provenance")},
+    )
+
+
+def _tensor(values: Any) -> Tensor:
+    return torch.from_numpy(np.array(values, dtype=np.float64))  # null becomes NaN
+
+
+def _observations(stored: dict[str, Any], unit: str | None) -> Observations:
+    low, high = stored["scale"]
+    return Observations(
+        **{name: None if stored[name] is None else _tensor(stored[name]) for name in TENSORS},  # type: ignore[arg-type]
+        scale=(low, high),
+        grid=stored["cells"] and Grid(low, high, stored["cells"]),
+        populations=tuple(stored["populations"]),
+        answers=stored["answers"] and tuple(stored["answers"]),
+        calendar=None if unit is None else Calendar(datetime.fromisoformat(stored["origin"]), unit),
+        notes=tuple(stored["notes"]),
+    )
+
+
+def _solver(document: dict[str, Any], data: Observations, kernel: Kernel | None) -> ForwardSolver:
+    state = {name: _tensor(part["values"]).reshape(part["shape"]) for name, part in document["state"].items()}
+    kind = document["kernel"]["kind"]
+    if kernel is None and kind == "custom":
+        raise _KernelNeeded(
+            "This run has a kernel of your own. Pass a new instance: load_result(path, kernel=...)."
+        )
+    if kernel is None:
+        with torch.random.fork_rng(devices=[]):
+            kernel = PiecewiseConstantKernel(state["kernel.edges"]) if kind == "bins" else KERNELS[kind]()
+    terms = [
+        Resets(base=state.get(f"terms.{place}.base")) if name == "resets" else TERMS[name]()
+        for place, name in enumerate(document["terms"])
+    ]
+    options = {name: document["solver"][name] for name in SOLVER_OPTIONS}
+    options |= {name: options[name] or math.inf for name in ("max_steps", "max_work")}
+    solver = ForwardSolver(kernel, Grid(*data.scale, document["solver"]["cells"]), terms=terms, **options)
+    if _shapes(solver) != {name: tensor.shape for name, tensor in state.items()}:
+        raise _KernelNeeded(f"kernel does not match the saved one, which has the tensors {', '.join(state)}.")
+    solver.double().load_state_dict(state)
+    for name, parameter in solver.named_parameters():
+        parameter.requires_grad_(name not in document["frozen"])
+    return solver
+
+
+def _shapes(module: nn.Module) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in module.state_dict().items()}
+
+
+def _intervals(stored: dict[str, Any]) -> Intervals | None:
+    if stored["lower"] is None:
+        return None
+    open_limit = {"lower": -math.inf, "upper": math.inf}
+    restored = {
+        "upper": [math.inf if limit is None else limit for limit in stored["upper"]],
+        "parameters": {
+            name: {key: open_limit[key] if value is None else value for key, value in limits.items()}
+            for name, limits in stored["parameters"].items()
+        },
+    }
+    return Intervals(**{key: value for key, value in stored.items() if key != "kind"} | restored)

@@ -1,0 +1,63 @@
+"""Simulated surveys, from the equation or from agents."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import ArrayLike, as_tensor
+from ..data.observations import Observations
+from ..dynamics.agents import simulate_agents
+from ..dynamics.solver import ForwardSolver
+from ..grid import as_density
+from .densities import answer_shares
+
+
+def simulate_survey(
+    solver: ForwardSolver,
+    f0: ArrayLike,
+    times: ArrayLike,
+    thresholds: ArrayLike,
+    *,
+    size: int,
+    agents: int | None = None,
+    seed: int = 0,
+) -> Observations:
+    """Poll `size` people afresh at each time. As in a real survey, the result does not hold f0.
+
+    Args:
+        f0: the densities at t = 0 on the solver's grid, one for each population.
+        times, thresholds: one list of each, for all populations.
+        agents: simulate this many agents in each population, and poll them, in place of the equation.
+            If `size` is as large, all of them are asked.
+    """
+    grid, rng = solver.grid, np.random.default_rng(seed)
+    f0, cuts = torch.atleast_2d(as_density(f0, grid, "f0")).detach(), as_tensor(thresholds, "thresholds")
+    if size < 1 or (agents is not None and agents < 2):
+        raise ValueError(f"size must be at least 1 and agents at least 2, not {size} and {agents}.")
+    if agents is None:
+        with torch.no_grad():
+            chances = answer_shares(grid.cdf(solver(f0, times), cuts).double().cpu()).clamp(min=0).numpy()
+        counts = rng.multinomial(size, chances / chances.sum(-1, keepdims=True))
+    elif solver.terms:
+        raise ValueError("Agents follow the kernel alone. Leave out either agents or the solver's terms.")
+    else:
+        size = min(size, agents)
+        counts = np.stack([_poll_agents(solver, density, times, cuts, size, agents, rng) for density in f0])
+    shares = counts.cumsum(-1)[..., :-1] / size
+    return Observations.from_shares(shares, times, cuts, scale=(grid.low, grid.high), sizes=size)
+
+
+def _poll_agents(
+    solver: ForwardSolver,
+    f0: Tensor,
+    times: ArrayLike,
+    cuts: Tensor,
+    size: int,
+    agents: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    grid = solver.grid
+    opinions = np.interp(rng.random(agents), grid.cdf(f0, grid.edges).cpu(), grid.edges)
+    waves = simulate_agents(solver.kernel, opinions, times, seed=int(rng.integers(2**62))).numpy()
+    answers = [np.searchsorted(cuts, rng.choice(wave, size, replace=False)) for wave in waves]
+    return np.stack([np.bincount(wave, minlength=len(cuts) + 1) for wave in answers])

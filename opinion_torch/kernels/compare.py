@@ -1,0 +1,32 @@
+"""The distance between two kernels."""
+
+import math
+
+import torch
+
+from .base import Kernel
+from .piecewise import PiecewiseConstantKernel
+
+
+@torch.no_grad()
+def relative_error(kernel: Kernel, truth: Kernel, max_distance: float | None = None) -> float:
+    """‖θ − θ*‖ / ‖θ*‖ in L² over distances up to `max_distance`, by default as far as either reaches.
+
+    For two binned kernels with the same edges it is by default the paper's ‖Θ − Θ*‖ / ‖Θ*‖.
+    """
+    if (
+        max_distance is None
+        and isinstance(kernel, PiecewiseConstantKernel)
+        and isinstance(truth, PiecewiseConstantKernel)
+        and kernel.edges.tolist() == truth.edges.tolist()
+    ):
+        values, wanted = kernel.values, truth.values
+    else:
+        reach = max(kernel.support, truth.support) if max_distance is None else max_distance
+        if not 0 < reach < math.inf:
+            raise ValueError("max_distance must be a positive number for a kernel that has no end.")
+        r = (torch.arange(4000, dtype=torch.float64) + 0.5) * reach / 4000
+        values, wanted = kernel(r), truth(r)
+    if not wanted.any():
+        raise ValueError("truth is zero everywhere, so an error relative to it has no meaning.")
+    return float((values.to(wanted) - wanted).norm() / wanted.norm())

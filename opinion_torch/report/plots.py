@@ -1,0 +1,244 @@
+"""Plots of a fit. Each draws into `ax`, or into a new pyplot figure, and returns the axes."""
+
+import math
+from typing import Any
+
+import matplotlib.dates
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from ..data.observations import Observations
+from ..inference.cases import from_start, training_cases
+from ..inference.checking import TERMS_ALONE
+from ..inference.densities import answer_shares
+from ..inference.forecast import answer_labels
+from ..inference.model import report_edges
+from ..inference.result import FitResult
+from ..kernels.base import Kernel
+from .summary import time_unit
+
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8a8a8a"  # of Okabe and Ito's colour-blind-safe set
+SIZE = (5.2, 3.7)
+
+
+def new_axes() -> Axes:
+    """Axes on a figure of their own, unknown to pyplot."""
+    return Figure(figsize=SIZE, layout="constrained").add_subplot()
+
+
+@torch.no_grad()
+def draw_kernel(
+    ax: Axes, kernel: Kernel, reach: float, truth: Kernel | None = None, unit: str = "unit of time"
+) -> None:
+    """θ as a curve from 0 to `reach`."""
+    r = (np.arange(1000) + 0.5) * reach / 1000
+    ax.plot(r, kernel(r).cpu(), color=BLUE, lw=2, label="fitted", zorder=3, clip_on=True)
+    if truth is not None:
+        ax.plot(r, truth(r).cpu(), color=ORANGE, ls="--", label="true", zorder=4)
+    ax.set(
+        xlim=(0, reach), xlabel="distance between opinions (points of the scale)", ylabel=f"θ (per {unit})"
+    )
+    _legend(ax)
+
+
+def plot_kernel(result: FitResult, ax: Axes | None = None, *, truth: Kernel | None = None) -> Axes:
+    """θ against distance, with its 95% band and undetermined ranges if the result has intervals."""
+    ax, sure, edges = _axes(ax), result.intervals, report_edges(result.kernel, result.data)
+    draw_kernel(ax, result.kernel, edges[-1], truth, time_unit(result.data))
+    if sure is not None:
+        # A wild value where the data is silent must not flatten the rest.
+        known = [limit for limit, determined in zip(sure.upper, sure.determined) if determined]
+        peak = float(np.max(ax.lines[-1 if truth is None else -2].get_ydata()[:50]))  # type: ignore[index]
+        top = (
+            1.15 * (max([*known, peak]) if known else max(filter(math.isfinite, sure.upper + sure.values)))
+            or 1.0
+        )
+        band = np.minimum(sure.upper, 2 * top)
+        ax.stairs(
+            band, edges, baseline=sure.lower, fill=True, color=BLUE, alpha=0.22, lw=0, label="95% interval"
+        )
+        for count, k in enumerate(np.flatnonzero(np.logical_not(sure.determined))):
+            label = None if count else "not determined"
+            ax.axvspan(edges[k], edges[k + 1], fc="0.88", ec="0.7", hatch="//", lw=0, zorder=0, label=label)
+        ax.set_ylim(-0.02 * top, top)
+        _legend(ax)
+    return ax
+
+
+@torch.no_grad()
+def plot_fit(result: FitResult, ax: Axes | None = None, *, population: str | None = None) -> Axes:
+    """One population's shares over time; or, for many, each observed change against the fitted one."""
+    ax, data = _axes(ax), result.data
+    cases = training_cases(data, result.solver)
+    stepwise = cases.target.shape[1] == 1 and len(cases.first) > len(data.populations)
+    fitted = cases.predict(result.solver)
+    if population is None and len(data.populations) > 1:
+        changes = [
+            100 * (part - cases.first[:, None])[cases.target.isfinite()] for part in (fitted, cases.target)
+        ]
+        ax.scatter(
+            *changes, s=9, color=BLUE, alpha=min(0.8, 12 / len(changes[0]) ** 0.5), lw=0, rasterized=True
+        )
+        reach = 1.05 * float(torch.cat(changes).abs().max()) or 1.0
+        ax.plot([-reach, reach], [-reach, reach], color=ORANGE, lw=1, label="perfect fit")
+        ax.set(xlim=(-reach, reach), ylim=(-reach, reach), ylabel="observed change (percentage points)")
+        ax.set_xlabel(
+            f"fitted change since the {'previous wave' if stepwise else 'start'} (percentage points)"
+        )
+        _legend(ax)
+        return ax
+
+    row = _row(data, population)
+    waves, labels = data.times[row, : int(data.waves[row])], answer_labels(data, row)
+    if stepwise:
+        times, curve = waves[1:], fitted[cases.population == row, 0]
+    else:
+        times, density = _run(result, [row])
+        times, curve = times + data.start[row], result.solver.grid.cdf(density[0], cases.thresholds[row])
+    for cut, colour in enumerate(_colours(len(labels) - 1)):
+        ax.plot(_dates(data, times), curve[:, cut], color=colour, lw=1.5, label=_text(labels[cut]))
+        ax.plot(_dates(data, waves), data.shares[row, : len(waves), cut], "o", color=colour, ms=3.5)
+    ax.set(ylabel="share at or below the answer", ylim=(0, 1))
+    _finish_series(ax, data, row)
+    return ax
+
+
+@torch.no_grad()
+def plot_density(result: FitResult, ax: Axes | None = None, *, population: str | None = None) -> Axes:
+    """The fitted density of opinion over time, for one population or averaged over all."""
+    ax, data, grid = _axes(ax), result.data, result.solver.grid
+    rows = list(range(len(data.populations))) if population is None else [_row(data, population)]
+    times, density = _run(result, rows)
+    mesh = ax.pcolormesh(times, grid.centers, density.mean(0).T, cmap="cividis", vmin=0, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="density (per point of the scale)")
+    ax.set(xlabel=f"time since the start ({time_unit(data, plural=True)})", ylabel="opinion")
+    if data.answers is not None and len(data.answers) <= 7:
+        ends = np.r_[data.scale[0], data.thresholds[0], data.scale[1]]
+        ax.set_yticks((ends[1:] + ends[:-1]) / 2, [_text(label) for label in data.answers], fontsize=8)
+    return ax
+
+
+def plot_validation(result: FitResult, ax: Axes | None = None) -> Axes:
+    """The held-out error of the model, the baselines and the other models that were tried."""
+    held = result.validation
+    if held is None or held.ratio_to_no_change is None:
+        raise ValueError("The result has no held-out error to plot. It takes `analyze`, and enough waves.")
+    ax, bars = _axes(ax), {"this model": held.ratio_to_no_change, "no change": 1.0}
+    if held.ratio_to_past_average:
+        bars["past average"] = held.ratio_to_no_change / held.ratio_to_past_average
+    baselines = len(bars) - 1
+    for name, ratio in (result.check.alternatives if result.check else {}).items():
+        bars[name if name == TERMS_ALONE else f"with {name}"] = ratio
+    colours = [BLUE] + [GREY] * baselines + ["#9ecae1"] * (len(bars) - baselines - 1)
+    ax.bar_label(
+        ax.barh(list(bars), list(bars.values()), color=colours), fmt="%.2f", padding=3, backgroundcolor="w"
+    )
+    ax.axvline(1, color="0.3", lw=0.8, ls=":", zorder=0)
+    ax.invert_yaxis()
+    ax.set(xlabel='held-out error over that of "no change"', xlim=(0, 1.18 * max(bars.values())))
+    return ax
+
+
+def plot_forecast(
+    result: FitResult, forecast: pd.DataFrame, ax: Axes | None = None, *, population: str | None = None
+) -> Axes:
+    """Each answer's past shares, then `result.forecast(...)` with its bands. By default for the first population."""
+    ax, data = _axes(ax), result.data
+    row = _row(data, population)
+    count, labels = int(data.waves[row]), answer_labels(data, row)
+    waves, past = (
+        _dates(data, data.times[row, :count]),
+        answer_shares(data.shares[row, :count, : len(labels) - 1]),
+    )
+    own = forecast[forecast["population"] == data.populations[row]]
+    for place, (label, colour) in enumerate(zip(labels, _colours(len(labels)))):
+        ahead = own[own["answer"] == label].sort_values("time")
+        ax.plot(waves, past[:, place], "o-", color=colour, ms=3, lw=1, label=_text(label))
+        ax.plot(
+            [waves[-1], *ahead["time"]], [float(past[-1, place]), *ahead["share"]], "--", color=colour, lw=1
+        )
+        errors = np.abs([ahead["share"] - ahead["lower"], ahead["upper"] - ahead["share"]])
+        ax.errorbar(
+            list(ahead["time"]), ahead["share"], errors, fmt="D", mfc="w", ms=4, color=colour, capsize=3
+        )
+    ax.set(ylabel="share who give the answer", ylim=(0, None))
+    _finish_series(ax, data, row)
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=SIZE, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _legend(ax: Axes) -> None:
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=4,
+        frameon=False,
+        fontsize=9,
+        columnspacing=1,
+        handlelength=1.4,
+    )
+
+
+def _text(label: str) -> str:
+    """A user's label, short enough to fit, and safe from matplotlib's math mode and its hiding of "_names"."""
+    short = label if len(label) <= 22 else label[:21] + "…"
+    return (" " + short if short.startswith("_") else short).replace("$", r"\$")
+
+
+def _row(data: Observations, population: str | None) -> int:
+    if population is not None and population not in data.populations:
+        raise ValueError(
+            f"There is no population {population!r}. The first are: {', '.join(data.populations[:8])}."
+        )
+    return 0 if population is None else data.populations.index(population)
+
+
+def _colours(count: int) -> np.ndarray:
+    return colormaps["viridis"](np.linspace(0, 0.88, count))
+
+
+def _dates(data: Observations, times: torch.Tensor) -> list[Any]:
+    return [data.calendar.date(time) if data.calendar else time for time in times.tolist()]
+
+
+def _run(result: FitResult, rows: list[int]) -> tuple[torch.Tensor, torch.Tensor]:
+    """Times since the start, and the fitted densities then."""
+    times = torch.linspace(
+        0, float(from_start(result.data).elapsed[rows].max()) or 1.0, 61, dtype=torch.float64
+    )
+    return times, result.solver(result.initial[rows], times).cpu()
+
+
+def _finish_series(ax: Axes, data: Observations, row: int) -> None:
+    locator = matplotlib.dates.AutoDateLocator(maxticks=6, minticks=3)
+    ax.xaxis.set_major_locator(locator if data.calendar else MaxNLocator(5, integer=True))
+    if data.calendar:
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.set(xlabel="date" if data.calendar else "time (in the table's unit)")
+    if len(data.populations) > 1:
+        ax.set_title(_text(data.populations[row]), loc="left", fontsize=10)
+    handles, labels = ax.get_legend_handles_labels()
+    every = math.ceil(len(labels) / 13)
+    ax.legend(
+        handles[::-every],
+        labels[::-every],
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+        fontsize=8,
+        handlelength=1,
+    )
