@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..data.observations import Observations
 from ..dynamics.linearize import linearize, parameter_jacobian
 from ..dynamics.solver import ForwardSolver
+from ..kernels.piecewise import PiecewiseConstantKernel
 from .cases import Cases, resets_to_average, training_cases
 from .densities import answer_shares
 from .model import report_edges, trainable
@@ -108,7 +110,14 @@ class Objective:
         """The penalty as residuals. `strength` is relative to the loss of "no change", so it has no unit."""
         if not self.strength:
             return torch.zeros(0, dtype=torch.float64)
-        jumps = self.solver.kernel.averages(self.edges).diff().cpu() / self.scales.rate
+        kernel = self.solver.kernel
+        # A kernel without bins is cut finely, or it could hide a spike inside one.
+        edges = (
+            self.edges
+            if isinstance(kernel, PiecewiseConstantKernel)
+            else np.linspace(0, self.scales.span, 65)
+        )
+        jumps = kernel.averages(edges).diff().cpu() / self.scales.rate
         if self.penalty == "tv":  # squares to |jump|, rounded off near zero so that it has a derivative
             jumps = jumps * ((jumps.square() + 0.01**2).sqrt() + 0.01).rsqrt()
         return (self.strength * self.no_change) ** 0.5 * jumps

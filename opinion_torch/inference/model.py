@@ -125,7 +125,11 @@ def report_edges(kernel: Kernel, data: Observations) -> list[float]:
     if isinstance(kernel, PiecewiseConstantKernel):
         return kernel.edges.tolist()
     edges = default_edges(data)
-    return sorted([*edges, *np.convolve(edges, [0.5, 0.5], "valid").tolist()]) if has_free_weights(kernel) else edges
+    return (
+        sorted([*edges, *np.convolve(edges, [0.5, 0.5], "valid").tolist()])
+        if has_free_weights(kernel)
+        else edges
+    )
 
 
 def has_free_weights(kernel: Kernel) -> bool:

@@ -74,7 +74,8 @@ class Kernel(Bounded):
     def averages(self, edges: ArrayLike) -> Tensor:
         """The average of θ between each two neighbouring `edges`."""
         edges = self._tensor(edges, "edges")
-        midpoints = self._tensor((np.arange(256) + 0.5) / 256)
+        count = math.ceil(1024 / len(edges))
+        midpoints = self._tensor((np.arange(count) + 0.5) / count)
         return self._sample(edges[:-1, None] + edges.diff()[:, None] * midpoints).mean(-1)
 
     def _weights(self, grid: Grid) -> Tensor:

@@ -1,0 +1,203 @@
+"""Speed against torchdiffeq, JAX and SciPy, and how the cost grows. The peers need pip install ".[benchmark]".
+
+The case is the paper's |F| = 4 in float64, with 100 RK4 steps. Times are medians, and leave out the first call.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+import torch
+from scipy.optimize import least_squares
+
+import opinion_torch as ot
+
+EDGES, TRUTH = [0.19 * k for k in range(12)], np.array([1.0, 1.0] + [0.0] * 9)
+STARTS = np.random.default_rng(0).random((5, 11))
+
+
+def timed(call, seconds=4.0):
+    """The first call's time, the median of the later ones, and the result."""
+    spans = []
+    while len(spans) < 4 or sum(spans[1:]) < seconds:
+        began = time.perf_counter()
+        result = call()
+        spans.append(time.perf_counter() - began)
+    return spans[0], np.median(spans[1:]), result
+
+
+@torch.no_grad()
+def observations(cells=100, populations=4, steps=100, thresholds=1):
+    grid, times, cuts = (
+        ot.Grid(-1, 1, cells),
+        0.2 * np.arange(steps + 1),
+        np.linspace(-1 / 3, 0.9, thresholds),
+    )
+    f0 = [grid.uniform(-b, b) for b in np.linspace(1, 0.7, populations)]
+    shares = grid.cdf(
+        ot.ForwardSolver(ot.PiecewiseConstantKernel(EDGES, TRUTH), grid, max_step=0.2)(f0, times), cuts
+    )
+    return ot.Observations.from_shares(shares, times, cuts, initial=f0, grid=grid)
+
+
+def gradient(data, backend="auto"):
+    """θ is positive in every bin, so no pair of cells can be skipped."""
+    kernel, grid = ot.PiecewiseConstantKernel(EDGES, STARTS[0]), data.grid
+    solver = ot.ForwardSolver(kernel, grid, backend=backend, max_step=0.2)
+
+    def value_and_gradient():
+        shares = grid.cdf(solver(data.initial, data.times[0]), data.thresholds[0])
+        loss = 0.5 * (shares - data.shares).square().mean()
+        return loss.item(), torch.autograd.grad(loss, kernel.values)[0].numpy()
+
+    return value_and_gradient
+
+
+@torch.no_grad()
+def as_arrays(data):
+    grid = data.grid
+    rates = 2 * torch.stack([ot.PiecewiseConstantKernel(EDGES, row).weights(grid) for row in np.eye(11)])
+    rates[:, :2] = 0  # neighbouring cells move no mass
+    below = grid.cdf(np.eye(grid.cells) / grid.dx, data.thresholds[0])[:, 0]
+    return [part.numpy() for part in (rates, data.initial * grid.dx, below, data.shares[..., 0].T)]
+
+
+def peak_flops():
+    """The best that large matrix products reach on this CPU."""
+    matrix = np.ones((3000, 3000))
+    return 2 * 3000**3 / min(timed(lambda m=m: m @ m, 1)[1] for m in (matrix, torch.from_numpy(matrix)))
+
+
+def gradients(peers):
+    peak = peak_flops()
+    print("| cells | program | time | over ours | first call | gradient differs by |\n" + "| --- " * 6 + "|")
+    for cells in (100, 400):
+        data = observations(cells)
+        _, ours, (_, expected) = timed(gradient(data))
+        # Each pair takes 7 flops forward, 8 in the adjoint and 5 for the rate's derivative, at 400 stages.
+        share = 20 * cells**2 / 2 * 400 * 4 / ours / peak
+        print(f"| {cells} | fused | {ours * 1e3:.1f} ms | {share:.0%} of {peak / 1e9:.0f} Gflop/s | | |")
+        calls = {"plain torch": gradient(data, "torch")}
+        for name, (make, forms) in peers.GRADIENTS.items():
+            for form in forms:
+                calls[f"{name}, {form}"] = lambda call=make(as_arrays(data), form): call(STARTS[0])  # noqa: B008
+        for name, call in calls.items():
+            first, span, (_, found) = timed(call)
+            miss = np.linalg.norm(found - expected) / np.linalg.norm(expected)
+            if miss > (1e-4 if "torchdiffeq" in name else 1e-10):
+                raise SystemExit(f"{name} disagrees on the gradient by {miss:.1e}")
+            print(
+                f"| {cells} | {name} | {span * 1e3:.0f} ms | {span / ours:.0f}x | {first:.1f} s | {miss:.0e} |",
+                flush=True,
+            )
+
+
+def fits(peers):
+    data, rows = observations(), {}
+
+    def error(values):
+        return np.linalg.norm(values - TRUTH) / np.linalg.norm(TRUTH)
+
+    def scipy_fit(model, jacobian, start, method):
+        """Stopped the moment that it is within 1e-8, which only a benchmark can know."""
+
+        def watch(theta):
+            if error(theta) < 1e-8:
+                raise TimeoutError(error(theta))
+            return model(theta)
+
+        try:
+            return error(
+                least_squares(watch, start, jacobian, (0, np.inf), method, 1e-15, 1e-15, None, max_nfev=100).x
+            )
+        except TimeoutError as reached:
+            return reached.args[0]
+
+    def algorithm1(start):
+        kernel = ot.PiecewiseConstantKernel(EDGES, start)
+        solver = ot.ForwardSolver(kernel, data.grid, backend="torch", max_step=0.2)
+        optimizer = ot.AdaptiveProjectedGradient(kernel.parameters())
+        for _ in range(1000):
+            optimizer.zero_grad()
+            ot.share_loss(solver, data).backward()
+            optimizer.step()
+        return error(kernel.values.detach().numpy())
+
+    def measure(name, run, starts=STARTS):
+        ends = []
+        for start in starts:
+            began = time.perf_counter()
+            ends.append((run(start), time.perf_counter() - began))
+        errors, spans = np.transpose(ends)
+        rows[name] = np.median(spans)
+        print(
+            f"| {name} | {rows[name]:.3g} s | {rows[name] / rows['ot.fit']:.0f}x | {np.median(errors):.0e} "
+            f"| {np.sum(errors < 1e-8)} of {len(errors)} |",
+            flush=True,
+        )
+
+    print("\n| program | time | over ours | error | starts that reach 1e-8 |\n" + "| --- " * 5 + "|")
+    ot.fit(data)
+    measure(
+        "ot.fit",
+        lambda s: error(ot.fit(data, ot.PiecewiseConstantKernel(EDGES, s)).kernel.values.detach().numpy()),
+    )
+    pairs = [peers.jax_model_and_jacobian(as_arrays(data), form) for form in peers.JAX_FORMS]
+    model, jacobian = min(pairs, key=lambda pair: timed(lambda: [part(TRUTH) for part in pair], 1)[1])
+    for method in ("trf", "dogbox"):
+        measure(
+            f"SciPy {method} over JAX", lambda start, method=method: scipy_fit(model, jacobian, start, method)
+        )
+    measure("1,000 steps of Algorithm 1 in plain torch", algorithm1, STARTS[:1])
+
+
+def scaling(usual, seconds):
+    print("\n| ten times the | time grows by |\n| --- | --- |")
+    base = timed(gradient(observations(**usual)), seconds)[1]
+    for name, size in usual.items():
+        print(
+            f"| {name} | {timed(gradient(observations(**usual | {name: 10 * size})), seconds)[1] / base:.1f}x |"
+        )
+
+
+def in_new_process(code, **variables):
+    start = f"import sys, time; sys.path.insert(0, {sys.path[0]!r}); import benchmark as b; b.ot.Grid; "
+    return subprocess.check_output(
+        [sys.executable, "-c", start + code], env=os.environ | variables, text=True
+    ).strip()
+
+
+def memory_and_compile_time():
+    peak = "int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    large = "b.gradient(b.observations(cells=2000, steps=1000))()"
+    print("\nA gradient at 2,000 cells and 1,000 steps peaks at", end=" ")
+    print(
+        in_new_process(f"before = {peak}; {large}; print(({peak} - before) // 1024)"), "MB above the import."
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        for when in ("compiling", "from the cache"):
+            first = "t = time.time(); b.gradient(b.observations())(); print(round(time.time() - t, 1))"
+            print(
+                f"The first gradient of a process, {when}, takes",
+                in_new_process(first, NUMBA_CACHE_DIR=cache),
+                "s.",
+            )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="only the growth of a tiny case, and no peers")
+    if parser.parse_args().quick:
+        scaling({"populations": 1, "steps": 2, "cells": 10, "thresholds": 1}, 0)
+    else:
+        import benchmark_peers
+
+        gradients(benchmark_peers)
+        fits(benchmark_peers)
+        scaling({"populations": 4, "steps": 100, "cells": 100, "thresholds": 4}, 4)
+        if sys.platform == "linux":
+            memory_and_compile_time()

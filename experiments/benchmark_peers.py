@@ -1,0 +1,108 @@
+"""The same loss in torchdiffeq and in JAX, each in several formulations, for benchmark.py.
+
+A problem is (rates, masses, below, target): `rates` (bins, cells) maps θ to the rate 2·w_d of each distance,
+and `below` (cells,) turns masses into the share under the threshold. All take 100 RK4 steps of 0.2.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import torch
+from torch.nn.functional import pad
+from torchdiffeq import odeint
+
+jax.config.update("jax_enable_x64", True)
+
+
+def torchdiffeq_gradient(problem, form):
+    """Its "rk4" is the 3/8 rule, so it differs from classical RK4 by their common order of error."""
+    rates, masses, below, target = map(torch.from_numpy, problem)
+    cells, half, times = masses.shape[1], masses.shape[1] // 2, 0.2 * torch.arange(101, dtype=torch.float64)
+    apart = (torch.arange(cells)[:, None] - torch.arange(cells)).abs()
+
+    def value_and_gradient(theta):
+        theta = torch.tensor(theta, requires_grad=True)
+        w = theta @ rates
+        partners, even, odd = w[apart], 2 * w[0::2], w[1::2].contiguous()
+
+        def windows(_, p):
+            row = pad(p, (half - 1, half)).unfold(-1, 2 * half, 1)
+            left = row[..., :half].flip(-1)
+            between = (left * row[..., half:]) @ odd
+            return (
+                (left * row[..., half - 1 : -1]) @ even
+                + between
+                + pad(between[:, :-1], (1, 0))
+                - p * (p @ partners)
+            )
+
+        def shifts(_, p):  # windows along the other axis, whose backward pass has fewer and longer rows
+            rows = pad(p, (half - 1, half)).unfold(-1, cells, 1)
+            left = rows[:, :half].flip(1)
+            between = odd @ (left * rows[:, half:])
+            return (
+                even @ (left * rows[:, half - 1 : -1])
+                + between
+                + pad(between[:, :-1], (1, 0))
+                - p * (p @ partners)
+            )
+
+        run = odeint({"windows": windows, "shifts": shifts}[form], masses, times, method="rk4")
+        loss = 0.5 * (run @ below - target).square().mean()
+        loss.backward()
+        return loss.item(), theta.grad.numpy()
+
+    return value_and_gradient
+
+
+def jax_residuals(problem, form):
+    """Recomputing each right-hand side in the backward pass is about three times faster than storing it."""
+    rates, masses, below, target = problem
+    cells, half = masses.shape[1], masses.shape[1] // 2
+    k, m = np.arange(cells), np.arange(half + 1)
+
+    def residuals(theta):
+        w = theta @ rates
+        partners, even, odd = w[np.abs(k[:, None] - k)], 2 * w[0::2], w[1::2]
+
+        def slope(p):
+            if form == "gather":
+                q = jnp.pad(p, ((0, 0), (half, half + 1)))
+                left = q[:, half + k[:, None] - m[:-1]]
+                on = (left * q[:, half + k[:, None] + m[:-1]]) @ even
+                between = (left * q[:, half + k[:, None] + m[1:]]) @ odd
+            else:
+                q = jnp.pad(p.T, ((half, half + 1), (0, 0)))
+                left, right = q[half + k - m[:-1, None]], q[half + k + m[:, None]]
+                on, between = (
+                    jnp.tensordot(even, left * right[:-1], 1).T,
+                    jnp.tensordot(odd, left * right[1:], 1).T,
+                )
+            return on + between + jnp.pad(between[:, :-1], ((0, 0), (1, 0))) - p * (p @ partners)
+
+        def step(p, _):
+            f = jax.checkpoint(slope, prevent_cse=False)
+            k1 = f(p)
+            k2 = f(p + 0.1 * k1)
+            k3 = f(p + 0.1 * k2)
+            p = p + 0.2 / 6 * (k1 + 2 * k2 + 2 * k3 + f(p + 0.2 * k3))
+            return p, p @ below
+
+        return (jnp.vstack([masses @ below, jax.lax.scan(step, masses, length=100)[1]]) - target).ravel()
+
+    return residuals
+
+
+def jax_gradient(problem, form):
+    residuals = jax_residuals(problem, form)
+    compiled = jax.jit(jax.value_and_grad(lambda theta: 0.5 * jnp.mean(residuals(theta) ** 2)))
+    return lambda theta: tuple(map(np.asarray, compiled(theta)))
+
+
+def jax_model_and_jacobian(problem, form):
+    model, jacobian = jax.jit(jax_residuals(problem, form)), jax.jit(jax.jacfwd(jax_residuals(problem, form)))
+    return lambda theta: np.array(model(theta)), lambda theta: np.array(jacobian(theta))
+
+
+JAX_FORMS = ("gather", "populations last")
+GRADIENTS = {"torchdiffeq": (torchdiffeq_gradient, ("windows", "shifts")), "JAX": (jax_gradient, JAX_FORMS)}

@@ -1,0 +1,77 @@
+"""How often the 95% intervals hold the true kernel, and the 90% forecast bands a new poll, on simulated surveys.
+
+Each survey has 6 populations, 6 waves, 11 answers and 1,500 respondents a wave. It is made on 264 cells,
+four times as many as the fit uses. A further wave, two units of time later, is held out for the forecast.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+import torch
+
+import opinion_torch as ot
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true")
+parser.add_argument("--surveys", type=int, default=200)
+parser.add_argument("--size", type=int, default=1500, help="respondents in each wave")
+options = parser.parse_args()
+warnings.simplefilter("ignore", ot.FitWarning)  # they are counted below
+
+grid, edges = ot.Grid(-0.5, 10.5, 264), [0, 2, 4, 6, 8, 11]
+
+
+class Bell(ot.Kernel):
+    def forward(self, r):
+        return 0.5 * torch.exp(-((r / 4.5) ** 2))
+
+
+truths = {
+    "smooth, in bins": ot.PiecewiseConstantKernel(edges, Bell().averages(edges)),
+    "smooth": Bell(),
+    "step": ot.ConfidenceBoundKernel(bound=4, rate=0.4),
+    "zero": ot.PiecewiseConstantKernel(edges, [0] * 5),
+}
+
+
+def two_camps(rng):
+    camps = [(rng.uniform(0.3, 1), rng.uniform(low, low + 4), rng.uniform(1.2, 2.2)) for low in (1, 5)]
+    return grid.normalize(
+        sum(size * torch.exp(-0.5 * ((grid.centers - at) / width) ** 2) for size, at, width in camps)
+    )
+
+
+def survey(truth, seed):
+    rng = np.random.default_rng([seed, 1])
+    f0, times = [two_camps(rng) for _ in range(6)], [0, 1, 2, 3, 4, 5, 7]
+    data = ot.simulate_survey(
+        ot.ForwardSolver(truth, grid), f0, times, np.arange(10) + 0.5, size=options.size, seed=seed
+    )
+    result = ot.fit(data.keep_waves(data.times <= 5), ot.PiecewiseConstantKernel(edges))
+    sure, bands = ot.intervals(result), result.forecast([7])
+    polled = np.diff(data.shares[:, -1], prepend=0, append=1).ravel()
+    return sure, np.mean((bands.lower <= polled) & (polled <= bands.upper)), bool(result.warnings)
+
+
+for name, truth in truths.items():
+    found, forecasts, warned = zip(
+        *(survey(truth, seed) for seed in range(3 if options.quick else options.surveys))
+    )
+    values, lower, upper, determined = (
+        np.array([getattr(sure, part) for sure in found])
+        for part in ("values", "lower", "upper", "determined")
+    )
+    wanted = truth.averages(edges).detach().numpy()
+    covered = ((lower <= wanted) & (wanted <= upper) & determined).sum(0) / determined.sum(0).clip(min=1)
+    print(f"{name}: {len(found)} surveys, {sum(warned)} with warnings")
+    print("  determined          ", *(f"{share:6.1%}" for share in determined.mean(0)))
+    print("  covered if so       ", *(f"{share:6.1%}" for share in covered))
+    called_for = 2 * 1.96 * values.std(0).clip(min=1e-12)
+    print(
+        "  width / real spread ",
+        *(f"{ratio:6.2f}" for ratio in np.median(upper - lower, axis=0) / called_for),
+    )
+    # check_model claims interaction only if p < 0.05, and then only if held-out data agrees.
+    print(f"  p < 0.05 in {np.mean([sure.p_value < 0.05 for sure in found]):.1%}")
+    print(f"  forecast bands hold {np.mean(forecasts):.1%} of shares", flush=True)

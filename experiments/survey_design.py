@@ -1,0 +1,59 @@
+"""Four designed thresholds against the paper's, evenly spaced and random ones, by refitting to noisy draws.
+
+As in the paper, one population starts uniform on (−1, 1) and is known to. It is polled ten times, with 1,000
+respondents each. The design sees only a range of plausible kernels, not the true one.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+
+import opinion_torch as ot
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true")
+options = parser.parse_args()
+warnings.simplefilter("ignore", ot.FitWarning)  # they are counted below
+
+grid, edges, size = ot.Grid(-1, 1, 100), [0.19 * k for k in range(6)], 1000
+truth = ot.PiecewiseConstantKernel(edges, [1.0, 0.85, 0.6, 0.35, 0.2])
+f0, times, candidates = grid.uniform(), [0.4, 0.8, 1.2, 1.6, 2, 3, 4, 6, 10, 20], np.arange(-24, 25) / 25
+
+
+def predicted(thresholds):
+    return ot.design_survey([truth], f0, times, thresholds, grid=grid, size=size).expected_error
+
+
+def refit(thresholds, seed):
+    polls = ot.simulate_survey(ot.ForwardSolver(truth, grid), f0, times, thresholds, size=size, seed=seed)
+    data = ot.Observations.from_shares(polls.shares, times, thresholds, initial=f0, grid=grid, sizes=size)
+    result = ot.fit(data, ot.PiecewiseConstantKernel(edges))
+    return ot.relative_error(result.kernel, truth), bool(result.warnings)
+
+
+plan = ot.design_survey(
+    ot.plausible_kernels(edges, 1.0), f0, times, candidates, grid=grid, size=size, max_thresholds=4
+)
+print(
+    f"designed thresholds {np.round(plan.thresholds, 2)}, expected error over the range {plan.expected_error:.3f}"
+)
+designs = {
+    "designed": lambda rng: plan.thresholds,
+    "the paper's": lambda rng: [k / 12 - 1 for k in (1, 2, 3, 4)],
+    "the paper's, spaced by 1/6": lambda rng: [k / 6 - 1 for k in (1, 2, 3, 4)],
+    "evenly spaced": lambda rng: [-0.6, -0.2, 0.2, 0.6],
+    "random, new in each draw": lambda rng: np.sort(rng.choice(candidates, 4, replace=False)),
+}
+print(
+    "| thresholds | predicted | measured (RMS) | measured (median) | fits with warnings |\n"
+    + "| --- " * 5
+    + "|"
+)
+for name, choose in designs.items():
+    draws = [choose(np.random.default_rng([seed, 1])) for seed in range(2 if options.quick else 200)]
+    errors, warned = np.transpose([refit(thresholds, seed) for seed, thresholds in enumerate(draws)])
+    promise, rms = np.median([predicted(thresholds) for thresholds in draws]), np.sqrt(np.mean(errors**2))
+    print(
+        f"| {name} | {promise:.3f} | {rms:.3f} | {np.median(errors):.3f} | {warned.sum():.0f} |", flush=True
+    )

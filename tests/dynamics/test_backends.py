@@ -1,0 +1,176 @@
+"""The fused backend against plain torch, and derivatives of every kind through both."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch.autograd import functional, gradcheck, gradgradcheck
+
+import opinion_torch as ot
+from opinion_torch.dynamics import reference
+from opinion_torch.dynamics.fused import packing
+from opinion_torch.dynamics.linearize import linearize
+
+
+def everything(backend, cells, seed):
+    """Values, gradients in every input, and the Jacobian, for a random problem."""
+    rng, grid = np.random.default_rng(seed), ot.Grid(0, 1, cells)
+    edges = np.linspace(0, rng.uniform(0.3, 1.2), 5)
+    kernel = ot.PiecewiseConstantKernel(edges, 2 * rng.random(4) * [1, seed % 3, 1, seed % 2])
+    terms = [ot.Resets(0.3), ot.Diffusion(0.5 / cells**2), ot.Drift(rng.normal() / cells)][: seed % 4]
+    solver = ot.ForwardSolver(kernel, grid, terms=terms, backend=backend)
+    f0, times = grid.normalize(rng.random((3, cells))).requires_grad_(), rng.random((3, 4)).round(1) * 1.5
+    f = solver(f0, times)
+    gradients = torch.autograd.grad(
+        f, [f0, *solver.parameters()], torch.from_numpy(rng.normal(size=f.shape)) / cells
+    )
+    moves = torch.from_numpy(rng.normal(size=(2, 3, cells)))
+    return f, *gradients, *linearize(solver, f0.detach(), times, rng.random((3, 2)), f0_directions=moves)
+
+
+def assert_same(first, second):
+    for a, b in zip(first, second, strict=True):
+        assert torch.allclose(a, b, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(("seed", "cells"), enumerate([3, 4, 15, 16, 17, 31, 32, 33, 48, 61, 100, 113]))
+def test_backends_agree(cells, seed):
+    assert_same(everything("fused", cells, seed), everything("torch", cells, seed))
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_replaying_a_long_run_changes_nothing(backend, seed, monkeypatch):
+    expected = everything("fused", 20, seed)
+    monkeypatch.setattr(packing, "TAPE_BYTES", 0)
+    monkeypatch.setattr(reference, "GRAPH_BYTES", 150_000)
+    assert_same(everything(backend, 20, seed), expected)
+
+
+def function_of(backend):
+    """A function of θ and f0, both of which reach the solver as non-leaf tensors."""
+    grid = ot.Grid(0, 1, 7)
+    solver = ot.ForwardSolver(
+        ot.PiecewiseConstantKernel([0, 0.4, 1]), grid, terms=[ot.Resets(0.2)], backend=backend
+    )
+    solver.requires_grad_(False)
+
+    def run(theta, logits):
+        f0 = logits.softmax(-1) / grid.dx
+        return torch.func.functional_call(solver, {"kernel.values": theta.exp()}, (f0, [0.2, 0.3]))
+
+    generator = torch.Generator().manual_seed(0)
+    return run, tuple(0.3 * torch.randn(n, dtype=torch.float64, generator=generator) for n in (2, 7))
+
+
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+def test_gradcheck_and_gradgradcheck(backend):
+    run, inputs = function_of(backend)
+    inputs = tuple(tensor.requires_grad_() for tensor in inputs)
+    assert gradcheck(run, inputs, check_forward_ad=True, check_batched_grad=True, atol=1e-8)
+    assert gradgradcheck(run, inputs, check_fwd_over_rev=True, fast_mode=True)
+
+
+def scalar(run):
+    return lambda *inputs: run(*inputs).square().sum()
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda run, x: torch.func.jacfwd(run, (0, 1))(*x),
+        lambda run, x: torch.func.jacrev(run, (0, 1))(*x),
+        lambda run, x: [torch.func.hessian(scalar(run))(*x)],
+        lambda run, x: functional.hessian(scalar(run), x)[0],
+        lambda run, x: functional.jacobian(run, x, vectorize=True),
+        lambda run, x: functional.jacobian(run, x, vectorize=True, strategy="forward-mode"),
+        lambda run, x: functional.jvp(run, x, x),
+    ],
+)
+def test_other_derivatives_through_auto_are_right(transform):
+    expected = transform(*function_of("torch"))
+    assert all(part.abs().max() > 1e-4 for part in expected)
+    assert_same(transform(*function_of("auto")), expected)
+
+
+def test_vmap_through_auto_equals_a_loop():
+    run, inputs = function_of("auto")
+    batch = [torch.stack([tensor, -tensor, 0.5 * tensor]) for tensor in inputs]
+    assert_same(torch.func.vmap(run)(*batch), [run(*each) for each in zip(*batch)])
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+def test_a_zero_kernel_has_the_gradient_of_a_small_one(backend):
+    grid, gradients = ot.Grid(0, 1, 20), []
+    for value in (0, 1e-9):
+        kernel = ot.PiecewiseConstantKernel([0, 0.5, 1], [value, value])
+        grid.variance(ot.ForwardSolver(kernel, grid, backend=backend)(grid.uniform(), [1])).backward()
+        gradients.append(kernel.values.grad)
+    assert (gradients[0] < -0.01).all()
+    assert torch.allclose(*gradients)
+
+
+def test_long_runs_leave_no_denormals():
+    grid = ot.Grid(0, 1, 20)
+    f = ot.ForwardSolver(ot.ConfidenceBoundKernel(2), grid)(grid.uniform(), range(300, 400)).detach()
+    assert (f == 0).any()
+    assert f[f != 0].abs().min() > torch.finfo(torch.float64).tiny
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_honours_and_keeps_the_thread_count(threads, paper, monkeypatch):
+    from opinion_torch.dynamics.fused import runner
+
+    calls, compiled, before = [], runner._compiled, torch.get_num_threads()
+    monkeypatch.setattr(
+        runner, "_compiled", lambda sweep: lambda *a: (calls.append(a[:2]), compiled(sweep)(*a))
+    )
+    monkeypatch.setattr(runner, "WORK_PER_THREAD", 1)
+    torch.set_num_threads(threads)
+    try:
+        shares = paper.data().shares
+        assert (len(calls), torch.get_num_threads()) == (threads, threads)
+    finally:
+        torch.set_num_threads(before)
+    assert torch.allclose(shares, paper.data().shares, rtol=0, atol=1e-14)
+
+
+def test_can_be_called_from_several_threads(paper):
+    data = paper.data()
+
+    def gradient(value):
+        kernel = ot.PiecewiseConstantKernel(paper.edges, [value] * 11)
+        return torch.autograd.grad(ot.share_loss(ot.ForwardSolver(kernel, paper.grid), data), kernel.values)[
+            0
+        ]
+
+    values = np.linspace(0.1, 1, 12)
+    with ThreadPoolExecutor(4) as pool:
+        assert_same(list(pool.map(gradient, values)), [gradient(value) for value in values])
+
+
+def test_a_read_only_install_compiles_once_and_says_so(tmp_path):
+    shutil.copytree(
+        Path(ot.__file__).parent, tmp_path / "opinion_torch", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (tmp_path / "opinion_torch/dynamics/fused/__pycache__").touch()  # unlike permissions, this stops root too
+    (tmp_path / "blocked").touch()
+    code = "import opinion_torch as ot; g = ot.Grid(0, 1, 8); print(ot.ForwardSolver(ot.PowerLawKernel(), g)(g.uniform(), [1]).sum().item())"
+
+    def run(home):
+        env = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home), "NUMBA_CACHE_DIR": ""}
+        done = subprocess.run(
+            [sys.executable, "-c", code], cwd=tmp_path, env=env, capture_output=True, text=True
+        )
+        assert float(done.stdout) == pytest.approx(8), done.stderr
+        return done.stderr
+
+    assert run(tmp_path / "home").count("compiling") == 1
+    assert "compiling" not in run(tmp_path / "home")
+    assert "NUMBA_CACHE_DIR" in run(tmp_path / "blocked")

@@ -1,0 +1,98 @@
+import dataclasses
+import json
+from pathlib import Path
+
+import pytest
+import torch
+
+import opinion_torch as ot
+from opinion_torch.inference.saving import FORMAT_VERSION
+
+pytestmark = pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
+FORMAT_1 = Path(__file__).parent / "format_1"
+
+
+def assert_same(first, second):
+    for field in dataclasses.fields(first):
+        a, b = getattr(first, field.name), getattr(second, field.name)
+        if isinstance(a, torch.nn.Module):
+            torch.testing.assert_close(a.state_dict(), b.state_dict(), rtol=0, atol=0)
+            assert (a.grid, a.max_step, type(a.kernel)) == (b.grid, b.max_step, type(b.kernel))
+        elif isinstance(a, torch.Tensor):
+            torch.testing.assert_close(a, b, rtol=0, atol=0, equal_nan=True)
+        elif isinstance(a, ot.Observations):
+            assert_same(a, b)
+        else:
+            assert a == b
+
+
+@pytest.mark.parametrize("kernel", ["bins", "bound", "power", "neural"])
+def test_every_built_in_kernel_round_trips(survey, kernel, tmp_path):
+    data = survey(populations=2)
+    data = data.keep_waves(data.times < torch.tensor([[3], [9]]))
+    terms = [ot.Drift(), ot.Resets(0.01, base=[1, 2, 1]).requires_grad_(False)]
+    result = ot.fit(data, kernel, terms=terms, starts=1, max_iterations=2)
+    result.intervals = ot.intervals(result)
+    result.save(tmp_path)
+    loaded = ot.load_result(tmp_path)
+    assert_same(result, loaded)
+    assert loaded.forecast([5]).equals(result.forecast([5]))
+
+
+def test_an_analysis_round_trips_as_strict_json(analyzed, tmp_path):
+    document = json.loads(analyzed.save(tmp_path).read_text(), parse_constant=pytest.fail)
+    assert document["format_version"] == 1
+    assert set(document["kernel"]) >= {"kind", "edges", "values", "lower", "upper", "determined"}
+    assert set(document["validation"]) >= {"scheme", "ratio_to_no_change", "ratio_to_past_average"}
+    assert_same(analyzed, ot.load_result(tmp_path))
+    assert ot.validate(ot.load_result(tmp_path)) == analyzed.validation
+
+
+def test_a_kernel_of_your_own_is_restored_into_an_instance(small, tmp_path):
+    result = ot.fit(small(), ot.NeuralKernel(torch.nn.Linear(1, 1)), starts=1)
+    result.save(tmp_path)
+    with pytest.raises(ValueError, match="kernel="):
+        ot.load_result(tmp_path)
+    with pytest.raises(ValueError, match="does not match"):
+        ot.load_result(tmp_path, ot.PowerLawKernel())
+    kernel = ot.NeuralKernel(torch.nn.Linear(1, 1))
+    assert_same(result, ot.load_result(tmp_path, kernel))
+    assert kernel(0.3) == result.kernel(0.3)
+
+
+def test_a_run_is_not_overwritten_unasked_nor_spoilt_by_a_failed_write(analyzed, tmp_path, monkeypatch):
+    path = analyzed.save(tmp_path)
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        analyzed.save(tmp_path)
+    monkeypatch.setattr("os.fsync", lambda _: (_ for _ in ()).throw(OSError("disk full")))
+    with pytest.raises(OSError, match="disk full"):
+        dataclasses.replace(analyzed, loss=9.0).save(tmp_path, overwrite=True)
+    assert (list(tmp_path.iterdir()), ot.load_result(path).loss) == ([path], analyzed.loss)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda text: text[: len(text) // 2], "cut short"),
+        (lambda text: "[]", "no saved run"),
+        (lambda text: text.replace('"state"', '"stat"'), "damaged"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "newer.*Upgrade"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_message(analyzed, tmp_path, spoil, message):
+    path = analyzed.save(tmp_path)
+    path.write_text(spoil(path.read_text()))
+    with pytest.raises(ValueError, match=message):
+        ot.load_result(tmp_path)
+
+
+def test_a_run_of_format_1_opens_whole(tmp_path):
+    """The file is a fit to a simulated survey. It must never be made anew."""
+    stored, result = json.loads((FORMAT_1 / "result.json").read_text()), ot.load_result(FORMAT_1)
+    assert result.kernel.values.tolist() == stored["kernel"]["values"]
+    assert ot.share_loss(result.solver, result.data).item() == pytest.approx(stored["loss"], rel=1e-6)
+    assert len(result.forecast(["2025-06-01"])) == 2 * 5
+    assert (
+        json.loads(result.save(tmp_path).read_text()).items()
+        >= (stored | {"format_version": FORMAT_VERSION}).items()
+    )

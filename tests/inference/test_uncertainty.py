@@ -1,0 +1,127 @@
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import opinion_torch as ot
+from opinion_torch.inference import noise
+from opinion_torch.inference.cases import from_start
+from opinion_torch.inference.example import GRID, two_camps
+from opinion_torch.inference.quadratic import Quadratic
+
+TRUTH = np.array([0.5, 0.3, 0.1, 0, 0])
+
+
+def test_the_covariance_is_that_of_multinomial_draws():
+    draws = np.random.default_rng(0).multinomial(500, [0.1, 0.3, 0.2, 0.4], 100_000).cumsum(1)[:, :-1] / 500
+    found = noise.covariance(torch.tensor([0.1, 0.4, 0.6]).double(), torch.tensor(500.0))
+    assert found.numpy() == pytest.approx(np.cov(draws.T), rel=0.04)
+
+
+def test_whitening_inverts_the_full_covariance_with_the_first_wave_carried_through(survey):
+    cases = from_start(survey(populations=1))
+    fitted, _, carried = cases.linearize(
+        ot.ForwardSolver(ot.ConfidenceBoundKernel(4, 0.3), ot.Grid(-0.5, 10.5, 44))
+    )
+    b = carried[0].reshape(30, 10)
+    full = (
+        torch.block_diag(*noise.covariance(fitted, cases.sizes)[0])
+        + b @ noise.covariance(cases.first, cases.first_size)[0] @ b.T
+    )
+    w = noise.Whitening(cases, fitted, carried)(torch.eye(30).double().reshape(1, 3, 10, 30))[0]
+    assert torch.allclose(w @ full @ w.T, torch.eye(30).double(), atol=1e-9)
+
+
+def test_a_profile_far_from_the_bounds_is_the_textbook_interval():
+    slopes = np.random.default_rng(0).normal(size=(30, 3))
+    quadratic = Quadratic.around(np.full(3, 9.0), np.zeros(30), slopes, np.zeros(3))
+    error = np.sqrt(np.linalg.inv(slopes.T @ slopes)[1, 1])
+    assert quadratic.profile(1, 1.96**2) == pytest.approx((9 - 1.96 * error, 9 + 1.96 * error))
+
+
+def test_the_p_value_of_one_bounded_parameter_is_one_sided():
+    quadratic = Quadratic.around(np.array([1.7]), np.zeros(1), np.ones((1, 1)), np.zeros(1))
+    assert quadratic.p_value(range(1), 1.0, 1e6) == pytest.approx(stats.norm.sf(1.7), rel=0.08)
+
+
+def test_intervals_cover_and_are_no_wider_than_the_spread_calls_for(survey):
+    found = [ot.intervals(ot.fit(survey(populations=3, seed=seed), starts=1)) for seed in range(25)]
+    values, lower, upper = (
+        np.array([getattr(sure, name) for sure in found]) for name in ("values", "lower", "upper")
+    )
+    assert np.mean((lower <= TRUTH) & (upper >= TRUTH)) >= 0.88
+    assert (np.median(upper - lower, axis=0) / (2 * 1.96 * values.std(0)))[:3] == pytest.approx(1, abs=0.5)
+
+
+def test_scatter_beyond_sampling_noise_widens_the_intervals(survey):
+    data = survey(size=1000)
+    honest, boastful = (
+        ot.intervals(ot.fit(dataclasses.replace(data, sizes=data.sizes * k))) for k in (1, 10)
+    )
+    assert boastful.scatter == pytest.approx(10 * honest.scatter, rel=0.2)
+    assert boastful.upper[0] - boastful.lower[0] > 0.7 * (honest.upper[0] - honest.lower[0])
+
+
+def test_a_distance_that_no_pair_spans_gets_an_open_interval():
+    solver = ot.ForwardSolver(ot.ConfidenceBoundKernel(3, 0.3), GRID)
+    data = ot.simulate_survey(solver, GRID.uniform(2.5, 7.5), range(4), np.arange(10) + 0.5, size=5000)
+    with pytest.warns(ot.FitWarning, match="says nothing of the kernel at distances 6 to 8, 8 to 11"):
+        sure = ot.intervals(ot.fit(data))
+    assert (sure.lower[3:], sure.upper[3:], sure.determined[3:]) == ([0, 0], [math.inf] * 2, [False] * 2)
+    assert sure.determined[1]
+
+
+@pytest.mark.parametrize("resample", ["populations", "respondents"])
+def test_the_bootstrap_roughly_agrees_with_the_profile(survey, resample):
+    result = ot.fit(survey(populations=8, waves=3))
+    profile, boot = ot.intervals(result), ot.intervals(result, bootstrap=24, resample=resample)
+    assert boot.method == f"bootstrap of {resample}"
+    assert 0.4 < (boot.upper[1] - boot.lower[1]) / (profile.upper[1] - profile.lower[1]) < 2.5
+
+
+def test_kernel_and_terms_are_recovered_together(survey):
+    base, truth = [1, 2, 3, 2, 1], {"resets": 0.15, "diffusion": 0.1, "drift": -0.2}
+    grid = ot.Grid(-0.5, 10.5, 66)  # upwind drift adds a diffusion that depends on the grid, so both use one
+    kernel = ot.PiecewiseConstantKernel([0, 2, 4, 6, 8, 11], TRUTH)
+    solver = ot.ForwardSolver(kernel, grid, terms=[ot.Resets(0.15, base), ot.Diffusion(0.1), ot.Drift(-0.2)])
+    f0 = GRID.cdf(two_camps(6, 0), grid.edges).diff() / grid.dx
+    inside = []
+    for seed in range(4):
+        data = ot.simulate_survey(solver, f0, range(4), np.arange(10) + 0.5, size=5000, seed=seed)
+        sure = ot.intervals(ot.fit(data, terms=[ot.Resets(base=base), "diffusion", "drift"], starts=1))
+        inside += [
+            sure.parameters[name]["lower"] <= value <= sure.parameters[name]["upper"]
+            for name, value in truth.items()
+        ]
+        inside += list((sure.lower <= TRUTH) & (sure.upper >= TRUTH))
+        assert sure.parameters["resets"]["lower"] > 0 > sure.parameters["drift"]["upper"]
+    assert np.mean(inside) >= 0.85
+
+
+def test_other_units_change_the_result_by_those_units_alone(analyzed):
+    data = analyzed.data
+    other = ot.analyze(
+        ot.Observations.from_shares(
+            data.shares,
+            365.25 * data.times + 7,
+            3.7 * data.thresholds - 5,
+            sizes=data.sizes,
+            scale=[3.7 * end - 5 for end in data.scale],
+        )
+    )
+    for name in ("values", "lower", "upper"):
+        assert 365.25 * np.array(getattr(other.intervals, name)) == pytest.approx(
+            getattr(analyzed.intervals, name), abs=1e-6
+        )
+    assert other.intervals.edges == pytest.approx([3.7 * edge for edge in analyzed.intervals.edges])
+    assert other.validation.ratio_to_no_change == pytest.approx(analyzed.validation.ratio_to_no_change)
+    assert other.check.alternatives == pytest.approx(analyzed.check.alternatives, rel=1e-4)
+    assert other.check.findings == analyzed.check.findings
+
+
+def test_a_grid_that_is_too_coarse_is_reported(survey):
+    with pytest.warns(ot.FitWarning, match="grid is too coarse"):
+        ot.analyze(survey(size=10**5, populations=2, waves=2), grid=ot.Grid(-0.5, 10.5, 11))

@@ -1,0 +1,86 @@
+import dataclasses
+
+import pytest
+import torch
+
+import opinion_torch as ot
+from opinion_torch.inference import folds
+
+ZERO = ot.PiecewiseConstantKernel([0, 1], [0]).requires_grad_(False)
+
+
+def test_short_series_leave_populations_out(analyzed):
+    assert (analyzed.validation.scheme, analyzed.validation.shares) == ("populations left out", 4 * 3 * 10)
+    assert analyzed.validation.ratio_to_no_change < 0.2
+    for fold in folds.split(analyzed.data)[1]:
+        assert not set(fold.train.populations) & set(fold.test.populations)
+
+
+def test_the_baselines_of_a_long_series_against_plain_arithmetic(survey):
+    data = survey(populations=2, waves=6)
+    held, y = ot.validate(ot.fit(data, ZERO)), data.shares
+    no_change = torch.stack([y[:, k] - y[:, k - 1] for k in (4, 5)]).square().mean().item()
+    average = torch.stack([y[:, k] - y[:, :k].mean(1) for k in (4, 5)]).square().mean().item()
+    assert held.scheme == "later waves"
+    assert (held.error, held.ratio_to_no_change, held.ratio_to_past_average) == pytest.approx(
+        (no_change, 1, no_change / average)
+    )
+
+
+@pytest.mark.parametrize("terms", [[], ["resets"]])
+def test_a_later_wave_cannot_leak_into_an_earlier_prediction(survey, terms):
+    data, other = survey(populations=2, waves=6), survey(populations=2, waves=6, seed=1)
+    changed = dataclasses.replace(data, shares=torch.cat([data.shares[:, :5], other.shares[:, 5:]], dim=1))
+    errors = []
+    for each in (data, changed):
+        result = ot.fit(each, terms=terms, starts=1)
+        errors.append(
+            [
+                folds.held_out_errors(result._template(), fold, result.settings)
+                for fold in folds.split(each)[1]
+            ]
+        )
+    assert errors[0][0] == errors[1][0]
+    assert errors[0][1] != errors[1][1]
+
+
+def test_two_waves_of_one_population_cannot_be_validated(survey):
+    result = ot.analyze(survey(populations=1, waves=2))
+    assert (result.validation.scheme, result.validation.ratio_to_no_change) == ("none", None)
+    assert "too little data" in result.check.verdict
+
+
+def test_the_model_s_own_data_raises_no_flag(analyzed):
+    check = analyzed.check
+    assert (check.interaction, check.fits, check.mean_drifts, check.variance_grows) == (
+        True,
+        True,
+        False,
+        False,
+    )
+    assert check.suggested_term is None
+    assert "does not prove" in check.findings[-1]
+
+
+def test_no_interaction_is_said(survey):
+    check = ot.check_model(ot.fit(survey([0] * 5, waves=3)))
+    assert not check.interaction
+    assert check.verdict.startswith("No evidence of interaction")
+
+
+@pytest.mark.parametrize(
+    ("term", "flag", "words"),
+    [(ot.Drift(0.3), "mean_drifts", "mean drifts"), (ot.Diffusion(0.5), "variance_grows", "grows")],
+)
+def test_what_the_equation_cannot_do_is_said_and_the_term_is_named(survey, term, flag, words):
+    check = ot.check_model(ot.fit(survey([0] * 5, waves=3, terms=[term])))
+    assert getattr(check, flag)
+    assert words in " ".join(check.findings)
+    assert check.suggested_term == type(term).__name__.lower()
+
+
+@pytest.mark.parametrize(("values", "adds"), [([0] * 5, False), ([0.5, 0.3, 0.1, 0, 0], True)])
+def test_whether_the_kernel_adds_to_the_terms_alone(survey, values, adds):
+    check = ot.check_model(ot.fit(survey(values, waves=3, terms=[ot.Drift(0.3)]), terms=["drift"], starts=1))
+    assert check.interaction == adds
+    assert ("adds nothing" in " ".join(check.findings)) != adds

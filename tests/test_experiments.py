@@ -1,0 +1,58 @@
+"""Every script in experiments/ runs in its quick mode."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import opinion_torch as ot
+
+FOLDER = Path(__file__).parents[1] / "experiments"
+pytestmark = pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def script(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(FOLDER)
+        monkeypatch.setattr(sys, "argv", [name, "--quick", *map(str, arguments)])
+        runpy.run_path(str(FOLDER / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return script
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "pictures"),
+    [
+        ("paper.py", "| A=4 | 3.4e-04 |", 3),
+        ("neural_kernel.py", "two-humps: L2 error", 2),
+        ("from_agents.py", "(true 0.2)", 1),
+        ("interval_coverage.py", "forecast bands hold", 0),
+        ("survey_design.py", "| evenly spaced |", 0),
+        ("benchmark.py", "| thresholds |", 0),
+    ],
+)
+def test_quick_mode(run, tmp_path, name, words, pictures):
+    assert words in run(name)
+    assert len(list(tmp_path.rglob("*.png"))) == pictures
+    assert any(tmp_path.rglob("events.*")) == bool(pictures)
+
+
+def test_real_forecasts(run, real_data):
+    assert "| GSS political views |" in run("real_forecasts.py", real_data)
+
+
+def test_the_bound_comes_back_from_ndlib(run):
+    pytest.importorskip("ndlib")
+    assert float(re.search(r"bound (\S+)", run("from_agents.py", "--ndlib"))[1]) == pytest.approx(
+        0.2, rel=0.05
+    )
+
+
+def test_the_shipped_table_is_what_simulate_prints(cli):
+    assert cli("simulate")[1] == (FOLDER / "simulated_survey.csv").read_text()
+    assert ot.read_table(FOLDER / "simulated_survey.csv").shares.shape == (6, 6, 10)
