@@ -1,7 +1,7 @@
 """Four designed thresholds against the paper's, evenly spaced and random ones, by refitting to noisy draws.
 
-As in the paper, one population starts uniform on (−1, 1) and is known to. It is polled ten times, with 1,000
-respondents each. The design sees only a range of plausible kernels, not the true one.
+As in the paper, one population starts uniform on (−1, 1) and is known to. It is polled at 100 times, with
+1,000 respondents each. The design sees only a range of plausible kernels, not the true one.
 """
 
 import argparse
@@ -18,7 +18,7 @@ warnings.simplefilter("ignore", ot.FitWarning)  # they are counted below
 
 grid, edges, size = ot.Grid(-1, 1, 100), [0.19 * k for k in range(6)], 1000
 truth = ot.PiecewiseConstantKernel(edges, [1.0, 0.85, 0.6, 0.35, 0.2])
-f0, times, candidates = grid.uniform(), [0.4, 0.8, 1.2, 1.6, 2, 3, 4, 6, 10, 20], np.arange(-24, 25) / 25
+f0, times, candidates = grid.uniform(), 0.2 * np.arange(1, 101), np.arange(-24, 25) / 25
 
 
 def predicted(thresholds):
@@ -51,7 +51,7 @@ print(
     + "|"
 )
 for name, choose in designs.items():
-    draws = [choose(np.random.default_rng([seed, 1])) for seed in range(2 if options.quick else 200)]
+    draws = [choose(np.random.default_rng([seed, 1])) for seed in range(2 if options.quick else 100)]
     errors, warned = np.transpose([refit(thresholds, seed) for seed, thresholds in enumerate(draws)])
     promise, rms = np.median([predicted(thresholds) for thresholds in draws]), np.sqrt(np.mean(errors**2))
     print(

@@ -68,7 +68,7 @@ class ForwardSolver(nn.Module):
             base: the densities that `Resets` draws from, if it has none of its own; by default f0.
         """
         f0 = as_density(f0, self.grid, "f0", self.kernel._tensor(0.0))
-        batch = torch.atleast_2d(f0)
+        batch = f0.reshape(-1, self.grid.cells)
         equation = self._equation(self._base(base, batch))
         density = self._backend(batch).solve(equation, batch, self._schedule(equation, batch, times))
         return density if f0.ndim == 2 else density[0]

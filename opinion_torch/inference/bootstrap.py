@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import stats
 
 from ..data.observations import Observations
 from ..dynamics.solver import ForwardSolver
@@ -40,14 +41,16 @@ def resampling_unit(data: Observations, draws: int, resample: str | None) -> str
 def bootstrap_limits(
     result: FitResult, edges: list[float], columns: list[int], draws: int, unit: str, jobs: Jobs
 ) -> tuple[np.ndarray, int]:
-    """The 2.5% and 97.5% points of the bins and then of the parameters in `columns`; and how many refits failed."""
+    """95% limits of the bins and then of the parameters in `columns`; and how many refits failed."""
     settings = result.settings.refitting(starts=1)
     refit = partial(_refit, result.solver, result.data, settings, edges, unit)
     fits = list(jobs.map(f"bootstrap of {unit}", [partial(refit, draw) for draw in range(draws)]))
     table = np.array([fit["averages"] + [fit["vector"][column] for column in columns] for fit in fits])
-    return np.quantile(table, [0.025, 0.975], axis=0, method="weibull"), sum(
-        not fit["converged"] for fit in fits
-    )
+    tail, count = 0.025, len(result.data.populations)
+    if unit == "populations":  # resampling a few understates their spread, so look further into the tails
+        tail = stats.norm.cdf(stats.t.ppf(tail, count - 1) * (count / (count - 1)) ** 0.5)
+    limits = np.quantile(table, [tail, 1 - tail], axis=0, method="weibull")
+    return limits, sum(not fit["converged"] for fit in fits)
 
 
 def _refit(

@@ -39,7 +39,7 @@ def judge(result: FitResult, sure: Intervals, validation: Validation, jobs: Jobs
     # Interaction has to show both in the fit and on data that the fit has not seen.
     without_kernel = alternatives.get(TERMS_ALONE, 1.0)
     interaction = (
-        sure.p_value < 0.05 and (ratio is None or ratio < 0.99 * without_kernel) and not moments.growth
+        sure.p_value < 0.05 and (ratio is None or ratio < without_kernel - 0.01) and not moments.growth
     )
     best = min((name for name in TERMS if name in alternatives), key=alternatives.__getitem__, default=None)
     # On a model that is already all but exact, a smaller error is no news.
@@ -47,7 +47,9 @@ def judge(result: FitResult, sure: Intervals, validation: Validation, jobs: Jobs
         best is not None and ratio is not None and alternatives[best] < min(WORTHWHILE * ratio, ratio - 0.005)
     )
     suggested = best if helps else None
-    fits = not moments.growth and (ratio is None or ratio <= 1.1)
+    # A few noisy waves can predict badly under the right model, so the residuals have to be too large as well.
+    predicts_badly = ratio is not None and ratio > 1.1 and (sure.scatter is None or sure.scatter > 1.5)
+    fits = not moments.growth and not predicts_badly
     return ModelCheck(
         verdict=_verdict(result, interaction, fits, moments, ratio),
         findings=list(_findings(sure, validation, moments, alternatives, suggested, interaction)),
@@ -96,7 +98,7 @@ def _findings(
     ratio, to_average = validation.ratio_to_no_change, validation.ratio_to_past_average
     if ratio is not None and to_average is not None:
         yield (
-            f'On held-out data ({validation.scheme}) the error is {ratio:.2f} of "no change" and '
+            f'On {validation.shares:,} held-out shares ({validation.scheme}) the error is {ratio:.2f} of "no change" and '
             f'{to_average:.2f} of "past average". Below 1 is better.'
         )
     if TERMS_ALONE in alternatives:

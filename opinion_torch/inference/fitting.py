@@ -16,7 +16,7 @@ import torch
 from .. import __version__
 from ..data.observations import Observations
 from ..dynamics.solver import ForwardSolver
-from ..dynamics.terms import Term
+from ..dynamics.terms import Diffusion, Drift, Term
 from ..grid import Grid
 from ..kernels.base import Kernel
 from ..optim.vectors import flatten
@@ -28,7 +28,7 @@ from .folds import with_best_strength
 from .jobs import Jobs
 from .losses import PENALTIES, share_loss
 from .methods import OptimizerLike, as_method
-from .model import has_free_weights, named_kernel, named_terms, trainable, variant
+from .model import finer, has_free_weights, named_kernel, named_terms, trainable, variant
 from .progress import Callback, Monitor
 from .result import FitResult, Interrupted
 from .scales import Scales, default_grid
@@ -70,7 +70,7 @@ def fit(
         callbacks: each is called with a `Progress` after every step. A context manager is entered and left too.
         executor: runs starts and folds as independent jobs. A Dask client will do.
         checkpoint: a file that keeps the work done. If it exists, the fit goes on from it.
-        grid: by default that of the data, or else one of up to 128 cells that suits the thresholds.
+        grid: by default that of the data, or else one that suits the thresholds.
         solver_options: `backend`, `max_step`, `max_steps` and `max_work`, for the `ForwardSolver`.
     """
     if not isinstance(data, Observations):
@@ -146,13 +146,17 @@ def _solver(
     grid: Grid | None,
     options: dict[str, Any],
 ) -> ForwardSolver:
-    grid = grid or default_grid(data)
+    made = named_terms(terms)
+    if grid is None:
+        grid, kinds = default_grid(data), {type(term) for term in made}
+        # Drift blurs by half a cell. Unless diffusion takes that up, the kernel would rise to undo it.
+        grid = finer(grid) if data.grid is None and Drift in kinds and Diffusion not in kinds else grid
     if (grid.low, grid.high) != data.scale:
         raise ValueError(f"grid must span the scale of the data, {data.scale}.")
     if data.grid is None:  # steps in the data's own unit make the fit the same in any unit
         options = {"max_step": Scales.of(data).gap, **options}
     kernel = named_kernel(kernel, data, seed) if isinstance(kernel, str) else kernel
-    return ForwardSolver(kernel, grid, terms=named_terms(terms), **options)
+    return ForwardSolver(kernel, grid, terms=made, **options)
 
 
 def _result(search: Search, monitor: Monitor, converged: bool, reason: str) -> FitResult:

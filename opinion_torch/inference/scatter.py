@@ -25,7 +25,7 @@ def estimate_scatter(
     degrees = int(seen.sum()) - np.linalg.matrix_rank(jacobian)
     if degrees < 1:  # the fit can match any data, so only known sizes say anything of the noise
         return Scatter(1.0, np.full(count, 1.0 if sized else np.inf), 1e6)
-    ratio = float(np.square(residuals).sum() / degrees)
+    ratio = max(float(np.square(residuals).sum() / degrees), 1e-12)  # no solver is more exact than that
     if sized and stats.chi2.sf(ratio * degrees, degrees) > 0.01:
         return Scatter(ratio, np.full(count, max(ratio, 1.0)), 1e6)
 

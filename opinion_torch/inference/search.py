@@ -1,10 +1,12 @@
 """The search for the best parameters: several starts, then rounds of weighing by sampling noise."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 from ..data.observations import Observations
+from ..dynamics.equation import choose_step
 from ..dynamics.solver import ForwardSolver
 from ..optim.vectors import assign, flatten
 from .descent import EXACT, Descent, Step, descend, put
@@ -72,8 +74,10 @@ class Search:
         put(trainable(self.objective.solver), best["vector"])
         if best["loss"] <= EXACT:
             return best
-        if can_weigh(self.data):
-            return self._weigh()
+        with self._steady_step():
+            return self._weigh() if can_weigh(self.data) else self._refine(best)
+
+    def _refine(self, best: Descent) -> Descent:
         rough = (
             self.method is None
             and self.tolerance == FINE
@@ -121,6 +125,19 @@ class Search:
         # Data without noise has shallow minima that noise would drown, so there it takes more to be sure.
         needed = 6 if self.data.sizes is None and self.data.initial is not None else 3
         return self.settings.starts is None and (min(losses) <= EXACT or agreeing >= needed)
+
+    @contextmanager
+    def _steady_step(self) -> Iterator[None]:
+        """The loss jumps a little where the time step halves, so take a step that is well short of that."""
+        solver = self.objective.solver
+        longest = solver.max_step
+        if longest is not None or self.data.sizes is not None:  # exact data needs the steps that made it
+            rate = solver._equation(solver.kernel._tensor(self.objective.f0)).fastest_rate(solver.grid.dx)
+            solver.max_step = min(choose_step(1.6 * rate, longest), self.objective.scales.horizon)
+        try:
+            yield
+        finally:
+            solver.max_step = longest
 
     def _weigh(self) -> Descent:
         for number in range(1, MOST_ROUNDS + 1):

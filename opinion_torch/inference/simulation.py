@@ -59,5 +59,5 @@ def _poll_agents(
     grid = solver.grid
     opinions = np.interp(rng.random(agents), grid.cdf(f0, grid.edges).cpu(), grid.edges)
     waves = simulate_agents(solver.kernel, opinions, times, seed=int(rng.integers(2**62))).numpy()
-    answers = [np.searchsorted(cuts, rng.choice(wave, size, replace=False)) for wave in waves]
+    answers = [np.searchsorted(cuts.numpy(), rng.choice(wave, size, replace=False)) for wave in waves]
     return np.stack([np.bincount(wave, minlength=len(cuts) + 1) for wave in answers])

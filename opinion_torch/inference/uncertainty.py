@@ -79,7 +79,7 @@ def find_intervals(
         },
         scatter=scatter.ratio if local.sized else None,
         p_value=quadratic.p_value(
-            range(bins), float(np.median(scatter.factor[:bins])) or 1e-300, scatter.degrees
+            range(bins), float(np.median(scatter.factor[:bins])), scatter.degrees
         ),
     )
     return found, doubts

@@ -82,7 +82,7 @@ class GaussNewton(Optimizer):
         assign([p.grad for p in params], torch.from_numpy(r) @ torch.from_numpy(slopes))
 
         model = _LinearModel(slopes * scale, r, (lower - start) / scale, (upper - start) / scale)
-        loss, best = float(r @ r) / 2, start
+        loss, best = float(np.square(r).sum()) / 2, start
         try:
             while True:
                 move, predicted_reduction = model.solve(settings["damping"])
@@ -94,7 +94,7 @@ class GaussNewton(Optimizer):
                 trial = np.where(move <= model.lower, lower, start + move * scale).clip(lower, upper)
                 assign(params, torch.from_numpy(trial))
                 with torch.no_grad():
-                    trial_loss = float(closure().double().square().sum()) / 2
+                    trial_loss = float(np.square(_array(closure()).ravel()).sum()) / 2
                 ratio = (loss - trial_loss) / predicted_reduction
                 change = 0.1 if ratio > 0.75 else 1.0 if ratio > 0.25 else 5.0  # NaN counts as a bad step
                 settings["damping"] = max(settings["damping"] * change, 1e-12)

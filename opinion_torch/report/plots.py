@@ -114,7 +114,7 @@ def plot_density(result: FitResult, ax: Axes | None = None, *, population: str |
     ax, data, grid = _axes(ax), result.data, result.solver.grid
     rows = list(range(len(data.populations))) if population is None else [_row(data, population)]
     times, density = _run(result, rows)
-    mesh = ax.pcolormesh(times, grid.centers, density.mean(0).T, cmap="cividis", vmin=0, rasterized=True)
+    mesh = ax.pcolormesh(times.numpy(), grid.centers.numpy(), density.mean(0).T.numpy(), cmap="cividis", vmin=0, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="density (per point of the scale)")
     ax.set(xlabel=f"time since the start ({time_unit(data, plural=True)})", ylabel="opinion")
     if data.answers is not None and len(data.answers) <= 7:

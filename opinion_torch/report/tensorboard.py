@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any, Self
 
 from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
 
 from .._files import new_run_folder
 from ..inference.progress import Progress
 from ..kernels.base import Kernel
 from ..kernels.compare import relative_error
+from .plots import draw_kernel, new_axes
 
 
 class TensorBoardLogger:
@@ -51,8 +53,6 @@ class TensorBoardLogger:
     def log(self, step: int, loss: float | Tensor, kernel: Kernel, **scalars: float | Tensor) -> None:
         """Record one step, with any further numbers under their own names."""
         if self._writer is None:
-            from torch.utils.tensorboard import SummaryWriter  # slow to import
-
             self._writer = SummaryWriter(str(self.log_dir), purge_step=self._purge_step, flush_secs=5)
         if self._truth is not None and self._truth.averages([0, self._reach(kernel)]) > 0:
             ends = math.isfinite(max(kernel.support, self._truth.support))
@@ -99,8 +99,6 @@ class TensorBoardLogger:
         return self._max_distance or self._settings.get("span", own)
 
     def _draw(self, step: int, kernel: Kernel) -> None:
-        from .plots import draw_kernel, new_axes
-
         ax = new_axes()
         draw_kernel(ax, kernel, self._reach(kernel), self._truth)
         self._writer.add_figure("kernel", ax.figure, step, close=False)

@@ -33,7 +33,7 @@ def test_simulate_fit_forecast(cli, table, tmp_path):
     assert result["kernel"]["values"] == pytest.approx([0.5, 0.3, 0.1, 0, 0], abs=0.1)
     assert "2 populations" in out
     assert "evidence of interaction" in out
-    assert sorted(path.name.split(".")[0] for path in folder.iterdir()) == ["events", "report", "result"]
+    assert {path.name.split(".")[0] for path in folder.iterdir()} == {"events", "report", "result"}
 
     assert cli("forecast", folder, "--at", 3, 4.5)[0] == 0
     assert pd.read_csv(folder / "forecast.csv").groupby(
@@ -55,7 +55,7 @@ def test_simulate_fit_forecast(cli, table, tmp_path):
     ],
 )
 def test_model_options(cli, options, tmp_path):
-    cli("simulate", "--populations", 2, "--waves", 2, "--out", tmp_path / "t.csv")
+    cli("simulate", "--populations", 2, "--waves", 2, "--size", 50_000, "--out", tmp_path / "t.csv")
     assert cli("fit", tmp_path / "t.csv", "--out", tmp_path, "--cells", 33, *options)[0] == 0
     kernel = json.loads((tmp_path / "result.json").read_text())["kernel"]
     assert kernel["kind"] == (options[1] if options[0] == "--kernel" else "bins")

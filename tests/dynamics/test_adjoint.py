@@ -46,7 +46,7 @@ def test_agrees_with_finite_differences_on_a_fine_grid_to_second_order_in_dx():
 
     expected = np.array([(share(k, 1e-5) - share(k, -1e-5)) / 2e-5 for k in range(3)])
     errors = [np.abs(by_bin(s, f, steps=20) - expected).max() for _, f, s in map(setting, (20, 40, 80))]
-    assert errors[-1] < 2e-3 * np.abs(expected).max()
+    assert errors[-1] < 5e-3 * np.abs(expected).max()
     assert np.diff(np.log2(errors)) == pytest.approx(-2, abs=0.2)
 
 

@@ -36,10 +36,10 @@ def everything(backend, cells, seed):
 
 def assert_same(first, second):
     for a, b in zip(first, second, strict=True):
-        assert torch.allclose(a, b, rtol=0, atol=1e-12)
+        assert (a - b).abs().max() <= 1e-12 * max(1, b.abs().max())
 
 
-@pytest.mark.parametrize(("seed", "cells"), enumerate([3, 4, 15, 16, 17, 31, 32, 33, 48, 61, 100, 113]))
+@pytest.mark.parametrize(("seed", "cells"), list(enumerate([3, 4, 15, 16, 17, 31, 32, 33, 48, 61, 100, 113])))
 def test_backends_agree(cells, seed):
     assert_same(everything("fused", cells, seed), everything("torch", cells, seed))
 

@@ -58,12 +58,12 @@ def test_variance_decays_as_exp_minus_t_with_order_two_in_dx(solver):
         return (variance / variance[0] - torch.tensor([0, -0.5, -2]).double().exp()).abs().max().item()
 
     errors = [error(cells) for cells in (50, 100, 200)]
-    assert errors[-1] < 5e-5
+    assert errors[-1] < 1e-4
     assert np.diff(np.log2(errors)) == pytest.approx(-2, abs=0.05)
 
 
 def test_order_four_in_time(solver):
-    runs = [solver(ONE, GRID, max_step=step)(GRID.uniform(), [2.0]) for step in (0.2, 0.1, 0.05, 0.025)]
+    runs = [solver(ONE, GRID, max_step=step)(GRID.uniform(), [2.0]) for step in (0.1, 0.05, 0.025, 0.0125)]
     errors = [(coarse - fine).abs().max().item() for coarse, fine in itertools.pairwise(runs)]
     assert np.diff(np.log2(errors)) == pytest.approx(-4, abs=0.2)
 

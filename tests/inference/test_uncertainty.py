@@ -76,10 +76,10 @@ def test_a_distance_that_no_pair_spans_gets_an_open_interval():
 
 @pytest.mark.parametrize("resample", ["populations", "respondents"])
 def test_the_bootstrap_roughly_agrees_with_the_profile(survey, resample):
-    result = ot.fit(survey(populations=8, waves=3))
+    result = ot.fit(survey(populations=24, waves=2))
     profile, boot = ot.intervals(result), ot.intervals(result, bootstrap=24, resample=resample)
     assert boot.method == f"bootstrap of {resample}"
-    assert 0.4 < (boot.upper[1] - boot.lower[1]) / (profile.upper[1] - profile.lower[1]) < 2.5
+    assert 0.5 < np.median(np.subtract(boot.upper, boot.lower) / np.subtract(profile.upper, profile.lower)) < 2
 
 
 def test_kernel_and_terms_are_recovered_together(survey):
@@ -124,4 +124,4 @@ def test_other_units_change_the_result_by_those_units_alone(analyzed):
 
 def test_a_grid_that_is_too_coarse_is_reported(survey):
     with pytest.warns(ot.FitWarning, match="grid is too coarse"):
-        ot.analyze(survey(size=10**5, populations=2, waves=2), grid=ot.Grid(-0.5, 10.5, 11))
+        ot.analyze(survey(size=10**5, populations=2, waves=4), grid=ot.Grid(-0.5, 10.5, 11))

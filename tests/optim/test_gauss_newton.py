@@ -60,7 +60,7 @@ def test_ten_steps_a_save_a_load_and_ten_more_equal_twenty(kind, dtype, small):
     def make():
         kernel = ot.PiecewiseConstantKernel([0, 0.5, 1, 1.5, 2], [0.1, 2, 0.02, 1]).to(dtype)
         if kind == "gauss-newton":  # damped so heavily that it is still on its way after ten steps
-            return kernel, ot.GaussNewton(kernel.parameters(), damping=1e6, scale=0.01)
+            return kernel, ot.GaussNewton(kernel.parameters(), damping=100, scale=0.001)
         return kernel, ot.AdaptiveProjectedGradient(kernel.parameters(), spectral=kind == "spectral")
 
     def ten_steps(kernel, optimizer):
