@@ -5,7 +5,8 @@ import pytest
 import opinion_torch as ot
 
 CLINICIANS = {"population": "trial", "waves": "response_1,response_2,response_3", "scale": (0, 100)}
-VIEWS = 'Extremely Liberal,Liberal,Slightly Liberal,"Moderate, Middle of the Road",Slightly Conservative,Conservative,Extremely Conservative'
+VIEWS = 'Extremely Liberal,Liberal,Slightly Liberal,"Moderate, Middle of the Road",'
+VIEWS += "Slightly Conservative,Conservative,Extremely Conservative"
 
 
 def test_clinicians_who_saw_each_other_draw_together(real_data):

@@ -34,7 +34,9 @@ def fit(
     strength: Annotated[
         float | None, _option("Model", "X", "Of the penalty. By default cross-validated.")
     ] = None,
-    cells: Annotated[int | None, _option("Model", "N", "Cells of the grid. By default chosen from the answers.")] = None,
+    cells: Annotated[
+        int | None, _option("Model", "N", "Cells of the grid. By default chosen from the answers.")
+    ] = None,
     optimizer: Annotated[
         str, _option("Fitting", "NAME", "gauss-newton, algorithm1, spectral or adam.")
     ] = "gauss-newton",

@@ -160,7 +160,7 @@ def _padded(value: ArrayLike, name: str) -> Tensor:
     shape = np.max([part.shape for part in parts], axis=0).astype(int).tolist()
     stacked = torch.full((len(parts), *shape), math.nan, dtype=torch.float64)
     for row, part in enumerate(parts):
-        stacked[(row, *map(slice, part.shape))] = part
+        stacked[row][tuple(map(slice, part.shape))] = part
     return stacked
 
 

@@ -99,4 +99,4 @@ def sensitivities(
             direction,
         )
 
-    return torch.func.vmap(push, out_dims=(None, 2))(*tangents)
+    return torch.func.vmap(push, out_dims=(None, 2))(*tangents)  # type: ignore[arg-type]

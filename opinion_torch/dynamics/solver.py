@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from types import ModuleType
+from typing import cast
 
 import numpy as np
 import torch
@@ -85,7 +86,7 @@ class ForwardSolver(nn.Module):
         if not self.terms:
             return Equation(pair_rates)
         bands, source = base.new_zeros(3, self.grid.cells), torch.zeros_like(base)
-        for term in self.terms:
+        for term in cast(Iterable[Term], self.terms):
             term._check()
             unit_bands, unit_source = term(self.grid, base)
             bands, source = bands + term.strength * unit_bands, source + term.strength * unit_source

@@ -83,7 +83,9 @@ def _verdict(result: FitResult, interaction: bool, fits: bool, moments: Moments,
         baseline = "the extra terms alone" if result.terms else "assuming no change"
         return f"No evidence of interaction: the kernel does no better than {baseline}."
     if ratio is None:
-        return "Opinions draw together as interaction would make them, but there is too little data to test a prediction."
+        return (
+            "Opinions draw together as if by interaction, but there is too little data to test a prediction."
+        )
     return "There is evidence of interaction: opinions draw together, and the kernel helps to predict held-out polls."
 
 
@@ -98,8 +100,8 @@ def _findings(
     ratio, to_average = validation.ratio_to_no_change, validation.ratio_to_past_average
     if ratio is not None and to_average is not None:
         yield (
-            f'On {validation.shares:,} held-out shares ({validation.scheme}) the error is {ratio:.2f} of "no change" and '
-            f'{to_average:.2f} of "past average". Below 1 is better.'
+            f"On {validation.shares:,} held-out shares ({validation.scheme}) the error is {ratio:.2f} of "
+            f'"no change" and {to_average:.2f} of "past average". Below 1 is better.'
         )
     if TERMS_ALONE in alternatives:
         adds = "adds to them" if interaction else "adds nothing clear to them"
@@ -113,7 +115,8 @@ def _findings(
     if sure.scatter is not None and sure.scatter > 1.5:
         yield f"The polls scatter {sure.scatter:.1f} times as much as sampling explains; the intervals allow for that."
     if suggested is not None:
-        yield f'Adding {suggested} (--terms {suggested}) would bring the error to {alternatives[suggested]:.2f} of "no change".'
+        better = alternatives[suggested]
+        yield f'Adding {suggested} (--terms {suggested}) would bring the error to {better:.2f} of "no change".'
     elif moments.growth and "diffusion" in alternatives:
         yield "Diffusion (--terms diffusion) can describe spreading, though here it does not predict clearly better."
     if interaction:

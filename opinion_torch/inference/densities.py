@@ -40,8 +40,8 @@ def match(shares: Tensor, thresholds: Tensor, grid: Grid, shape: Tensor) -> Tens
 def completed(data: Observations) -> tuple[Tensor, Tensor]:
     """Shares with the gaps inside a wave interpolated, and thresholds padded with the top of the scale."""
     thresholds = data.thresholds.nan_to_num(data.scale[1])
-    shares = data.shares.where(data.thresholds.isfinite()[:, None], 1.0)
-    shares = shares.where(data.times.isfinite()[..., None], torch.nan).numpy()
+    padded = data.shares.where(data.thresholds.isfinite()[:, None], 1.0)
+    shares = padded.where(data.times.isfinite()[..., None], torch.nan).numpy()
     for row, wave in (torch.from_numpy(shares).isnan().any(-1) & data.times.isfinite()).nonzero().tolist():
         seen, cuts = np.isfinite(shares[row, wave]), thresholds[row].numpy()
         shares[row, wave, ~seen] = _curve(shares[row, wave, seen], cuts[seen], data.scale)(cuts[~seen])

@@ -99,7 +99,7 @@ def design_survey(
 
     def error(choice: Choice, prior: float = 1e-4) -> float:
         """A faint prior keeps a blind design finite, so that the search can find its way out of one."""
-        rows = (slice(None), *np.ix_(*choice))
+        rows: tuple = (slice(None), *np.ix_(*choice))
         information = _information(shares[rows], slopes[rows], size, bins) * norms[:, None, None] ** 2
         return float((1 / (torch.linalg.eigvalsh(information).clamp(min=0) + prior)).sum(-1).sqrt().mean())
 

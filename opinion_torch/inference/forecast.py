@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -66,7 +67,7 @@ def answer_labels(data: Observations, population: int) -> list[str]:
         return list(data.answers)
     cuts = data.thresholds[population]
     ends = [data.scale[0], *cuts[cuts.isfinite()].tolist(), data.scale[1]]
-    return [f"{low:.4g} to {high:.4g}" for low, high in zip(ends, ends[1:])]
+    return [f"{low:.4g} to {high:.4g}" for low, high in pairwise(ends)]
 
 
 def _parameter_root(result: FitResult) -> Tensor:

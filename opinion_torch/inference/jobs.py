@@ -26,7 +26,9 @@ class Jobs:
         try:
             if self.executor is not None:
                 # A Dask client is no Executor itself, but hands one out.
-                executor = getattr(self.executor, "get_executor", lambda: self.executor)()
+                executor = (
+                    self.executor.get_executor() if hasattr(self.executor, "get_executor") else self.executor
+                )
                 for key, call in pending.items():
                     if self.checkpoint.get(key) is None:
                         futures[key] = executor.submit(_run, cloudpickle.dumps(call))

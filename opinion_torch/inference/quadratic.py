@@ -28,7 +28,7 @@ class Quadratic:
         # A faint pull towards the fit gives directions that the data does not see one best value.
         ridge = 1e-11 * (np.linalg.norm(slopes) or 1.0) * np.eye(len(point))
         rows = np.block([[slopes, (slopes @ point - residuals)[:, None]], [ridge, (ridge @ point)[:, None]]])
-        triangle = np.linalg.qr(rows, mode="r")[: len(point)]
+        triangle = np.asarray(np.linalg.qr(rows, mode="r"))[: len(point)]
         return cls(triangle[:, :-1], triangle[:, -1], lower)
 
     def minimum(self, fixed: dict[int, float] | None = None) -> tuple[np.ndarray, float]:
@@ -81,4 +81,4 @@ class Quadratic:
         noise = np.random.default_rng(0).standard_normal((NULL_DRAWS, len(columns)))
         lifted = np.array([np.count_nonzero(bounded_least_squares(columns, draw, *bounds)) for draw in noise])
         lifted = lifted[lifted > 0]
-        return float(stats.f.sf(fall / scatter / lifted, lifted, degrees).sum() / NULL_DRAWS)
+        return float(np.sum(stats.f.sf(fall / scatter / lifted, lifted, degrees)) / NULL_DRAWS)

@@ -78,9 +78,7 @@ def find_intervals(
             for place, name in enumerate(names, bins)
         },
         scatter=scatter.ratio if local.sized else None,
-        p_value=quadratic.p_value(
-            range(bins), float(np.median(scatter.factor[:bins])), scatter.degrees
-        ),
+        p_value=quadratic.p_value(range(bins), float(np.median(scatter.factor[:bins])), scatter.degrees),
     )
     return found, doubts
 

@@ -20,7 +20,7 @@ def relative_error(kernel: Kernel, truth: Kernel, max_distance: float | None = N
         and isinstance(truth, PiecewiseConstantKernel)
         and kernel.edges.tolist() == truth.edges.tolist()
     ):
-        values, wanted = kernel.values, truth.values
+        values, wanted = kernel.values.data, truth.values.data
     else:
         reach = max(kernel.support, truth.support) if max_distance is None else max_distance
         if not 0 < reach < math.inf:

@@ -82,7 +82,13 @@ def plot_fit(result: FitResult, ax: Axes | None = None, *, population: str | Non
             100 * (part - cases.first[:, None])[cases.target.isfinite()] for part in (fitted, cases.target)
         ]
         ax.scatter(
-            *changes, s=9, color=BLUE, alpha=min(0.8, 12 / len(changes[0]) ** 0.5), lw=0, rasterized=True
+            changes[0],
+            changes[1],
+            s=9,
+            color=BLUE,
+            alpha=min(0.8, 12 / len(changes[0]) ** 0.5),
+            lw=0,
+            rasterized=True,
         )
         reach = 1.05 * float(torch.cat(changes).abs().max()) or 1.0
         ax.plot([-reach, reach], [-reach, reach], color=ORANGE, lw=1, label="perfect fit")
@@ -114,7 +120,14 @@ def plot_density(result: FitResult, ax: Axes | None = None, *, population: str |
     ax, data, grid = _axes(ax), result.data, result.solver.grid
     rows = list(range(len(data.populations))) if population is None else [_row(data, population)]
     times, density = _run(result, rows)
-    mesh = ax.pcolormesh(times.numpy(), grid.centers.numpy(), density.mean(0).T.numpy(), cmap="cividis", vmin=0, rasterized=True)
+    mesh = ax.pcolormesh(
+        times.numpy(),
+        grid.centers.numpy(),
+        density.mean(0).T.numpy(),
+        cmap="cividis",
+        vmin=0,
+        rasterized=True,
+    )
     ax.figure.colorbar(mesh, ax=ax, label="density (per point of the scale)")
     ax.set(xlabel=f"time since the start ({time_unit(data, plural=True)})", ylabel="opinion")
     if data.answers is not None and len(data.answers) <= 7:

@@ -161,7 +161,8 @@ def test_a_read_only_install_compiles_once_and_says_so(tmp_path):
     )
     (tmp_path / "opinion_torch/dynamics/fused/__pycache__").touch()  # unlike permissions, this stops root too
     (tmp_path / "blocked").touch()
-    code = "import opinion_torch as ot; g = ot.Grid(0, 1, 8); print(ot.ForwardSolver(ot.PowerLawKernel(), g)(g.uniform(), [1]).sum().item())"
+    code = "import opinion_torch as ot; g = ot.Grid(0, 1, 8); "
+    code += "print(ot.ForwardSolver(ot.PowerLawKernel(), g)(g.uniform(), [1]).sum().item())"
 
     def run(home):
         env = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home), "NUMBA_CACHE_DIR": ""}

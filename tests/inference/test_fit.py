@@ -117,7 +117,8 @@ def test_minima_of_equal_fit_are_reported():
 def test_penalties_lower_the_roughness(survey, penalty, flat_jumps):
     data = survey([0.4, 0.4, 0.4, 0.05, 0.05], size=300)
     jumps = [
-        ot.fit(data, penalty=penalty, strength=s, starts=1).kernel.values.diff().abs() for s in (0, 0.003, 1e4)
+        ot.fit(data, penalty=penalty, strength=s, starts=1).kernel.values.diff().abs()
+        for s in (0, 0.003, 1e4)
     ]
     assert jumps[0].sum() > jumps[1].sum() > 0.05 > 0.001 > jumps[2].sum()
     assert (jumps[1] < 0.01).sum() >= flat_jumps

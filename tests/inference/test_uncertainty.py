@@ -79,7 +79,9 @@ def test_the_bootstrap_roughly_agrees_with_the_profile(survey, resample):
     result = ot.fit(survey(populations=24, waves=2))
     profile, boot = ot.intervals(result), ot.intervals(result, bootstrap=24, resample=resample)
     assert boot.method == f"bootstrap of {resample}"
-    assert 0.5 < np.median(np.subtract(boot.upper, boot.lower) / np.subtract(profile.upper, profile.lower)) < 2
+    assert (
+        0.5 < np.median(np.subtract(boot.upper, boot.lower) / np.subtract(profile.upper, profile.lower)) < 2
+    )
 
 
 def test_kernel_and_terms_are_recovered_together(survey):

@@ -102,7 +102,9 @@ def spread(_: Any, array: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _broadcast(
             builder,
-            builder.load(_address(context, builder, signature.args[0], *arguments[:2], ir.DoubleType())),
+            builder.load(
+                _address(context, builder, signature.args[0], arguments[0], arguments[1], ir.DoubleType())
+            ),
         )
 
     return lanes(array, types.intp), emit

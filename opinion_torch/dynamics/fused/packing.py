@@ -55,7 +55,7 @@ class Run:
         shape = (self.populations, schedule.whole.shape[1])
         order = schedule.whole.argsort(1)
         whole, rest = (np.take_along_axis(part, order, 1) for part in (schedule.whole, schedule.rest))
-        self.schedule = (
+        self.schedule: tuple = (
             float(schedule.step),
             *(np.broadcast_to(a, shape).copy() for a in (whole, rest, order)),
         )

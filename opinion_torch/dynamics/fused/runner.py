@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +62,7 @@ def run(sweep: Callable, populations: int, work: float, *arguments: object) -> N
         return
     cuts = [populations * part // threads for part in range(threads + 1)]
     with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(compiled, *pair, *arguments) for pair in zip(cuts[1:-1], cuts[2:])]
+        others = [pool.submit(compiled, *pair, *arguments) for pair in pairwise(cuts[1:])]
         compiled(0, cuts[1], *arguments)
         for other in others:
             other.result()

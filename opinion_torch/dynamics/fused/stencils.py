@@ -2,8 +2,10 @@
 
 A row holds cell k at `PAD + k`, with zeros on both sides. `system` is four such rows: the pair rates
 by distance, then the three bands. `mirrored` holds rate(e), 2·rate(2e) and rate(2e + 1) for signed
-distances e, with e = 0 in the middle of its rows. Every loop keeps its sums in registers and writes each cell once. Loads that straddle
-registers are the bottleneck, so the long loops visit every `STRIDE`th partner and slide their windows along.
+distances e, with e = 0 in the middle of its rows.
+
+Every loop keeps its sums in registers and writes each cell once. Unaligned loads are the bottleneck, so
+the long loops visit every `STRIDE`th partner and slide their windows along.
 """
 
 from numba import njit

@@ -1,0 +1,50 @@
+"""The examples in the manual run, and it names all that is public."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import torch
+import typer.main
+
+import opinion_torch as ot
+from opinion_torch.cli.main import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The tables page has a test of its own, which also checks what its examples print.
+WITH_EXAMPLES = [
+    page for page in PAGES if "```python" in page.read_text("utf-8") and page.name != "tables.md"
+]
+
+
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
+def test_examples_run(page, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    names = {}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        for line in re.findall(r"^opinion-torch (.*)", code, re.MULTILINE):
+            status, _, error = cli(*shlex.split(line))
+            assert status == 0, error
+    assert names["result"].converged
+    if page.name == "README.md":
+        assert ot.relative_error(names["kernel"], names["truth"]) < 1e-5
+
+
+def test_every_public_name_and_option_is_documented():
+    text = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("reference.md", "tables.md"))
+    for name in ot.__all__:
+        assert f"`{name}" in text
+        assert getattr(ot, name).__doc__
+    for command in typer.main.get_command(app).commands.values():
+        assert [o for p in command.params for o in p.opts if o.startswith("--") and o not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https)([^)#]+)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
