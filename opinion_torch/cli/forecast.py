@@ -38,4 +38,6 @@ def forecast(
     if len(table) > MOST_ROWS:
         print(f"The other {len(table) - MOST_ROWS:,} rows are in the file.")
     console().print(f"Of this fit: {verdict(result)}")
+    for text in result.warnings:
+        console().print(f"Warning: {text}", style="yellow")
     print("Wrote", " and ".join(map(str, paths)))

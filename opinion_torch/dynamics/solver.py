@@ -17,6 +17,7 @@ from .equation import Equation, Schedule, choose_step
 from .terms import Term
 
 BACKENDS = ("auto", "torch", "fused")
+SOLVER_OPTIONS = ("backend", "max_step", "max_steps", "max_work")
 
 
 class ForwardSolver(nn.Module):
@@ -47,7 +48,7 @@ class ForwardSolver(nn.Module):
         max_work: float = 1e11,
     ) -> None:
         super().__init__()
-        terms = list(terms)
+        terms = [terms] if isinstance(terms, Term) else list(terms)
         if not isinstance(kernel, Kernel):
             raise TypeError("kernel must be a Kernel. Subclass Kernel, or wrap a network in NeuralKernel.")
         if not all(isinstance(term, Term) for term in terms):
@@ -74,6 +75,11 @@ class ForwardSolver(nn.Module):
         density = self._backend(batch).solve(equation, batch, self._schedule(equation, batch, times))
         return density if f0.ndim == 2 else density[0]
 
+    def project_(self) -> None:
+        """Move the negative parameters of the kernel and the terms back to zero."""
+        for part in (self.kernel, *cast(Iterable[Term], self.terms)):
+            part.project_()
+
     def _base(self, base: ArrayLike | None, f0: Tensor) -> Tensor:
         base = f0 if base is None else torch.atleast_2d(as_density(base, self.grid, "base", f0))
         if len(base) not in (1, len(f0)):
@@ -82,7 +88,7 @@ class ForwardSolver(nn.Module):
 
     def _equation(self, base: Tensor) -> Equation:
         reach = int(min(self.grid.cells, self.kernel.support / self.grid.dx + 3))
-        pair_rates = 2 * self.grid.dx * self.kernel.weights(self.grid)[:reach]
+        pair_rates = 2 * self.grid.dx * self.kernel.weights(self.grid).narrow(0, 0, reach)
         if not self.terms:
             return Equation(pair_rates)
         bands, source = base.new_zeros(3, self.grid.cells), torch.zeros_like(base)

@@ -105,7 +105,8 @@ def from_start(data: Observations) -> Cases:
             raise ValueError(
                 f"The first wave of population {data.populations[poor[0, 0]]!r} has fewer than two thresholds, as a "
                 "yes/no poll does, so it cannot say how opinion is spread on either side. "
-                "Give the initial distribution: --initial uniform or --initial FILE (in Python, initial=)."
+                "Give the initial distribution: --initial FILE, or --initial uniform if the threshold is not in the "
+                "middle of the scale (in Python, initial=)."
             )
         first, later = shares[:, 0], slice(1, None)
     else:

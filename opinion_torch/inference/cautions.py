@@ -19,7 +19,7 @@ class FitWarning(UserWarning):
 
 def cautions(search: Search) -> list[str]:
     """One sentence for each."""
-    return [text for check in (_blind, _at_ceiling, _rivals) if (text := check(search))]
+    return [text for check in (_blind, _without_gradient, _at_ceiling, _rivals) if (text := check(search))]
 
 
 def spanned(data: Observations, edges: list[float]) -> Tensor:
@@ -62,6 +62,23 @@ def _blind(search: Search) -> str:
     return (
         f"The data says nothing of the kernel at distances {ranges}; its values there are arbitrary."
         * bool(unseen)
+    )
+
+
+def _without_gradient(search: Search) -> str:
+    kernel = search.objective.solver.kernel
+    named = {name: parameter for name, parameter in kernel.named_parameters() if parameter.requires_grad}
+    with torch.enable_grad():
+        total = kernel.weights(search.objective.solver.grid).sum()
+    slopes = (
+        torch.autograd.grad(total, list(named.values()), allow_unused=True)
+        if total.requires_grad
+        else [None] * len(named)
+    )
+    names = ", ".join(name for name, slope in zip(named, slopes) if slope is None)
+    return (
+        f"The kernel has no derivative in {names}, which was therefore not fitted. Make a jump in θ a sigmoid."
+        * bool(names)
     )
 
 

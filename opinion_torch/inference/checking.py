@@ -100,9 +100,11 @@ def _findings(
     ratio, to_average = validation.ratio_to_no_change, validation.ratio_to_past_average
     if ratio is not None and to_average is not None:
         yield (
-            f"On {validation.shares:,} held-out shares ({validation.scheme}) the error is {ratio:.2f} of "
-            f'"no change" and {to_average:.2f} of "past average". Below 1 is better.'
+            f"On held-out shares ({validation.shares:,}, from {validation.scheme}) the error is {ratio:.2f} "
+            f'times that of "no change" and {to_average:.2f} times that of "past average". Below 1 is better.'
         )
+    if ratio is None:
+        yield "No prediction could be tested: there are too few waves, or no change between them."
     if TERMS_ALONE in alternatives:
         adds = "adds to them" if interaction else "adds nothing clear to them"
         yield f'The terms alone give {alternatives[TERMS_ALONE]:.2f} of "no change", so the kernel {adds}.'

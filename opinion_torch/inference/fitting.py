@@ -15,7 +15,7 @@ import torch
 
 from .. import __version__
 from ..data.observations import Observations
-from ..dynamics.solver import ForwardSolver
+from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
 from ..dynamics.terms import Diffusion, Drift, Term
 from ..grid import Grid
 from ..kernels.base import Kernel
@@ -75,6 +75,11 @@ def fit(
     """
     if not isinstance(data, Observations):
         raise TypeError("data must be Observations. Make them with read_table or Observations.from_shares.")
+    if unknown := sorted(solver_options.keys() - SOLVER_OPTIONS):
+        raise TypeError(
+            f"fit has no option {unknown[0]!r}. Cells go in grid=, and an optimizer's settings in optimizer=."
+        )
+    callbacks = [callbacks] if callable(callbacks) else list(callbacks)
     _check(starts, max_iterations, penalty, strength, seed)
     given = _solver(data, kernel, terms, seed, grid, solver_options)
     name, method = as_method(optimizer, trainable(given))

@@ -27,8 +27,10 @@ from .scales import Scales
 def forecast(result: FitResult, times: ArrayLike, level: float, size: float | None) -> pd.DataFrame:
     """See `FitResult.forecast`."""
     data = result.data
-    if not 0 < level < 1 or not (size is None or 0 < size < math.inf):
-        raise ValueError(f"level must lie between 0 and 1 and size be positive, not {level} and {size}.")
+    if not 0 < level < 1:
+        raise ValueError(f"level must be a fraction between 0 and 1, such as 0.95, not {level:g}.")
+    if size is not None and not 0 < size < math.inf:
+        raise ValueError(f"size must be a positive number of respondents, not {size:g}.")
     asked = times.tolist() if isinstance(times, Tensor) else times
     when = torch.tensor(
         parse_times(list(asked) if np.ndim(asked) else [asked], data.calendar), dtype=torch.float64
@@ -38,7 +40,10 @@ def forecast(result: FitResult, times: ArrayLike, level: float, size: float | No
     if not len(when) or (elapsed < 0).any():
         end = float(data.times[latest].max())
         last = data.calendar.label(end) if data.calendar else f"{end:g}"
-        raise ValueError(f"A forecast needs times from the latest wave ({last}) on.")
+        hint = (
+            f" Give dates; numbers count {data.calendar.unit}s since the first wave." if data.calendar else ""
+        )
+        raise ValueError(f"A forecast needs times from the latest wave ({last}) on.{hint}")
 
     cases = from_waves(data, latest, result.solver)
     sizes = (

@@ -43,7 +43,7 @@ class Objective:
         self.observed = self.cases = training_cases(data, solver)
         self.base = self.cases.base(solver)
         self.whitening: Whitening | None = None
-        self.carried_noise = torch.zeros_like(self.cases.target)
+        self.carried_noise, self.expected = torch.zeros_like(self.cases.target), self.cases.target
         sizes = (
             self.cases.sizes
             if self.cases.exact
@@ -87,7 +87,7 @@ class Objective:
 
         The first wave is as noisy as the rest, so the run starts from a better estimate of it, which draws on
         the later waves too. Repeating this and minimising finds the joint optimum in θ and the first wave.
-        `stride` is the part of the way that the estimate moves.
+        `stride` is the part of the way that the estimate and the weights move.
         """
         # One wave ahead the observed start is what a forecast has, so there it stays as it is.
         if self.whitening is not None and not self.cases.exact and not resets_to_average(self.solver):
@@ -98,7 +98,8 @@ class Objective:
             better = (answers.cumsum(-1) / answers.sum(-1, keepdim=True))[:, :-1]
             self.cases = replace(self.cases, first=self.cases.first.lerp(better, stride))
         shares, slopes, carried = self.cases.linearize(self.solver, extra_weights)
-        self.whitening = Whitening(self.cases, shares, carried)
+        self.expected = shares if self.whitening is None else self.expected.lerp(shares, stride)
+        self.whitening = Whitening(self.cases, self.expected, carried)
         if not self.cases.exact:
             self.carried_noise = (carried @ (self.observed.first - self.cases.first)[:, None, :, None])[
                 ..., 0

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..data.observations import Observations
-from ..dynamics.solver import ForwardSolver
+from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
 from ..dynamics.terms import TERMS, Term
 from ..grid import Grid
 from ..kernels.base import Kernel, hat_mass
@@ -64,7 +64,7 @@ def named_terms(terms: Sequence[Term | str]) -> list[Term]:
 
 def variant(solver: ForwardSolver, **changes: Any) -> ForwardSolver:
     """An independent copy, with another kernel, grid or terms if given."""
-    names = ("kernel", "grid", "terms", "backend", "max_step", "max_steps", "max_work")
+    names = ("kernel", "grid", "terms", *SOLVER_OPTIONS)
     return ForwardSolver(**copy.deepcopy({name: getattr(solver, name) for name in names} | changes))
 
 

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from .._files import write_atomically
 from ..data.calendar import Calendar
 from ..data.observations import Observations
-from ..dynamics.solver import ForwardSolver
+from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
 from ..dynamics.terms import TERMS, Resets
 from ..grid import Grid
 from ..kernels.base import Kernel
@@ -28,7 +28,6 @@ from .search import Settings
 
 FORMAT_VERSION = 1
 FILE_NAME = "result.json"
-SOLVER_OPTIONS = ("backend", "max_step", "max_steps", "max_work")
 TENSORS = ("shares", "times", "thresholds", "sizes", "initial", "start")
 
 
@@ -50,8 +49,10 @@ def load_result(path: str | os.PathLike, kernel: Kernel | None = None) -> FitRes
     Args:
         kernel: for a kernel or network of your own, a new instance. The saved values are loaded into it.
     """
+    if kernel is not None and not isinstance(kernel, Kernel):
+        raise TypeError("kernel must be an instance of your Kernel subclass, such as Mine(), not the class.")
     path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
-    if not path.exists():
+    if not path.exists() or path.suffix != ".json":
         raise FileNotFoundError(f"There is no saved run at {path}. Give the folder that fit wrote.")
     try:
         document = json.loads(path.read_bytes())
@@ -173,7 +174,7 @@ def _solver(document: dict[str, Any], data: Observations, kernel: Kernel | None)
     kind = document["kernel"]["kind"]
     if kernel is None and kind == "custom":
         raise _KernelNeeded(
-            "This run has a kernel of your own. Pass a new instance: load_result(path, kernel=...)."
+            "This run has a kernel of your own, so open it in Python: load_result(path, kernel=Mine())."
         )
     if kernel is None:
         with torch.random.fork_rng(devices=[]):
@@ -188,6 +189,13 @@ def _solver(document: dict[str, Any], data: Observations, kernel: Kernel | None)
     if _shapes(solver) != {name: tensor.shape for name, tensor in state.items()}:
         raise _KernelNeeded(f"kernel does not match the saved one, which has the tensors {', '.join(state)}.")
     solver.double().load_state_dict(state)
+    saved = _tensor(document["kernel"]["values"])
+    if kind == "custom" and not torch.allclose(
+        kernel.averages(document["kernel"]["edges"]).cpu(), saved, 1e-4, 1e-4 * float(saved.max())
+    ):
+        raise _KernelNeeded(
+            "kernel does not match the saved one. Build it with the same arguments as for the fit."
+        )
     for name, parameter in solver.named_parameters():
         parameter.requires_grad_(name not in document["frozen"])
     return solver

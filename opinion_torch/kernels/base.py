@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._tensors import ArrayLike, as_tensor, check_nonnegative
+from .._tensors import ArrayLike, as_tensor, check_nonnegative, peek
 from ..grid import Grid
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -30,9 +30,19 @@ class Bounded(nn.Module):
         for name in self.nonnegative:
             getattr(self, name).clamp_(min=0)
 
+    def extra_repr(self) -> str:
+        values = ((name, peek(getattr(self, name))) for name in self._units)
+        return ", ".join(
+            f"{name}={np.round(value.tolist(), 6).tolist()}" for name, value in values if value is not None
+        )
+
     def _check(self) -> None:
         for name in self.nonnegative:
-            cure = "If an optimizer moved it there, call project_() after each step."
+            if not hasattr(self, name):
+                raise ValueError(
+                    f'nonnegative must be a tuple of parameter names, like ("rate",), not {self.nonnegative!r}.'
+                )
+            cure = "If an optimizer moved it there, call solver.project_() after each step."
             check_nonnegative(getattr(self, name), f"{type(self).__name__}: {name}", cure)
 
 

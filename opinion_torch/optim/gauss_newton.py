@@ -70,7 +70,8 @@ class GaussNewton(Optimizer):
         if (start < lower).any() or (start > upper).any():
             raise ValueError("A parameter starts outside its bounds. For either sign, pass lower=-math.inf.")
         with torch.no_grad():
-            r = _array(closure()).ravel()
+            residuals = closure()
+            r, rounding = _array(residuals).ravel(), torch.finfo(residuals.dtype).eps ** 0.75
             slopes = _array(_forward_jacobian(closure, params) if jacobian is None else jacobian())
         slopes = slopes.reshape(len(r), len(start))
         if not (np.isfinite(r).all() and np.isfinite(slopes).all()):
@@ -88,7 +89,7 @@ class GaussNewton(Optimizer):
                 move, predicted_reduction = model.solve(settings["damping"])
                 if predicted_reduction <= settings["tolerance"] * loss or np.abs(move).max() < 1e-14:
                     settings["status"] = (
-                        "converged" if model.is_stationary(settings["tolerance"]) else "stalled"
+                        "converged" if model.is_stationary(settings["tolerance"], rounding) else "stalled"
                     )
                     break
                 trial = np.where(move <= model.lower, lower, start + move * scale).clip(lower, upper)
@@ -128,10 +129,10 @@ class _LinearModel:
         change = self.slopes @ move
         return move, float(-change @ (self.r + change / 2))
 
-    def is_stationary(self, tolerance: float) -> bool:
+    def is_stationary(self, tolerance: float, rounding: float) -> bool:
         """Whether the residuals are at rounding level, or even a lightly damped step promises next to nothing."""
         small = max(10 * tolerance, 1e-5) * self.size**2 / 2
-        return self.size <= 1e-12 * self.steepness or self.solve(1.0)[1] <= small
+        return self.size <= rounding * self.steepness or self.solve(1.0)[1] <= small
 
 
 def _array(tensor: Tensor) -> np.ndarray:

@@ -107,7 +107,7 @@ def plot_fit(result: FitResult, ax: Axes | None = None, *, population: str | Non
         times, density = _run(result, [row])
         times, curve = times + data.start[row], result.solver.grid.cdf(density[0], cases.thresholds[row])
     for cut, colour in enumerate(_colours(len(labels) - 1)):
-        ax.plot(_dates(data, times), curve[:, cut], color=colour, lw=1.5, label=_text(labels[cut]))
+        ax.plot(_dates(data, times), curve[:, cut], color=colour, lw=1.5, label=f"≤ {_text(labels[cut])}")
         ax.plot(_dates(data, waves), data.shares[row, : len(waves), cut], "o", color=colour, ms=3.5)
     ax.set(ylabel="share at or below the answer", ylim=(0, 1))
     _finish_series(ax, data, row)
@@ -149,7 +149,10 @@ def plot_validation(result: FitResult, ax: Axes | None = None) -> Axes:
         bars[name if name == TERMS_ALONE else f"with {name}"] = ratio
     colours = [BLUE] + [GREY] * baselines + ["#9ecae1"] * (len(bars) - baselines - 1)
     ax.bar_label(
-        ax.barh(list(bars), list(bars.values()), color=colours), fmt="%.2f", padding=3, backgroundcolor="w"
+        ax.barh(list(bars), list(bars.values()), color=colours),
+        fmt="%.2f",
+        padding=5,
+        bbox={"fc": "w", "lw": 0, "pad": 1},
     )
     ax.axvline(1, color="0.3", lw=0.8, ls=":", zorder=0)
     ax.invert_yaxis()
@@ -236,7 +239,7 @@ def _run(result: FitResult, rows: list[int]) -> tuple[torch.Tensor, torch.Tensor
 
 
 def _finish_series(ax: Axes, data: Observations, row: int) -> None:
-    locator = matplotlib.dates.AutoDateLocator(maxticks=6, minticks=3)
+    locator = matplotlib.dates.AutoDateLocator(minticks=2, maxticks=7)
     ax.xaxis.set_major_locator(locator if data.calendar else MaxNLocator(5, integer=True))
     if data.calendar:
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))

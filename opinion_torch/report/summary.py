@@ -5,6 +5,7 @@ import math
 from ..data.observations import Observations
 from ..inference.model import report_edges
 from ..inference.result import FitResult
+from ..inference.scales import Scales
 
 KERNEL_HEADER = ("distance", "θ", "95% interval", "determined")
 PARAMETER_HEADER = ("parameter", "value", "95% interval")
@@ -39,10 +40,10 @@ def status(result: FitResult) -> str:
 def kernel_rows(result: FitResult) -> list[tuple[str, ...]]:
     """One for each bin. Without intervals, only the first two columns."""
     edges, sure = report_edges(result.kernel, result.data), result.intervals
-    rows = []
+    rows, rounding = [], 1e-9 * Scales.of(result.data).rate
     for k, value in enumerate(result.kernel.averages(edges).tolist()):
         more = (_range(sure.lower[k], sure.upper[k]), "yes" if sure.determined[k] else "no") if sure else ()
-        rows.append((_range(edges[k], edges[k + 1]), _number(value), *more))
+        rows.append((_range(edges[k], edges[k + 1]), _number(value if value > rounding else 0), *more))
     return rows
 
 

@@ -95,6 +95,19 @@ def test_the_paper_s_blind_cases_are_blind_and_fit_warns(f0, threshold):
     assert ot.intervals(result).upper == [math.inf] * 3
 
 
+def test_a_parameter_without_a_gradient_is_reported(small):
+    class Step(ot.Kernel):
+        def __init__(self):
+            super().__init__()
+            self.rate, self.reach = (torch.nn.Parameter(torch.tensor(1.0)) for _ in range(2))
+
+        def forward(self, r):
+            return self.rate * (r < self.reach)
+
+    with pytest.warns(ot.FitWarning, match="no derivative in reach,"):
+        ot.fit(small(), Step(), starts=1)
+
+
 def test_minima_of_equal_fit_are_reported():
     class Either(ot.Kernel):
         """Two shapes, between which one share cannot decide."""

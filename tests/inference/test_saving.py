@@ -60,6 +60,15 @@ def test_a_kernel_of_your_own_is_restored_into_an_instance(small, tmp_path):
     assert kernel(0.3) == result.kernel(0.3)
 
 
+def test_an_instance_with_other_settings_is_refused(small, tmp_path):
+    def make(bend):
+        return ot.NeuralKernel(torch.nn.Sequential(torch.nn.Linear(1, 1), torch.nn.Softplus(bend)))
+
+    ot.fit(small(), make(1), starts=1, max_iterations=1).save(tmp_path)
+    with pytest.raises(ValueError, match="same arguments"):
+        ot.load_result(tmp_path, make(0.1))
+
+
 def test_a_run_is_not_overwritten_unasked_nor_spoilt_by_a_failed_write(analyzed, tmp_path, monkeypatch):
     path = analyzed.save(tmp_path)
     with pytest.raises(FileExistsError, match="overwrite=True"):

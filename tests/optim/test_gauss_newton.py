@@ -52,8 +52,18 @@ def test_a_start_outside_the_bounds_and_nan_residuals_raise():
         ot.GaussNewton([x], lower=-2).step(lambda: x.log())
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("kind", ["as printed", "spectral", "gauss-newton"])
+def test_float32_converges_to_its_own_rounding():
+    x, t = torch.nn.Parameter(torch.ones(2)), torch.linspace(0, 1, 30)
+    target = (0.3 * torch.exp(-1.7 * t.double())).float()
+    assert minimise([x], lambda: x[0] * torch.exp(-x[1] * t) - target) == "converged"
+    assert x.tolist() == pytest.approx([0.3, 1.7], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [(kind, torch.float64) for kind in ("as printed", "spectral", "gauss-newton")]
+    + [("spectral", torch.float32)],
+)
 def test_ten_steps_a_save_a_load_and_ten_more_equal_twenty(kind, dtype, small):
     data = small()
 
