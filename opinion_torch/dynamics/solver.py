@@ -88,7 +88,7 @@ class ForwardSolver(nn.Module):
 
     def _equation(self, base: Tensor) -> Equation:
         reach = int(min(self.grid.cells, self.kernel.support / self.grid.dx + 3))
-        pair_rates = 2 * self.grid.dx * self.kernel.weights(self.grid).narrow(0, 0, reach)
+        pair_rates = 2 * self.grid.dx * self.kernel.weights(self.grid)[:reach]
         if not self.terms:
             return Equation(pair_rates)
         bands, source = base.new_zeros(3, self.grid.cells), torch.zeros_like(base)

@@ -6,10 +6,11 @@ from torch import Tensor
 
 from ..data.observations import Observations
 from ..dynamics.linearize import linearize
+from ..kernels.piecewise import bin_weights
 from ..optim.vectors import flatten
 from .densities import answer_shares, completed
 from .descent import EXACT, put
-from .model import bin_weights, parameter_groups, trainable, variant
+from .model import parameter_groups, trainable, variant
 from .search import Search
 
 

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
+from ..kernels.piecewise import bin_weights
 from ..optim.vectors import flatten
 from .cases import resets_to_average
 from .losses import Objective
-from .model import bin_weights, parameter_groups, per_entry, trainable, variant
+from .model import parameter_groups, per_entry, trainable, variant
 from .noise import can_weigh
 from .quadratic import Quadratic
 from .result import FitResult

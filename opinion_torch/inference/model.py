@@ -13,7 +13,7 @@ from ..data.observations import Observations
 from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
 from ..dynamics.terms import TERMS, Term
 from ..grid import Grid
-from ..kernels.base import Kernel, hat_mass
+from ..kernels.base import Kernel
 from ..kernels.neural import NeuralKernel
 from ..kernels.parametric import ConfidenceBoundKernel, PowerLawKernel
 from ..kernels.piecewise import PiecewiseConstantKernel
@@ -135,8 +135,3 @@ def report_edges(kernel: Kernel, data: Observations) -> list[float]:
 def has_free_weights(kernel: Kernel) -> bool:
     """Whether it is a network or the like, with many parameters that mean nothing on their own."""
     return not kernel._units and sum(parameter.numel() for parameter in trainable(kernel)) > 8
-
-
-def bin_weights(edges: Sequence[float], grid: Grid) -> Tensor:
-    """(bins, cells), the grid weights of each bin alone."""
-    return hat_mass(torch.tensor(edges, dtype=torch.float64), grid).diff(dim=0).clamp(min=0)

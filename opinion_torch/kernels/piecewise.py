@@ -53,4 +53,10 @@ class PiecewiseConstantKernel(Kernel):
         return (overlap / edges.diff()[:, None]) @ self.values
 
     def _weights(self, grid: Grid) -> Tensor:
-        return self.values @ hat_mass(self.edges, grid).diff(dim=0).clamp(min=0)
+        return bin_weights(self.edges, grid).T @ self.values
+
+
+def bin_weights(edges: ArrayLike, grid: Grid) -> Tensor:
+    """(bins, cells), the grid weights of each bin alone."""
+    radii = edges if isinstance(edges, Tensor) else as_tensor(edges, "edges")
+    return hat_mass(radii, grid).diff(dim=0).clamp(min=0)
