@@ -77,7 +77,7 @@ def gradients(peers):
     print("| cells | program | time | over ours | first call | gradient differs by |\n" + "| --- " * 6 + "|")
     for cells in (100, 400):
         data = observations(cells)
-        _, ours, (_, expected) = timed(gradient(data))
+        _, ours, (_, expected) = timed(gradient(data), 5)
         # Each pair takes 7 flops forward, 8 in the adjoint and 5 for the rate's derivative, at 400 stages.
         share = 20 * cells**2 / 2 * 400 * 4 / ours / peak
         print(f"| {cells} | fused | {ours * 1e3:.1f} ms | {share:.0%} of {peak / 1e9:.0f} Gflop/s | | |")

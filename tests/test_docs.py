@@ -30,7 +30,7 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
         for line in re.findall(r"^opinion-torch (.*)", code, re.MULTILINE):
             status, _, error = cli(*shlex.split(line))
             assert status == 0, error
-    assert names["result"].converged
+    assert all(value.converged for value in names.values() if isinstance(value, ot.FitResult))
     if page.name == "README.md":
         assert ot.relative_error(names["kernel"], names["truth"]) < 1e-5
 

@@ -175,3 +175,16 @@ def test_a_read_only_install_compiles_once_and_says_so(tmp_path):
     assert run(tmp_path / "home").count("compiling") == 1
     assert "compiling" not in run(tmp_path / "home")
     assert "NUMBA_CACHE_DIR" in run(tmp_path / "blocked")
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+def test_shared_out_calls_run_once_each_and_pass_errors_on(openmp, monkeypatch):
+    from opinion_torch.dynamics.fused import threads
+
+    if not openmp:
+        monkeypatch.setattr(threads, "_PARALLEL", None)
+    done = []
+    threads.share_out([lambda k=k: done.append(k) for k in range(3)])
+    assert sorted(done) == [0, 1, 2]
+    with pytest.raises(ZeroDivisionError):
+        threads.share_out([lambda: None, lambda: 1 / 0])

@@ -3,8 +3,7 @@
 import hashlib
 import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,8 @@ from typing import Any
 import numba
 import torch
 from numba.core import event
+
+from .threads import share_out
 
 WORK_PER_THREAD = 1e6  # in pairs of cells; below this a thread costs more than it saves
 
@@ -51,18 +52,8 @@ def _compiled(sweep: Callable) -> Callable:
 
 
 def run(sweep: Callable, populations: int, work: float, *arguments: object) -> None:
-    """Call `sweep(first, last, *arguments)` on ranges that cover the populations.
-
-    Plain threads stand in for numba's pool, which can reset torch's thread count and does not survive a fork.
-    """
+    """Call `sweep(first, last, *arguments)` on ranges that cover the populations."""
     compiled = _compiled(sweep)
-    threads = int(min(torch.get_num_threads(), populations, work // WORK_PER_THREAD))
-    if threads < 2:
-        compiled(0, populations, *arguments)
-        return
+    threads = max(1, int(min(torch.get_num_threads(), populations, work // WORK_PER_THREAD)))
     cuts = [populations * part // threads for part in range(threads + 1)]
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(compiled, *pair, *arguments) for pair in pairwise(cuts[1:])]
-        compiled(0, cuts[1], *arguments)
-        for other in others:
-            other.result()
+    share_out([partial(compiled, first, last, *arguments) for first, last in pairwise(cuts)])
