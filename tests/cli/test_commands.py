@@ -59,7 +59,7 @@ def test_model_options(cli, options, tmp_path):
     assert cli("fit", tmp_path / "t.csv", "--out", tmp_path, "--cells", 33, *options)[0] == 0
     kernel = json.loads((tmp_path / "result.json").read_text())["kernel"]
     assert kernel["kind"] == (options[1] if options[0] == "--kernel" else "bins")
-    assert max(kernel["lower"]) > 0
+    assert kernel["p_value"] < 0.01 < max(kernel["values"])
 
 
 def test_a_yes_no_poll_needs_initial(cli, tmp_path):
@@ -160,6 +160,7 @@ def test_ctrl_c_keeps_the_best_and_a_killed_fit_resumes_to_the_same_end(cli, tab
     assert stop_with(signal.SIGINT) == 130
     assert "interrupted" in ot.load_result(folder).warnings[-1]
     assert stop_with(signal.SIGKILL, "--resume") == -signal.SIGKILL
+    time.sleep(1)  # TensorBoard orders event files by the second, and a new process would take longer than that
     assert cli(*command, "--out", folder, "--resume")[0] == cli(*command, "--out", "straight")[0] == 0
     resumed, straight = ot.load_result(folder), ot.load_result("straight")
     assert (resumed.losses, resumed.intervals, resumed.check) == (
