@@ -160,7 +160,8 @@ def test_ctrl_c_keeps_the_best_and_a_killed_fit_resumes_to_the_same_end(cli, tab
     assert stop_with(signal.SIGINT) == 130
     assert "interrupted" in ot.load_result(folder).warnings[-1]
     assert stop_with(signal.SIGKILL, "--resume") == -signal.SIGKILL
-    time.sleep(1)  # TensorBoard orders event files by the second, and a new process would take longer than that
+    # TensorBoard orders event files by the second, and a new process would take longer than that
+    time.sleep(1)
     assert cli(*command, "--out", folder, "--resume")[0] == cli(*command, "--out", "straight")[0] == 0
     resumed, straight = ot.load_result(folder), ot.load_result("straight")
     assert (resumed.losses, resumed.intervals, resumed.check) == (
