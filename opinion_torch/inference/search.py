@@ -1,7 +1,6 @@
 """The search for the best parameters: several starts, then rounds of weighing by sampling noise."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -74,16 +73,16 @@ class Search:
         put(trainable(self.objective.solver), best["vector"])
         if best["loss"] <= EXACT:
             return best
-        with self._steady_step():
+        try:
             return self._weigh() if can_weigh(self.data) else self._refine(best)
+        finally:
+            self.objective.solver.max_step = self.template.max_step
 
     def _refine(self, best: Descent) -> Descent:
-        rough = (
-            self.method is None
-            and self.tolerance == FINE
-            and len(best["steps"]) < self.settings.max_iterations
-        )
-        return self._descend("refining", FINE) if rough else best
+        if self.method or self.tolerance != FINE or len(best["steps"]) >= self.settings.max_iterations:
+            return best
+        self._steady_step()
+        return self._descend("refining", FINE)
 
     def _descents(self) -> Iterator[Descent]:
         count = self.settings.starts or MOST_STARTS
@@ -111,13 +110,9 @@ class Search:
         return self._descend(f"start {index + 1}", max(ROUGH, self.tolerance), lead)
 
     def _descend(self, stage: str, tolerance: float, lead: Objective | None = None) -> Descent:
-        method, report = (
-            self.method or partial(gauss_newton, tolerance=tolerance),
-            partial(self.report, stage),
-        )
-        return descend(
-            self.objective, method, self.settings.max_iterations, report, self.jobs.checkpoint, stage, lead
-        )
+        method = self.method or partial(gauss_newton, tolerance=tolerance)
+        report, limit = partial(self.report, stage), self.settings.max_iterations
+        return descend(self.objective, method, limit, report, self.jobs.checkpoint, stage, lead)
 
     def _enough(self) -> bool:
         losses = [descent["loss"] for descent in self.starts]
@@ -126,29 +121,24 @@ class Search:
         needed = 6 if self.data.sizes is None and self.data.initial is not None else 3
         return self.settings.starts is None and (min(losses) <= EXACT or agreeing >= needed)
 
-    @contextmanager
-    def _steady_step(self) -> Iterator[None]:
+    def _steady_step(self) -> None:
         """The loss jumps a little where the time step halves, so take a step that is well short of that."""
-        solver = self.objective.solver
-        longest = solver.max_step
+        solver, longest = self.objective.solver, self.template.max_step
         if longest is not None or self.data.sizes is not None:  # exact data needs the steps that made it
             rate = solver._equation(solver.kernel._tensor(self.objective.f0)).fastest_rate(solver.grid.dx)
             solver.max_step = min(choose_step(1.6 * rate, longest), self.objective.scales.horizon)
-        try:
-            yield
-        finally:
-            solver.max_step = longest
 
     def _weigh(self) -> Descent:
         for number in range(1, MOST_ROUNDS + 1):
+            if number <= 3:  # the first weights can move the rates a long way
+                self._steady_step()
             # Answers that are nearly empty make full strides circle the optimum, so later ones shorten.
             self.objective.reweigh(stride=0.7 ** max(0, number - 4))
             before = float(self.objective.residuals().detach().square().sum()) / 2
             descent = self._descend(f"weighing {number}", self.tolerance)
             # In units of the scatter, the round moved the estimate by less than 5% of a standard error.
             gain = (before - descent["loss"]) / max(descent["loss"], 0.05)
-            if not descent["converged"] or (
-                number > 1 and gain <= max(0.05**2 / self.objective.count, self.tolerance)
-            ):
+            settled = number > 1 and gain <= max(0.05**2 / self.objective.count, self.tolerance)
+            if settled or not descent["converged"]:
                 return descent
         return descent | {"converged": False, "reason": "the weights for sampling noise did not settle"}
