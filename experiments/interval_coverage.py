@@ -1,6 +1,6 @@
 """How often the 95% intervals hold the true kernel, and the 90% forecast bands a new poll, on simulated surveys.
 
-Each survey has 6 populations, 6 waves, 11 answers and 1,500 respondents a wave. It is made on 264 cells,
+By default each survey has 6 populations, 6 waves, 11 answers and 1,500 respondents a wave. It is made on 264 cells,
 four times as many as the fit uses. A further wave, two units of time later, is held out for the forecast.
 """
 
@@ -16,6 +16,10 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true")
 parser.add_argument("--surveys", type=int, default=200)
 parser.add_argument("--size", type=int, default=1500, help="respondents in each wave")
+parser.add_argument("--populations", type=int, default=6)
+parser.add_argument("--agents", type=int, help="poll this many agents; as many as --size makes a panel")
+parser.add_argument("--bootstrap", type=int, default=0, help="refits for each survey")
+parser.add_argument("--only", help="one of the true kernels: binned, smooth, step or zero")
 options = parser.parse_args()
 warnings.simplefilter("ignore", ot.FitWarning)  # they are counted below
 
@@ -28,7 +32,7 @@ class Bell(ot.Kernel):
 
 
 truths = {
-    "smooth, in bins": ot.PiecewiseConstantKernel(edges, Bell().averages(edges)),
+    "binned": ot.PiecewiseConstantKernel(edges, Bell().averages(edges)),
     "smooth": Bell(),
     "step": ot.ConfidenceBoundKernel(bound=4, rate=0.4),
     "zero": ot.PiecewiseConstantKernel(edges, [0] * 5),
@@ -44,27 +48,32 @@ def two_camps(rng):
 
 def survey(truth, seed):
     rng = np.random.default_rng([seed, 1])
-    f0, times = [two_camps(rng) for _ in range(6)], [0, 1, 2, 3, 4, 5, 7]
-    data = ot.simulate_survey(
-        ot.ForwardSolver(truth, grid), f0, times, np.arange(10) + 0.5, size=options.size, seed=seed
-    )
+    f0, times = [two_camps(rng) for _ in range(options.populations)], [0, 1, 2, 3, 4, 5, 7]
+    solver, cuts = ot.ForwardSolver(truth, grid), np.arange(10) + 0.5
+    data = ot.simulate_survey(solver, f0, times, cuts, size=options.size, agents=options.agents, seed=seed)
     result = ot.fit(data.keep_waves(data.times <= 5), ot.PiecewiseConstantKernel(edges))
-    sure, bands = ot.intervals(result), result.forecast([7])
+    sure, bands = ot.intervals(result, bootstrap=options.bootstrap), result.forecast([7])
     polled = np.diff(data.shares[:, -1], prepend=0, append=1).ravel()
-    return sure, np.mean((bands.lower <= polled) & (polled <= bands.upper)), bool(result.warnings)
-
-
-for name, truth in truths.items():
-    found, forecasts, warned = zip(
-        *(survey(truth, seed) for seed in range(3 if options.quick else options.surveys))
+    return (
+        sure,
+        np.mean((bands.lower <= polled) & (polled <= bands.upper)),
+        bool(result.warnings),
+        result.data.panel,
     )
+
+
+for name in [options.only] if options.only else truths:
+    truth, seeds = truths[name], range(3 if options.quick else options.surveys)
+    found, forecasts, warned, panels = zip(*(survey(truth, seed) for seed in seeds))
     values, lower, upper, determined = (
         np.array([getattr(sure, part) for sure in found])
         for part in ("values", "lower", "upper", "determined")
     )
     wanted = truth.averages(edges).detach().numpy()
-    covered = ((lower <= wanted) & (wanted <= upper) & determined).sum(0) / determined.sum(0).clip(min=1)
-    print(f"{name}: {len(found)} surveys, {sum(warned)} with warnings")
+    inside = (lower <= wanted) & (wanted <= upper)
+    covered = (inside & determined).sum(0) / determined.sum(0).clip(min=1)
+    print(f"{name}: {len(found)} surveys, {sum(warned)} with warnings, {sum(panels)} taken for panels")
+    print("  covered             ", *(f"{share:6.1%}" for share in inside.mean(0)))
     print("  determined          ", *(f"{share:6.1%}" for share in determined.mean(0)))
     print("  covered if so       ", *(f"{share:6.1%}" for share in covered))
     called_for = 2 * 1.96 * values.std(0).clip(min=1e-12)

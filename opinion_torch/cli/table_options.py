@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ..data.observations import Observations
 
 
-def _option(metavar: str, text: str) -> Any:
+def _option(metavar: str | None, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel="Table", show_default=False)
 
 
@@ -33,6 +33,7 @@ Missing = Annotated[str | None, _option("A,B", "Codes and labels of non-answers,
 Scale = Annotated[tuple[float, float] | None, _option("LO HI", "The lowest and highest possible answers.")]
 Sheet = Annotated[str | None, _option("NAME", "The worksheet. By default the first.")]
 Initial = Annotated[str | None, _option("uniform|FILE", "The initial distribution, for a yes/no poll.")]
+Panel = Annotated[bool | None, _option(None, "Whether the same people answered every wave.")]
 DateOrder = Annotated[str | None, _option("dmy|mdy", "Day or month first, for dates like 01/02/2024.")]
 Decimal = Annotated[str | None, _option(".|,", "The decimal mark, for numbers like 1,234.")]
 Encoding = Annotated[str | None, _option("NAME", "The encoding of text that is not Unicode, such as cp1251.")]
@@ -54,6 +55,7 @@ def load_table(
     scale: Scale = None,
     sheet: Sheet = None,
     initial: Initial = None,
+    panel: Panel = None,
     date_order: DateOrder = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
@@ -83,6 +85,7 @@ def load_table(
         scale=scale,
         sheet=sheet,
         initial=initial,
+        panel=panel,
         date_order=date_order,
         decimal=decimal,
         encoding=encoding,

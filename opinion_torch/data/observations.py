@@ -33,6 +33,7 @@ class Observations:
         populations: a name for each population.
         answers: a label for each interval between thresholds, low to high, where all populations share them.
         calendar: how times map to dates, where the table had dates.
+        panel: whether the same people answered every wave. None lets `fit` judge that from the waves.
         notes: how the table was understood, one sentence each.
     """
 
@@ -47,6 +48,7 @@ class Observations:
     populations: tuple[str, ...]
     answers: tuple[str, ...] | None = None
     calendar: Calendar | None = None
+    panel: bool | None = None
     notes: tuple[str, ...] = field(default=())
 
     @classmethod
@@ -61,6 +63,7 @@ class Observations:
         scale: tuple[float, float] | None = None,
         sizes: ArrayLike | None = None,
         populations: Sequence[str] | None = None,
+        panel: bool | None = None,
     ) -> "Observations":
         """Observations from arrays.
 
@@ -73,6 +76,7 @@ class Observations:
             scale: the ends of the opinion axis, where no `grid` is given.
             sizes: respondents in each wave: a number, one list for all populations, or one for each.
             populations: their names.
+            panel: True if the same people answered every wave, False for fresh samples.
         """
         values = _padded(shares, "shares")
         values = values[None] if values.ndim == 2 else values
@@ -105,8 +109,9 @@ class Observations:
             start=torch.zeros(count, dtype=torch.float64),
             grid=grid,
             populations=names,
+            panel=None if panel is None else bool(panel),
         ).keep_waves(torch.ones(count, waves, dtype=torch.bool))
-        if not (data.times > data.start[:, None]).any():
+        if not data._changing:
             raise ValueError(
                 "shares must hold a wave after the start: change needs at least two points in time."
             )
@@ -116,6 +121,11 @@ class Observations:
     def waves(self) -> Tensor:
         """(populations,), how many waves each population has."""
         return self.times.isfinite().sum(1)
+
+    @property
+    def _changing(self) -> list[int]:
+        """The populations that have a wave after their start."""
+        return (self.times > self.start[:, None]).any(1).nonzero()[:, 0].tolist()
 
     def keep_waves(self, keep: Tensor) -> "Observations":
         """The waves marked in `keep` (populations, waves). Populations left with none are dropped."""

@@ -16,6 +16,7 @@ from .fitting import fit
 from .folds import split
 from .jobs import Jobs
 from .model import finer, variant
+from .panel import with_sampling_settled
 from .result import FitResult, Interrupted
 from .scales import Scales
 from .search import Search
@@ -36,7 +37,7 @@ def analyze(
     `bootstrap` and `resample` go to `intervals`, and all other options to `fit`.
     """
     if bootstrap or resample:
-        resampling_unit(data, bootstrap, resample)
+        resampling_unit(with_sampling_settled(data), bootstrap, resample)
     result = fit(data, kernel, **options)
     # The fit has just checked that the checkpoint is its own.
     jobs = Jobs(options.get("executor"), Checkpoint(options.get("checkpoint")))

@@ -15,7 +15,7 @@ from .densities import answer_shares, completed
 from .jobs import Jobs
 from .model import trainable
 from .result import FitResult
-from .scatter import MANY_POPULATIONS
+from .scatter import MANY_GROUPS
 from .search import Search, Settings
 
 
@@ -23,10 +23,15 @@ def resampling_unit(data: Observations, draws: int, resample: str | None) -> str
     """What to resample. Raises if the data does not allow it."""
     if draws < 20:
         raise ValueError(f"bootstrap needs at least 20 draws to place a 95% interval, not {draws}.")
-    count = int((data.times > data.start[:, None]).any(1).sum())
-    resample = resample or ("populations" if count >= MANY_POPULATIONS else "respondents")
+    count = len(data._changing)
+    resample = resample or ("populations" if count >= MANY_GROUPS or data.panel else "respondents")
     if resample not in ("populations", "respondents"):
         raise ValueError(f"resample must be populations or respondents, not {resample!r}.")
+    if data.panel and (resample == "respondents" or count < 4):
+        raise ValueError(
+            "The same people answer every wave, and shares do not keep who gave which answer, so a bootstrap has "
+            "to resample four or more populations. If the waves are fresh samples, give --no-panel (panel=False)."
+        )
     if resample == "populations" and count < 4:
         raise ValueError(
             f"Resampling populations needs at least four, and there are {count}. Resample respondents."
@@ -64,8 +69,7 @@ def _refit(
 
 def _resampled(data: Observations, unit: str, rng: np.random.Generator) -> Observations:
     if unit == "populations" or data.sizes is None:
-        changing = (data.times > data.start[:, None]).any(1).nonzero()[:, 0].numpy()
-        return data.keep_populations(rng.choice(changing, len(changing)).tolist())
+        return data.keep_populations(rng.choice(data._changing, len(data._changing)).tolist())
     sizes = data.sizes.nan_to_num(1.0).round().clamp(min=1).long().numpy()
     counts = rng.multinomial(sizes, answer_shares(completed(data)[0].nan_to_num(0.0)).numpy())
     shares = torch.from_numpy(counts.cumsum(-1)[..., :-1] / sizes[..., None])

@@ -28,6 +28,7 @@ class Cases:
         shape: (rows, cells), for a run that starts after `initial`: the form that it has between thresholds.
         average: (rows, thresholds), the population's mean shares up to the start, which `Resets` draws from.
         elapsed, target, sizes: (rows, waves[, thresholds]), the waves to predict. NaN in `target` is a gap.
+        panel: whether the same people answer every wave.
     """
 
     population: Tensor
@@ -38,6 +39,7 @@ class Cases:
     elapsed: Tensor
     target: Tensor
     sizes: Tensor
+    panel: bool
     initial: Tensor | None = None
     shape: Tensor | None = None
 
@@ -121,6 +123,7 @@ def from_start(data: Observations) -> Cases:
         target=data.shares[:, later],
         sizes=sizes[:, later],
         initial=data.initial,
+        panel=bool(data.panel),
     )
 
 
@@ -138,6 +141,7 @@ def from_waves(data: Observations, origins: Tensor, solver: ForwardSolver) -> Ca
         elapsed=(data.times[rows, following] - data.times[rows, waves]).nan_to_num(0.0)[:, None],
         target=data.shares[rows, following][:, None],
         sizes=sizes[rows, following][:, None],
+        panel=bool(data.panel),
     )
     if data.initial is None:
         return cases

@@ -6,11 +6,13 @@ from torch import Tensor
 
 from ..data.observations import Observations
 from ..dynamics.linearize import linearize
+from ..grid import Grid
 from ..kernels.piecewise import bin_weights
 from ..optim.vectors import flatten
 from .densities import answer_shares, completed
 from .descent import EXACT, put
 from .model import parameter_groups, trainable, variant
+from .noise import can_weigh
 from .search import Search
 
 
@@ -20,7 +22,8 @@ class FitWarning(UserWarning):
 
 def cautions(search: Search) -> list[str]:
     """One sentence for each."""
-    return [text for check in (_blind, _without_gradient, _at_ceiling, _rivals) if (text := check(search))]
+    checks = (_blind, _too_sparse, _without_gradient, _at_ceiling, _rivals)
+    return [text for check in checks if (text := check(search))]
 
 
 def spanned(data: Observations, edges: list[float]) -> Tensor:
@@ -28,13 +31,11 @@ def spanned(data: Observations, edges: list[float]) -> Tensor:
     shares, thresholds = completed(data)
     if data.initial is None:
         masses = answer_shares(shares).nan_to_num(0.0)
-        ends = torch.nn.functional.pad(thresholds - data.scale[0], (1, 1))
-        ends[:, -1] = data.scale[1] - data.scale[0]
+        ends = torch.nn.functional.pad(thresholds, (1, 1))
+        ends[:, 0], ends[:, -1] = data.scale
     else:
         masses = data.initial[:, None] / data.initial.sum(-1)[:, None, None]
-        ends = torch.linspace(0, data.scale[1] - data.scale[0], masses.shape[-1] + 1, dtype=torch.float64)[
-            None
-        ]
+        ends = Grid(*data.scale, masses.shape[-1]).edges[None]
     held = masses > 1e-12
     top, bottom = ends[:, None, 1:].where(held, -torch.inf), ends[:, None, :-1].where(held, torch.inf)
     return torch.tensor(edges[:-1], dtype=torch.float64) < (top.amax(-1) - bottom.amin(-1)).max() * (1 - 1e-9)
@@ -60,9 +61,17 @@ def _blind(search: Search) -> str:
         return f"There are only {objective.count} shares to fit, so many kernels fit equally well."
     unseen = [k for k, seen in enumerate(felt & spanned(search.data, edges)) if not seen]
     ranges = ", ".join(f"{edges[k]:.4g} to {edges[k + 1]:.4g}" for k in unseen)
+    if not unseen:
+        return ""
+    return f"The data says nothing of the kernel at distances {ranges}; its values there are arbitrary."
+
+
+def _too_sparse(search: Search) -> str:
+    if search.data.sizes is None or can_weigh(search.data) or not search.objective.estimates_start:
+        return ""
     return (
-        f"The data says nothing of the kernel at distances {ranges}; its values there are arbitrary."
-        * bool(unseen)
+        "Most waves have under two respondents an answer, so sampling noise distorts the kernel. Go by its "
+        "intervals, or pool groups or answers."
     )
 
 
@@ -77,20 +86,16 @@ def _without_gradient(search: Search) -> str:
         else [None] * len(named)
     )
     names = ", ".join(name for name, slope in zip(named, slopes) if slope is None)
-    return (
-        f"The kernel has no derivative in {names}, which was therefore not fitted. Make a jump in θ a sigmoid."
-        * bool(names)
-    )
+    if not names:
+        return ""
+    return f"The kernel has no derivative in {names}, which was therefore not fitted. Make a jump in θ a sigmoid."
 
 
 def _at_ceiling(search: Search) -> str:
     groups = parameter_groups(search.objective.solver, search.objective.scales)
     for group in groups:
-        if (
-            group["units"]
-            and group["units"][0]
-            and (group["params"][0].abs() >= group["upper"] * (1 - 1e-9)).any()
-        ):
+        is_rate = group["units"] and group["units"][0]
+        if is_rate and (group["params"][0].abs() >= group["upper"] * (1 - 1e-9)).any():
             return (
                 f"{type(group['owner']).__name__}.{group['name']} reached {group['upper']:.3g}, the fastest that "
                 "waves this far apart can show. The true value may be higher, or not determined."

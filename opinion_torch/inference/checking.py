@@ -52,7 +52,10 @@ def judge(result: FitResult, sure: Intervals, validation: Validation, jobs: Jobs
     fits = not moments.growth and not predicts_badly
     return ModelCheck(
         verdict=_verdict(result, interaction, fits, moments, ratio),
-        findings=list(_findings(sure, validation, moments, alternatives, suggested, interaction)),
+        findings=[
+            *_findings(sure, validation, moments, alternatives, suggested, interaction),
+            *_sampling(result),
+        ],
         interaction=interaction,
         fits=fits,
         mean_drifts=bool(moments.drift),
@@ -87,6 +90,13 @@ def _verdict(result: FitResult, interaction: bool, fits: bool, moments: Moments,
             "Opinions draw together as if by interaction, but there is too little data to test a prediction."
         )
     return "There is evidence of interaction: opinions draw together, and the kernel helps to predict held-out polls."
+
+
+def _sampling(result: FitResult) -> Iterator[str]:
+    if result.data.panel:
+        yield "The same people are taken to answer every wave. If each is a fresh sample, give --no-panel."
+    elif result.data.sizes is not None:
+        yield "Each wave is taken as a fresh sample. If the same people answer every wave, give --panel."
 
 
 def _findings(

@@ -60,6 +60,12 @@ def answer_shares(shares: Tensor, total: float = 1.0) -> Tensor:
     return torch.cat([ends, shares, ends + total], dim=-1).diff()
 
 
+def possible_shares(shares: Tensor) -> Tensor:
+    """Cumulative shares that noise has pushed out of order, with the negative answers emptied."""
+    answers = answer_shares(shares).clamp(min=0)
+    return (answers.cumsum(-1) / answers.sum(-1, keepdim=True))[..., :-1]
+
+
 def _curve(shares: np.ndarray, cuts: np.ndarray, scale: tuple[float, float]) -> PchipInterpolator:
     inside = (cuts > scale[0]) & (cuts < scale[1])
     ends = np.zeros((*shares.shape[:-1], 1))

@@ -29,6 +29,7 @@ from .jobs import Jobs
 from .losses import PENALTIES, share_loss
 from .methods import OptimizerLike, as_method
 from .model import finer, has_free_weights, named_kernel, named_terms, trainable, variant
+from .panel import with_sampling_settled
 from .progress import Callback, Monitor
 from .result import FitResult, Interrupted
 from .scales import Scales, default_grid
@@ -54,7 +55,7 @@ def fit(
 ) -> FitResult:
     """Fit a copy of the kernel to the data, in float64, and return the best iterate of the best start.
 
-    It minimises the paper's loss, or, where the data has sizes, errors weighed by their sampling noise.
+    It minimises the paper's loss, or, for fresh samples of known size, errors weighed by their sampling noise.
     It issues a `FitWarning` for each reason to distrust the result. Ctrl-C raises `Interrupted`.
 
     Args:
@@ -81,6 +82,7 @@ def fit(
         )
     callbacks = [callbacks] if callable(callbacks) else list(callbacks)
     _check(starts, max_iterations, penalty, strength, seed)
+    data = with_sampling_settled(data)
     given = _solver(data, kernel, terms, seed, grid, solver_options)
     name, method = as_method(optimizer, trainable(given))
     template, default = variant(given).double(), name == "gauss-newton"

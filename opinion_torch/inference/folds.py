@@ -38,14 +38,13 @@ class Errors(TypedDict):
 
 def split(data: Observations) -> tuple[str, list[Fold]]:
     """The name of the scheme and its folds. There are none if the data is too little."""
-    changing = (data.times > data.start[:, None]).any(1).nonzero()[:, 0].tolist()
+    changing = data._changing
     if len(changing) >= FOLDS and data.waves.double().median() < LONG_SERIES:
         parts = [changing[fold::FOLDS] for fold in range(FOLDS)]
         rests = [[index for index in changing if index not in part] for part in parts]
         keep = data.keep_populations
-        return "populations left out", [
-            Fold(keep(rest), keep(part), None) for rest, part in zip(rests, parts)
-        ]
+        folds = [Fold(keep(rest), keep(part), None) for rest, part in zip(rests, parts)]
+        return "populations left out", folds
     # Late means the last third of the times, once there is some change to learn from.
     times = data.times[data.times > data.start[:, None]].unique()
     late = times[max(1, len(times) - max(1, round((len(times) + 1) / 3))) :].numpy()

@@ -11,7 +11,7 @@ from ..dynamics.linearize import linearize, parameter_jacobian
 from ..dynamics.solver import ForwardSolver
 from ..kernels.piecewise import PiecewiseConstantKernel
 from .cases import Cases, resets_to_average, training_cases
-from .densities import answer_shares
+from .densities import possible_shares
 from .model import report_edges, trainable
 from .noise import Whitening
 from .scales import Scales
@@ -42,13 +42,13 @@ class Objective:
         self.penalty, self.strength, self.edges = penalty, strength, report_edges(solver.kernel, data)
         self.observed = self.cases = training_cases(data, solver)
         self.base = self.cases.base(solver)
+        # One wave ahead the observed start is what a forecast has, so there it stays as it is.
+        self.estimates_start = not (self.cases.exact or data.panel or resets_to_average(solver))
         self.whitening: Whitening | None = None
         self.carried_noise, self.expected = torch.zeros_like(self.cases.target), self.cases.target
-        sizes = (
-            self.cases.sizes
-            if self.cases.exact
-            else 1 / (1 / self.cases.sizes + 1 / self.cases.first_size[:, None])
-        )
+        sizes = self.cases.sizes
+        if not self.cases.exact:
+            sizes = 1 / (1 / sizes + 1 / self.cases.first_size[:, None])
         self.by_size = (sizes / sizes[self.cases.target.isfinite().any(-1)].mean()).sqrt()[..., None, None]
         self._use(self.cases)
 
@@ -60,9 +60,8 @@ class Objective:
     def weighted(self, errors: Tensor) -> Tensor:
         """(rows, waves, thresholds[, columns]) to (rows, residuals, columns), scaled so that squares sum to a mean."""
         errors = (errors if errors.ndim == 4 else errors[..., None]).where(self.seen[..., None], 0.0)
-        return (
-            (self.by_size * errors).flatten(1, 2) if self.whitening is None else self.whitening(errors)
-        ) / self.count**0.5
+        weighted = (self.by_size * errors).flatten(1, 2) if self.whitening is None else self.whitening(errors)
+        return weighted / self.count**0.5
 
     def errors(self, shares: Tensor) -> Tensor:
         """Model minus data, as if the run had started from the first wave as observed."""
@@ -89,21 +88,16 @@ class Objective:
         the later waves too. Repeating this and minimising finds the joint optimum in θ and the first wave.
         `stride` is the part of the way that the estimate and the weights move.
         """
-        # One wave ahead the observed start is what a forecast has, so there it stays as it is.
-        if self.whitening is not None and not self.cases.exact and not resets_to_average(self.solver):
+        if self.whitening is not None and self.estimates_start:
             errors = self.errors(self.cases.predict(self.solver)).where(self.seen, 0.0)[..., None]
-            answers = answer_shares(self.observed.first - self.whitening.first_wave_noise(errors)).clamp(
-                min=0
-            )
-            better = (answers.cumsum(-1) / answers.sum(-1, keepdim=True))[:, :-1]
+            better = possible_shares(self.observed.first - self.whitening.first_wave_noise(errors))
             self.cases = replace(self.cases, first=self.cases.first.lerp(better, stride))
         shares, slopes, carried = self.cases.linearize(self.solver, extra_weights)
         self.expected = shares if self.whitening is None else self.expected.lerp(shares, stride)
         self.whitening = Whitening(self.cases, self.expected, carried)
         if not self.cases.exact:
-            self.carried_noise = (carried @ (self.observed.first - self.cases.first)[:, None, :, None])[
-                ..., 0
-            ]
+            noise = self.observed.first - self.cases.first
+            self.carried_noise = torch.einsum("rwts,rs->rwt", carried, noise)
         self._use(self.cases)
         return shares, slopes
 

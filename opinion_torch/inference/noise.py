@@ -11,11 +11,11 @@ PSEUDO_COUNT = 0.5  # respondents added to each answer, so that an empty answer 
 
 
 def can_weigh(data: Observations) -> bool:
-    """Whether sizes are known, with the five respondents an answer that it takes to estimate the noise in each."""
-    if data.sizes is None:
+    """Whether the waves are fresh samples, with the two respondents an answer that it takes for weights to settle."""
+    if data.sizes is None or data.panel:
         return False
     answers = data.thresholds.isfinite().sum(1, keepdim=True) + 1
-    return bool((data.sizes / answers).nanmedian() >= 5)
+    return bool((data.sizes / answers).nanmedian() >= 2)
 
 
 def covariance(shares: Tensor, sizes: Tensor) -> Tensor:
@@ -38,13 +38,12 @@ class Whitening:
         seen = cases.target.isfinite()
         identity = torch.eye(seen.shape[-1], dtype=torch.float64)
         within = covariance(fitted, cases.sizes).where(seen[..., :, None] & seen[..., None, :], identity)
-        self.inverse_root = torch.linalg.solve_triangular(
-            torch.linalg.cholesky(within), identity, upper=False
-        )
-        self.first_root = torch.linalg.cholesky(covariance(cases.first, cases.first_size))[
-            ..., : carried.shape[-1]
-        ]
-        spread = self._within(carried * seen[..., None]) @ self.first_root[:, : carried.shape[-1]]
+        root, noisy = torch.linalg.cholesky(within), carried.shape[-1]  # none, if the start is exact
+        self.inverse_root = torch.linalg.solve_triangular(root, identity, upper=False)
+        self.first_root = torch.linalg.cholesky(covariance(cases.first, cases.first_size))[:, :noisy, :noisy]
+        if cases.panel:  # its people are its population, so its first wave is exact
+            self.first_root = 0 * self.first_root
+        spread = self._within(carried * seen[..., None]) @ self.first_root
         self.left, self.singular, self.right = torch.linalg.svd(spread, full_matrices=False)
 
     def __call__(self, errors: Tensor) -> Tensor:
@@ -56,9 +55,12 @@ class Whitening:
     def first_wave_noise(self, errors: Tensor) -> Tensor:
         """(rows, thresholds), the noise in the first wave that best explains the errors (model minus data)."""
         gain = self.singular / (1 + self.singular.square())
-        return (self.first_root @ self.right.mT @ (gain[..., None] * (self.left.mT @ self._within(errors))))[
-            ..., 0
-        ]
+        along_axes = gain[..., None] * (self.left.mT @ self._within(errors))
+        return (self.first_root @ self.right.mT @ along_axes)[..., 0]
+
+    def first_wave_doubt(self) -> Tensor:
+        """(rows, thresholds, thresholds), a root of the covariance of the first wave once all waves are known."""
+        return self.first_root @ self.right.mT * (1 + self.singular.square()).rsqrt()[:, None]
 
     def _within(self, errors: Tensor) -> Tensor:
         return (self.inverse_root @ errors).flatten(1, 2)

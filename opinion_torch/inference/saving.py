@@ -119,6 +119,7 @@ def _document(result: FitResult) -> dict[str, Any]:
         "initial": result.initial,
         "data": {
             **{name: getattr(data, name) for name in (*TENSORS, "scale", "populations", "answers", "notes")},
+            "panel": data.panel,
             "cells": data.grid and data.grid.cells,
             "origin": data.calendar and data.calendar.origin.isoformat(),
         },
@@ -165,6 +166,7 @@ def _observations(stored: dict[str, Any], unit: str | None) -> Observations:
         populations=tuple(stored["populations"]),
         answers=stored["answers"] and tuple(stored["answers"]),
         calendar=None if unit is None else Calendar(datetime.fromisoformat(stored["origin"]), unit),
+        panel=stored["panel"],
         notes=tuple(stored["notes"]),
     )
 

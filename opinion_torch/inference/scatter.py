@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-MANY_POPULATIONS = 8  # enough for their disagreement to measure the noise
+MANY_GROUPS = 8  # of independent residuals: enough for their disagreement to measure the noise
 
 
 class Scatter(NamedTuple):
@@ -17,9 +17,12 @@ class Scatter(NamedTuple):
 
 
 def estimate_scatter(
-    residuals: np.ndarray, slopes: np.ndarray, seen: np.ndarray, population: np.ndarray, sized: bool
+    residuals: np.ndarray, slopes: np.ndarray, seen: np.ndarray, groups: np.ndarray, sized: bool
 ) -> Scatter:
-    """From whitened residuals (rows, waves, thresholds) and their derivatives (..., parameters)."""
+    """From whitened residuals (rows, waves, thresholds) and their derivatives (..., parameters).
+
+    `groups` (rows, waves) numbers the sets of residuals that are independent, such as the populations.
+    """
     count = slopes.shape[-1]
     jacobian = slopes.reshape(-1, count)
     degrees = int(seen.sum()) - np.linalg.matrix_rank(jacobian)
@@ -33,12 +36,12 @@ def estimate_scatter(
     earlier, later = residuals[:, :-1], residuals[:, 1:]
     lag = float(np.clip((earlier * later).sum() / (np.square(residuals).sum() or 1.0), 0, 0.95))
     factor = np.full(count, ratio * (1 + lag) / (1 - lag))
-    groups = len(np.unique(population))
-    if groups < MANY_POPULATIONS:
+    number = len(np.unique(groups[seen.any(-1)]))
+    if number < MANY_GROUPS:
         return Scatter(ratio, factor, degrees)
-    # With enough populations, how much they disagree on each parameter is the more direct measure.
-    scores = np.zeros((population.max() + 1, count))
-    np.add.at(scores, population, np.einsum("rwt,rwtp->rp", residuals, slopes))
+    # With enough groups, how much they disagree on each parameter is the more direct measure.
+    scores = np.zeros((groups.max() + 1, count))
+    np.add.at(scores, groups, np.einsum("rwt,rwtp->rwp", residuals, slopes))
     inverse = np.linalg.pinv(jacobian.T @ jacobian, hermitian=True)
-    sandwich = np.square(scores @ inverse).sum(0) * groups / (groups - 1)
-    return Scatter(ratio, np.maximum(factor, sandwich / np.maximum(np.diag(inverse), 1e-300)), groups - 1)
+    sandwich = np.square(scores @ inverse).sum(0) * number / (number - 1)
+    return Scatter(ratio, np.maximum(factor, sandwich / np.maximum(np.diag(inverse), 1e-300)), number - 1)

@@ -26,7 +26,8 @@ def intervals(
 
     Args:
         bootstrap: the number of refits, to use percentile intervals in their place. 200 is usual.
-        resample: "populations" or "respondents". By default populations, if there are at least eight.
+        resample: "populations" or "respondents". By default populations, if there are at least eight
+            or the data is a panel.
         executor: runs the refits.
     """
     found, doubts = find_intervals(result, bootstrap, resample, Jobs(executor))
@@ -50,11 +51,13 @@ def find_intervals(
     ]
     values, lower, upper = (local.point * local.scale)[columns], np.min(each, (0, 1)), np.max(each, (0, 1))
 
-    seen, half_width = spanned(result.data, local.edges).numpy(), (upper - lower)[:bins] / 2
+    seen = spanned(result.data, local.edges).numpy()
+    # The longer arm, because an interval that zero cuts short is no more precise for that.
+    margin = np.maximum(upper - values, values - lower)[:bins]
     # Determined: known to within the kernel's own height, or to within one meeting over the whole series.
     height = max(float(lower[:bins][seen].max(initial=0)), 1 / scales.horizon)
     # Far from the fit the linearisation says nothing, since a fast rate's effect levels off.
-    unbounded = ~seen | (half_width > 10 * height) | (upper[:bins] >= scales.ceiling)
+    unbounded = ~seen | (margin > 20 * height) | (upper[:bins] >= scales.ceiling)
 
     method, doubts = "profile", []
     if bootstrap or resample:
@@ -72,7 +75,7 @@ def find_intervals(
         values=values[:bins].tolist(),
         lower=np.where(seen, lower[:bins], 0.0).tolist(),
         upper=np.where(unbounded, math.inf, upper[:bins]).tolist(),
-        determined=(~unbounded & (half_width <= height)).tolist(),
+        determined=(~unbounded & (margin <= height)).tolist(),
         parameters={
             name: {"value": float(values[place]), "lower": float(lower[place]), "upper": float(upper[place])}
             for place, name in enumerate(names, bins)

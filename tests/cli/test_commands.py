@@ -76,6 +76,18 @@ def test_a_yes_no_poll_needs_initial(cli, tmp_path):
     assert ot.load_result(tmp_path / "a").kernel.values.item() > 0.05
 
 
+@pytest.mark.parametrize(("option", "panel"), [([], True), (["--no-panel"], False)])
+def test_a_column_for_each_wave_is_a_panel_unless_told_otherwise(cli, tmp_path, option, panel):
+    pairs = [(1, 2), (2, 2), (3, 3), (4, 4), (5, 4), (1, 1), (5, 5)] * 30
+    pd.DataFrame(pairs, columns=["a", "b"]).to_csv(tmp_path / "t.csv", index=False)
+    status, out, _ = cli("fit", tmp_path / "t.csv", "--waves", "a,b", "--out", tmp_path, *option)
+    assert (status, ot.load_result(tmp_path).data.panel, "are taken to answer every" in out) == (
+        0,
+        panel,
+        panel,
+    )
+
+
 def test_simulated_agents_are_polled(cli):
     counts = pd.read_csv(io.StringIO(cli("simulate", "--agents", 400, "--populations", 1)[1]))
     assert counts.groupby("time")["count"].sum().tolist() == [400] * 6

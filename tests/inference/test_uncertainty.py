@@ -10,7 +10,9 @@ import opinion_torch as ot
 from opinion_torch.inference import noise
 from opinion_torch.inference.cases import from_start
 from opinion_torch.inference.example import GRID, two_camps
+from opinion_torch.inference.panel import looks_like_panel
 from opinion_torch.inference.quadratic import Quadratic
+from opinion_torch.inference.spurious import discounted
 
 TRUTH = np.array([0.5, 0.3, 0.1, 0, 0])
 
@@ -54,6 +56,55 @@ def test_intervals_cover_and_are_no_wider_than_the_spread_calls_for(survey):
     )
     assert np.mean((lower <= TRUTH) & (upper >= TRUTH)) >= 0.88
     assert (np.median(upper - lower, axis=0) / (2 * 1.96 * values.std(0)))[:3] == pytest.approx(1, abs=0.5)
+
+
+def coverage(found, truth):
+    return np.mean([(np.array(sure.lower) <= truth) & (np.array(sure.upper) >= truth) for sure in found])
+
+
+def test_small_fresh_samples_show_no_interaction_where_there_is_none(survey):
+    surveys = (survey([0] * 5, populations=12, waves=2, size=30, seed=seed) for seed in range(12))
+    found = [ot.intervals(ot.fit(data, starts=1)) for data in surveys]
+    assert sum(sure.p_value < 0.05 for sure in found) <= 2
+    assert coverage(found, 0) >= 0.9
+
+
+def test_discounted_slopes_give_the_spread_of_total_least_squares():
+    """y = 2u with noise in both y and u, which has the textbook estimator in closed form."""
+    rng = np.random.default_rng(0)
+    u = 0.5 * rng.normal(size=2000)
+    x, y = (part + rng.normal(size=(1000, 2000)) for part in (u, 2 * u))
+    xx, yy, xy = (x * x).sum(1), (y * y).sum(1), (x * y).sum(1)
+    estimates = (yy - xx + np.hypot(yy - xx, 2 * xy)) / (2 * xy)
+    # The best guess at u has the variance 1/5, and so has a residual's weight.
+    slopes = ((x[0] + 2 * y[0]) / 5 / 5**0.5)[:, None]
+    assert 1 / np.linalg.norm(slopes) < 0.65 * estimates.std()
+    information = np.linalg.norm(discounted(slopes, np.array([[2000 / 5 / 5]])))
+    assert 1 / information == pytest.approx(estimates.std(), rel=0.15)
+
+
+def test_waves_too_sparse_to_weigh_get_a_warning_and_wide_intervals(survey):
+    with pytest.warns(ot.FitWarning, match="under two respondents"):
+        sure = ot.intervals(ot.fit(survey(size=8)))
+    assert not sure.determined[0]
+
+
+def poll_everyone(seed, size=300):
+    solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 2, 4, 6, 8, 11], TRUTH), GRID)
+    f0, cuts = two_camps(10, seed), np.arange(10) + 0.5
+    return ot.simulate_survey(solver, f0, range(4), cuts, size=size, agents=size, seed=seed)
+
+
+def test_a_panel_is_told_from_fresh_samples(survey):
+    assert sum(looks_like_panel(poll_everyone(seed)) for seed in range(20)) >= 18
+    assert sum(looks_like_panel(survey(size=100, seed=seed)) for seed in range(40)) <= 2
+
+
+def test_intervals_cover_when_the_same_people_answer_every_wave():
+    results = [ot.fit(poll_everyone(seed), starts=1) for seed in range(12)]
+    assert coverage([ot.intervals(result) for result in results], TRUTH) >= 0.9
+    with pytest.raises(ValueError, match="--no-panel"):
+        ot.intervals(results[0], bootstrap=20, resample="respondents")
 
 
 def test_scatter_beyond_sampling_noise_widens_the_intervals(survey):

@@ -59,7 +59,7 @@ def test_the_model_s_own_data_raises_no_flag(analyzed):
         False,
     )
     assert check.suggested_term is None
-    assert "does not prove" in check.findings[-1]
+    assert "does not prove" in " ".join(check.findings)
 
 
 def test_no_interaction_is_said(survey):
@@ -73,7 +73,7 @@ def test_no_interaction_is_said(survey):
     [(ot.Drift(0.3), "mean_drifts", "mean drifts"), (ot.Diffusion(0.5), "variance_grows", "grows")],
 )
 def test_what_the_equation_cannot_do_is_said_and_the_term_is_named(survey, term, flag, words):
-    check = ot.check_model(ot.fit(survey([0] * 5, waves=3, terms=[term])))
+    check = ot.check_model(ot.fit(survey([0] * 5, waves=3, terms=[term]), grid=ot.Grid(-0.5, 10.5, 33)))
     assert getattr(check, flag)
     assert words in " ".join(check.findings)
     assert check.suggested_term == type(term).__name__.lower()

@@ -30,6 +30,7 @@ def read_table(
     scale: tuple[float, float] | None = None,
     sheet: str | None = None,
     initial: Source | None = None,
+    panel: bool | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -55,6 +56,8 @@ def read_table(
         scale: the lowest and highest possible answers.
         sheet: the worksheet. By default the first.
         initial: "uniform", or a table with the distribution of opinion at each population's first wave.
+        panel: True if the same people answered every wave, False for fresh samples. By default True
+            with `waves`, and otherwise left for `fit` to judge.
         date_order: "dmy" or "mdy", for dates like 01/02/2024.
         decimal: "." or ",", the decimal mark, for numbers like 1,234.
         encoding: the encoding of a text file that is not Unicode, such as "cp1251".
@@ -87,4 +90,9 @@ def read_table(
     table.apply_where()
     data = assemble(long_form(table), time_unit, table.notes)
     data = with_initial(data, initial, options, table.notes)
-    return replace(data, notes=tuple(dict.fromkeys(table.notes)))
+    if panel is None and options.waves:
+        panel = True
+        table.notes.append("Each row is taken as one person's answers. For fresh samples, give --no-panel.")
+    return replace(
+        data, panel=None if panel is None else bool(panel), notes=tuple(dict.fromkeys(table.notes))
+    )
