@@ -13,6 +13,17 @@ from .table import Column, Table
 from .wording import counted, listed, quoted, suggestion
 
 NO_ANSWER = -1
+_NO_OPINION = {
+    "don't know",
+    "dont know",
+    "dk",
+    "refused",
+    "no answer",
+    "no opinion",
+    "not sure",
+    "unsure",
+    "undecided",
+}
 
 
 def code_answers(table: Table, columns: Sequence[Column]) -> tuple[np.ndarray, Axis]:
@@ -25,6 +36,15 @@ def code_answers(table: Table, columns: Sequence[Column]) -> tuple[np.ndarray, A
         what = "row" if len(columns) == 1 else "cell"
         table.notes.append(f"Dropped {counted(dropped, what)} with no answer: {listed(kinds, 8)}.")
     return codes, axis
+
+
+def note_non_answers(labels: Sequence[str], notes: list[str]) -> None:
+    """Such a label may be meant as the middle of a scale, but hardly as its end."""
+    for label in [*labels[:1], *labels[-1:]]:
+        if key(label) in _NO_OPINION:
+            notes.append(
+                f"{quoted(label)} is taken as an end of the scale. If it is no opinion, leave it out of --answers."
+            )
 
 
 def _own_order(table: Table, column: Column) -> tuple[str, ...]:

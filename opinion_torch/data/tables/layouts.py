@@ -100,7 +100,7 @@ def _column_per_answer(table: Table) -> LongForm:
     options, layout = table.options, "a column for each answer"
     for name in options.answers:
         table.place(name, " If --answers lists the labels in one column, name that column with --answer.")
-    options.refuse(layout, "count", "weight")
+    options.refuse(f"{layout} (for the people in each poll, give --size)", "count", "weight")
     rows, dated = _waves(table, aggregated=False)
     size = table.optional(options.size, "size")
     _describe(table, layout, size)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..observations import Observations
+from .answers import note_non_answers
 from .assemble import assemble
 from .cells import text
 from .initial import with_initial
@@ -88,6 +89,7 @@ def read_table(
     )
     table = open_table(source, options)
     table.apply_where()
+    note_non_answers(options.answers, table.notes)
     data = assemble(long_form(table), time_unit, table.notes)
     data = with_initial(data, initial, options, table.notes)
     if panel is None and options.waves:

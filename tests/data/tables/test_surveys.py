@@ -25,6 +25,12 @@ def test_weights_give_the_kish_size_of_those_who_answered(read):
     assert said(data, "Dropped 1 row where w is blank or zero")
 
 
+@pytest.mark.parametrize(("answers", "noted"), [("No,Yes,Don't know", True), ("No,Don't know,Yes", False)])
+def test_no_opinion_at_an_end_of_the_scale_is_pointed_out(read, answers, noted):
+    data = read("time,No,Yes,Don't know\n1,40,500,60\n2,50,480,70\n", answers=answers)
+    assert said(data, "an end of the scale") == noted
+
+
 def test_a_missing_code_does_not_hide_a_count(read):
     data = read("time,answer,count\n1,1,77\n1,2,23\n1,77,9\n2,1,100\n2,2,300\n", missing="77")
     assert data.shares.tolist() == [[[0.77], [0.25]]]
