@@ -89,6 +89,8 @@ def fit(
     except ot.Interrupted as stop:
         result, interrupted = stop.result, True
     except ValueError:
+        if not resume:  # so that the corrected command may use the same folder
+            (folder / CHECKPOINT).unlink(missing_ok=True)
         if out is None and not any(folder.iterdir()):
             folder.rmdir()
         raise

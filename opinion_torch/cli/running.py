@@ -1,8 +1,9 @@
 """Where a fit's work runs and where its output goes."""
 
 import multiprocessing
+import signal
 from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -22,9 +23,16 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
         with Client(scheduler, timeout=10) as client:
             yield client.get_executor(pure=False)
     elif jobs > 1:
-        pool = ProcessPoolExecutor(jobs, mp_context=multiprocessing.get_context("spawn"))
+        # Ctrl-C reaches the workers too, but it is this process that has to act on it.
+        ignore = (signal.SIGINT, signal.SIG_IGN)
+        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), signal.signal, ignore)
         try:
             yield pool
+        except BrokenExecutor:
+            raise OSError(
+                "A worker process died, perhaps for lack of memory. Use fewer --jobs; with --out DIR --resume "
+                "the fit goes on from where it was."
+            ) from None
         finally:
             pool.shutdown(cancel_futures=True)
     else:

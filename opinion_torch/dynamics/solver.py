@@ -112,9 +112,7 @@ class ForwardSolver(nn.Module):
         if not math.isfinite(rate):
             raise ValueError("The kernel and terms must give finite rates, but give NaN or infinity.")
         step = choose_step(rate, self.max_step)
-        cause = (
-            f" Rates of up to {rate:.3g} and max_step allow a step of {step:.3g}, up to time {when.max():g}."
-        )
+        cause = f" Rates up to {rate:.3g} and max_step allow steps of {step:.3g}, up to time {when.max():g}."
         self._refuse_if_too_large(len(f0), when.max() / step, cause, outputs=when.shape[1])
         return Schedule.of(when, step)
 
@@ -127,7 +125,7 @@ class ForwardSolver(nn.Module):
             if amount > getattr(self, limit):
                 raise ValueError(
                     f"This run needs {amount:.3g} {what}, over the limit of {getattr(self, limit):.3g}.{cause} "
-                    f"Ask for less, or raise the limit with ForwardSolver(..., {limit}=...)."
+                    f"Ask for less, or raise the limit with {limit}= in ForwardSolver or fit."
                 )
 
     def _backend(self, f0: Tensor) -> ModuleType:

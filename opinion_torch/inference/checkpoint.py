@@ -24,10 +24,8 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike | None = None, *inputs: object) -> None:
         """A file that exists must have been made for the same `inputs`, if any are given."""
-        self.path, self.fingerprint = (
-            Path(path) if path else None,
-            _fingerprint(inputs) if path and inputs else "",
-        )
+        self.path = Path(path) if path else None
+        self.fingerprint = _fingerprint(inputs) if path and inputs else ""
         self.entries: dict[str, Any] = {}
         if self.path is not None and self.path.exists():
             self.entries = self._read(self.path)
@@ -46,11 +44,8 @@ class Checkpoint:
     def write(self) -> None:
         began = time.monotonic()
         if self.path is not None:
-            buffer = io.BytesIO()
-            torch.save(
-                {"format_version": FORMAT_VERSION, "inputs": self.fingerprint, "entries": self.entries},
-                buffer,
-            )
+            stored = {"format_version": FORMAT_VERSION, "inputs": self.fingerprint, "entries": self.entries}
+            torch.save(stored, buffer := io.BytesIO())
             write_atomically(self.path, buffer.getvalue())
         # A large checkpoint is written less often, so that writing stays a small part of the work.
         self.due = time.monotonic() + SECONDS_BETWEEN_WRITES * (1 + 10 * (time.monotonic() - began))
@@ -59,19 +54,20 @@ class Checkpoint:
         try:
             stored = torch.load(path, weights_only=True)
             version = int(stored["format_version"])
+            inputs, entries = (stored["inputs"], stored["entries"]) if version <= FORMAT_VERSION else ("", {})
         except Exception as error:  # torch reports a damaged file through many kinds of error
             raise ValueError(
                 f"The checkpoint {path} is damaged. Delete it to fit from the beginning."
             ) from error
         if version > FORMAT_VERSION:
             raise ValueError(f"The checkpoint {path} has the newer format {version}. Upgrade opinion_torch.")
-        self.fingerprint = self.fingerprint or stored["inputs"]
-        if stored["inputs"] != self.fingerprint:
+        self.fingerprint = self.fingerprint or inputs
+        if inputs != self.fingerprint:
             raise ValueError(
                 f"The checkpoint {path} belongs to other data or options. "
                 "Resume with the same ones, or fit into another folder."
             )
-        return stored["entries"]
+        return entries
 
 
 def _fingerprint(inputs: tuple[object, ...]) -> str:

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from numbers import Integral
 from typing import Any
 
@@ -25,9 +25,10 @@ from .cautions import FitWarning, cautions
 from .checkpoint import Checkpoint
 from .descent import put
 from .folds import with_best_strength
+from .identity import identity
 from .jobs import Jobs
 from .losses import PENALTIES, share_loss
-from .methods import OptimizerLike, as_method
+from .methods import METHODS, OptimizerLike, as_method
 from .model import finer, has_free_weights, named_kernel, named_terms, trainable, variant
 from .panel import with_sampling_settled
 from .progress import Callback, Monitor
@@ -95,16 +96,16 @@ def fit(
         strength=float(strength or 0.0),
         strength_chosen=penalty is not None and strength is None,
     )
-    inputs = (*vars(replace(data, notes=())).values(), *template.state_dict().values())
     described = {
         "kernel": type(template.kernel).__name__,
+        "terms": ", ".join(type(term).__name__ for term in template.terms),
         "span": Scales.of(data).span,
         "cells": template.grid.cells,
         **asdict(settings),
     }
-    described["terms"] = ", ".join(type(term).__name__ for term in template.terms)
     from_start(data)  # refuses a first wave that is no use before any file is made
-    jobs = Jobs(executor, Checkpoint(checkpoint, described, template.max_step, *inputs))
+    inputs = identity(data, template, settings, None if name in METHODS else method) if checkpoint else []
+    jobs = Jobs(executor, Checkpoint(checkpoint, *inputs))
     monitor = Monitor(template, callbacks, described)
 
     with ExitStack() as stack:
@@ -163,7 +164,9 @@ def _solver(
     if data.grid is None:  # steps in the data's own unit make the fit the same in any unit
         options = {"max_step": Scales.of(data).gap, **options}
     kernel = named_kernel(kernel, data, seed) if isinstance(kernel, str) else kernel
-    return ForwardSolver(kernel, grid, terms=made, **options)
+    solver = ForwardSolver(kernel, grid, terms=made, **options)
+    solver._refuse_if_too_large(1000, 1, " A fit solves many times over, and counts as 1,000 steps at least.")
+    return solver
 
 
 def _result(search: Search, monitor: Monitor, converged: bool, reason: str) -> FitResult:

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import opinion_torch as ot
+from opinion_torch.cli.running import executor_for
 
 PROGRAM = [sys.executable, "-c", "from opinion_torch.cli.main import main; main()"]
 
@@ -129,6 +131,7 @@ def test_design(cli, table):
         (["fit", "polls.csv", "--terms", "noise"], "resets, diffusion, drift"),
         (["fit", "polls.csv", "--optimizer", "sgd"], "gauss-newton"),
         (["fit", "polls.csv", "--bootstrap", 3], "at least 20"),
+        (["fit", "polls.csv", "--cells", 100_000], "over the limit"),
         (["fit", "polls.csv", "--resume"], "--out"),
         (["forecast", ".", "--at", 9], "no saved run"),
         (["simulate", "--out", "polls.csv"], "--overwrite"),
@@ -140,6 +143,11 @@ def test_bad_input_exits_2_with_one_message_and_leaves_no_run(cli, table, tmp_pa
     status, _, error = cli(*arguments)
     assert (status, error.count("\n"), words in error) == (2, 1, True)
     assert not list(tmp_path.glob("runs/*"))
+
+
+def test_a_dead_worker_gets_a_plain_message():
+    with pytest.raises(OSError, match="worker process died"), executor_for(2, None) as pool:
+        pool.submit(os._exit, 1).result()
 
 
 def test_help_does_not_import_torch():

@@ -193,6 +193,20 @@ def test_a_foreign_damaged_or_newer_checkpoint_is_refused(small, tmp_path):
         ot.fit(small(), BINS, checkpoint=path)
 
 
+@pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
+@pytest.mark.parametrize(("lr", "bend"), [(0.2, 1), (0.1, 2)])
+def test_a_checkpoint_knows_the_settings_of_your_own_optimizer_and_kernel(small, tmp_path, lr, bend):
+    def fit(lr, bend):
+        torch.manual_seed(0)
+        kernel = ot.NeuralKernel(torch.nn.Sequential(torch.nn.Linear(1, 1), torch.nn.Softplus(bend)))
+        options = {"optimizer": lambda p: torch.optim.Adam(p, lr), "max_iterations": 1}
+        return ot.fit(small(), kernel, checkpoint=tmp_path / "fit.pt", **options).losses
+
+    assert fit(0.1, 1) == fit(0.1, 1)
+    with pytest.raises(ValueError, match="other data or options"):
+        fit(lr, bend)
+
+
 def test_nothing_global_in_torch_changes(survey):
     data, state = survey(populations=1), torch.get_rng_state()
     with pytest.warns(ot.FitWarning):

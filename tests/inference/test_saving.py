@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -93,6 +94,18 @@ def test_a_bad_file_gets_a_clear_message(analyzed, tmp_path, spoil, message):
     path.write_text(spoil(path.read_text()))
     with pytest.raises(ValueError, match=message):
         ot.load_result(tmp_path)
+
+
+def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
+    """The file is a fit to the data of result.json, stopped after three steps. It must never be made anew."""
+    data, path = ot.load_result(FORMAT_1).data, shutil.copy(FORMAT_1 / "checkpoint.pt", tmp_path)
+    stored = torch.load(path, weights_only=True)
+    steps = stored["entries"]["start 1"]["run"]["steps"]
+    steps[0]["loss"] = 7.0  # shows that the stored steps are not taken again
+    torch.save(stored, path)
+    resumed = ot.fit(data, checkpoint=path)
+    assert resumed.losses[:3] == [step["loss"] for step in steps]
+    assert resumed.kernel.values.tolist() == pytest.approx(ot.fit(data).kernel.values.tolist(), abs=1e-4)
 
 
 def test_a_run_of_format_1_opens_whole(tmp_path):
