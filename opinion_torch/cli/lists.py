@@ -4,7 +4,7 @@ import math
 
 
 def numbers(text: str, option: str) -> list[float]:
-    """ "0,2,4" as those numbers, and "0:10:2" as 0 to 10 in steps of 2."""
+    """Read "0,2,4" as those numbers, and "0:10:2" as 0 to 10 in steps of 2."""
     try:
         values = [float(part) for part in text.split(":" if ":" in text else ",")]
         if not all(map(math.isfinite, values)):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -49,7 +49,7 @@ class Observations:
     answers: tuple[str, ...] | None = None
     calendar: Calendar | None = None
     panel: bool | None = None
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def from_shares(
@@ -203,18 +203,17 @@ def _check(
 ) -> None:
     seen = ~shares.isnan()
     slack = 1e-6  # rounding in shares that a float32 solver made
-    highest_so_far = shares.nan_to_num(0.0).cummax(-1).values
+    falling = shares < shares.nan_to_num(0.0).cummax(-1).values - slack
+    off_scale = (thresholds < scale[0]) | (thresholds > scale[1])
     faults = {
         "shares must lie in [0, 1]; divide percentages by 100": (shares < -slack) | (shares > 1 + slack),
-        "shares are cumulative, so they must not fall as the threshold rises": shares
-        < highest_so_far - slack,
+        "shares are cumulative, so they must not fall as the threshold rises": falling,
         "shares must hold at least one value for each population": ~seen.flatten(1).any(1),
         "times must be finite wherever a share is given": seen.any(2) & ~times.isfinite(),
         "times must rise; sort the waves and pool those at one time": _not_rising(times),
         "thresholds must be finite wherever a share is given": seen.any(1) & ~thresholds.isfinite(),
         "thresholds must rise": _not_rising(thresholds),
-        f"thresholds must lie on the scale from {scale[0]:g} to {scale[1]:g}": (thresholds < scale[0])
-        | (thresholds > scale[1]),
+        f"thresholds must lie on the scale from {scale[0]:g} to {scale[1]:g}": off_scale,
     }
     if sizes is not None:
         faults["sizes must be positive for every wave"] = seen.any(2) & ~(sizes.isfinite() & (sizes > 0))

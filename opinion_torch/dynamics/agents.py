@@ -34,12 +34,8 @@ def simulate_agents(
     spacing = (np.ptp(state) or 1.0) / TABLE_POINTS
     kernel._check()
     with torch.no_grad():
-        rates = (
-            kernel._sample(kernel._tensor((np.arange(TABLE_POINTS + 1) + 0.5) * spacing))
-            .double()
-            .cpu()
-            .numpy()
-        )
+        distances = kernel._tensor((np.arange(TABLE_POINTS + 1) + 0.5) * spacing)
+        rates = kernel._sample(distances).double().cpu().numpy()
     tries = len(state) * rates.max() * gaps
     if tries.sum() > max_meetings:
         raise ValueError(

@@ -30,9 +30,8 @@ class Equation(NamedTuple):
     def fastest_rate(self, dx: float) -> float:
         """A bound on the rate at which any cell can lose its mass."""
         # The bands get a margin, since for them the limit on the step is sharp.
-        return largest(self.pair_rates[2:]) / dx + (
-            0 if self.bands is None else 1.1 * largest(-self.bands[1])
-        )
+        of_terms = 0 if self.bands is None else 1.1 * largest(-self.bands[1])
+        return largest(self.pair_rates[2:]) / dx + of_terms
 
 
 class Schedule(NamedTuple):

@@ -1,5 +1,7 @@
 """Forward sensitivities: how the densities move with each parameter, in one pass through time."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -28,9 +30,8 @@ def linearize(
     with torch.no_grad():
         equation = solver._equation(base)
     with torch.enable_grad():
-        weights = parameter_jacobian(
-            kernel.weights(grid), [p for p in kernel.parameters() if p.requires_grad]
-        ).T
+        parameters = [parameter for parameter in kernel.parameters() if parameter.requires_grad]
+        weights = parameter_jacobian(kernel.weights(grid), parameters).T
     if extra_weights is not None:  # they may reach beyond the kernel's own support
         missing = grid.cells - len(equation.pair_rates)
         equation = equation._replace(pair_rates=torch.nn.functional.pad(equation.pair_rates, (0, missing)))
@@ -62,7 +63,7 @@ def linearize(
     return grid.cdf(density, thresholds), jacobian
 
 
-def parameter_jacobian(values: Tensor, parameters: list[Tensor]) -> Tensor:
+def parameter_jacobian(values: Tensor, parameters: Sequence[Tensor]) -> Tensor:
     """(values, entries of the parameters), for a short vector that is cheap to differentiate."""
     seeds = torch.eye(len(values), dtype=values.dtype, device=values.device)
     if not values.requires_grad or not len(values):

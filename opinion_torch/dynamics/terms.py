@@ -87,9 +87,8 @@ class Drift(Term):
     def forward(self, grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
         # At zero velocity this is the central difference, so a fit can leave zero in either direction.
         sign = self.velocity.detach().sign().to(base)
-        return _hops((sign + 1) / (2 * grid.dx), (sign - 1) / (2 * grid.dx), grid.cells), torch.zeros_like(
-            base
-        )
+        right, left = (sign + 1) / (2 * grid.dx), (sign - 1) / (2 * grid.dx)
+        return _hops(right, left, grid.cells), torch.zeros_like(base)
 
 
 TERMS: dict[str, type[Term]] = {"resets": Resets, "diffusion": Diffusion, "drift": Drift}

@@ -22,9 +22,8 @@ def interpolate(shares: Tensor, thresholds: Tensor, grid: Grid) -> Tensor:
 
 def match(shares: Tensor, thresholds: Tensor, grid: Grid, shape: Tensor) -> Tensor:
     """As `interpolate`, but between thresholds each row keeps the form of its density in `shape`."""
-    shape = (
-        1 - 1e-9
-    ) * shape + 1e-9 * grid.uniform()  # an answer that the model left empty may still be given
+    # An answer that the model left empty may still be given.
+    shape = (1 - 1e-9) * shape + 1e-9 * grid.uniform()
     below, at_cuts = grid.cdf(shape, grid.edges).numpy(), grid.cdf(shape, thresholds).numpy()
     density = np.empty((*shares.shape[:-1], grid.cells))
     for index in np.ndindex(shares.shape[:-1]):

@@ -15,6 +15,7 @@ from ..grid import Grid, as_density
 from ..kernels.piecewise import PiecewiseConstantKernel
 from .densities import answer_shares
 from .model import variant
+from .noise import PSEUDO_COUNT
 
 Choice = list[list[int]]  # indices of populations, times and thresholds
 
@@ -92,10 +93,8 @@ def design_survey(
     solvers = [variant(ForwardSolver(kernel, grid)).double().cpu().requires_grad_() for kernel in kernels]
     runs = [linearize(solver, f0, times, thresholds, f0_directions=moves) for solver in solvers]
     shares, slopes = (torch.stack(part) for part in zip(*runs))
-    norms, bins = (
-        torch.stack([kernel.values.detach().double().cpu().norm() for kernel in kernels]),
-        len(kernels[0].values),
-    )
+    norms = torch.stack([kernel.values.detach().double().cpu().norm() for kernel in kernels])
+    bins = len(kernels[0].values)
 
     def error(choice: Choice, prior: float = 1e-4) -> float:
         """A faint prior keeps a blind design finite, so that the search can find its way out of one."""
@@ -118,18 +117,15 @@ def design_survey(
 
 def _first_wave_errors(f0: Tensor, thresholds: Tensor, grid: Grid, size: float) -> Tensor:
     """(answers, populations, cells): changes to f0 whose sum, with unit normal weights, is multinomial noise."""
-    within = answer_shares(grid.cdf(torch.eye(grid.cells, dtype=torch.float64) / grid.dx, thresholds)).T[
-        :, None
-    ]
+    each_cell = torch.eye(grid.cells, dtype=torch.float64) / grid.dx
+    within = answer_shares(grid.cdf(each_cell, thresholds)).T[:, None]
     chances = (within * f0).sum(-1, keepdim=True) * grid.dx
     return (within - chances) * f0 / (size * chances.clamp(min=1e-12)).sqrt()
 
 
 def _information(shares: Tensor, slopes: Tensor, size: float, bins: int) -> Tensor:
     """(kernels, bins, bins), for multinomial counts. Columns past `bins` are each population's errors in f0."""
-    chances = (
-        answer_shares(shares).clamp(min=0) + 0.5 / size
-    )  # as in a fit, an empty answer is not infinitely telling
+    chances = answer_shares(shares).clamp(min=0) + PSEUDO_COUNT / size
     scores = (answer_shares(slopes.mT, total=0).mT * (size / chances).sqrt()[..., None]).flatten(2, 3)
     full = scores.mT @ scores
     own, shared, nuisance = full[..., :bins, :bins], full[..., :bins, bins:], full[..., bins:, bins:]

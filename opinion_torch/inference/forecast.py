@@ -18,7 +18,7 @@ from .cases import Cases, from_waves, has_next
 from .densities import answer_shares
 from .local import views
 from .model import trainable
-from .noise import covariance
+from .noise import PSEUDO_COUNT, covariance
 from .result import FitResult
 from .scales import Scales
 
@@ -93,7 +93,7 @@ def _predict(result: FitResult, cases: Cases, root: Tensor) -> tuple[Tensor, Ten
     start = torch.linalg.cholesky(covariance(cases.first, cases.first_size))[:, None]
     spread = answer_shares(torch.cat([slopes @ root, carried @ start], dim=-1).mT, total=0).square().sum(-2)
     shares, sizes = answer_shares(cumulative).clamp(0, 1), cases.sizes[..., None]
-    smoothed = (shares * sizes + 0.5) / (sizes + 1)
+    smoothed = (shares * sizes + PSEUDO_COUNT) / (sizes + 2 * PSEUDO_COUNT)
     noise = (0.25 / sizes).expand_as(shares)
     return shares, spread / (4 * smoothed * (1 - smoothed)) + noise, noise
 

@@ -24,9 +24,8 @@ def gauss_newton(groups: Groups, tolerance: float = 1e-8) -> GaussNewton:
 def _projected(groups: Groups, spectral: bool) -> Optimizer:
     merged: dict[tuple[bool, float], list[Tensor]] = {}
     for group in groups:  # Algorithm 1 keeps the paper's step sizes whatever the units
-        merged.setdefault((group["lower"] == 0, group["scale"] if spectral else 1.0), []).extend(
-            group["params"]
-        )
+        kind = (group["lower"] == 0, group["scale"] if spectral else 1.0)
+        merged.setdefault(kind, []).extend(group["params"])
     return AdaptiveProjectedGradient(
         [
             {
@@ -73,9 +72,8 @@ def as_method(optimizer: OptimizerLike, originals: list[Tensor]) -> tuple[str, M
         return type(optimizer).__name__, partial(_rebuild, type(optimizer), recipe)
     if callable(optimizer):
         name = getattr(getattr(optimizer, "func", optimizer), "__name__", "custom")
-        return name.replace("<lambda>", "custom"), lambda groups: optimizer(
-            [group["params"][0] for group in groups]
-        )
+        name = name.replace("<lambda>", "custom")
+        return name, lambda groups: optimizer([group["params"][0] for group in groups])
     if optimizer not in METHODS:
         raise ValueError(
             f"optimizer must be a torch optimizer or one of {', '.join(METHODS)}, not {optimizer!r}."

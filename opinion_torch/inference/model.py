@@ -108,9 +108,7 @@ def starting_point(groups: list[dict[str, Any]], given: Tensor, seed: int, index
     values, scale = given.cpu().numpy(), per_entry(groups, "scale")
     if index > 0:
         rng = np.random.default_rng([seed, index])
-        known = np.array(
-            [group["units"] is not None for group in groups for _ in range(group["params"][0].numel())]
-        )
+        known = per_entry([group | {"known": group["units"] is not None} for group in groups], "known")
         signed = per_entry(groups, "lower") < 0
         drawn = np.where(signed, 0.0, 2 * scale * rng.random(len(values)) ** 2)
         jitter = rng.normal(0, 0.5, len(values))

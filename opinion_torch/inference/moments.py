@@ -40,10 +40,8 @@ def unexplained_moments(result: FitResult) -> Moments:
     def per_population(values: np.ndarray) -> np.ndarray:
         return np.average(values, axis=1, weights=sizes, keepdims=True)
 
-    (mean, variance, fourth), (model_mean, model_variance, _) = (
-        moments(shares),
-        moments(solver.grid.cdf(run, thresholds)),
-    )
+    mean, variance, fourth = moments(shares)
+    model_mean, model_variance, _ = moments(solver.grid.cdf(run, thresholds))
     spread = np.maximum(per_population(variance), 1e-6 * (data.scale[1] - data.scale[0]) ** 2)
     degrees = max(1, int((data.waves - 1).sum()))
 

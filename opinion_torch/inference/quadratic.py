@@ -54,15 +54,12 @@ class Quadratic:
         def limit(bound: float, far: float) -> float:
             if excess(far) <= 0:
                 return bound
-            return (
-                x[index]
-                if excess(x[index]) >= 0
-                else brentq(excess, x[index], far, xtol=1e-12, rtol=1e-8, maxiter=500)
-            )
+            if excess(x[index]) >= 0:
+                return x[index]
+            return brentq(excess, x[index], far, xtol=1e-12, rtol=1e-8, maxiter=500)
 
-        return limit(self.lower[index], max(self.lower[index], x[index] - FAR)), limit(
-            math.inf, x[index] + FAR
-        )
+        floor = self.lower[index]
+        return limit(floor, max(floor, x[index] - FAR)), limit(math.inf, x[index] + FAR)
 
     def p_value(self, indices: range, scatter: float, degrees: float) -> float:
         """For the claim that these entries are all zero.

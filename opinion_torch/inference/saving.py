@@ -72,7 +72,7 @@ def load_result(path: str | os.PathLike, kernel: Kernel | None = None) -> FitRes
 
 
 def kernel_kind(kernel: Kernel) -> str:
-    """ "bins", "bound", "power" or "neural"; or "custom" for one that only its owner can rebuild."""
+    """One of "bins", "bound", "power" or "neural"; or "custom" for one that only its owner can rebuild."""
     if isinstance(kernel, NeuralKernel) and type(kernel.network) is not DefaultNetwork:
         return "custom"
     return next((name for name, kind in KERNELS.items() if type(kernel) is kind), "custom")

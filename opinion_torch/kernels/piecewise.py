@@ -39,9 +39,8 @@ class PiecewiseConstantKernel(Kernel):
         self._check()
 
     def forward(self, r: Tensor) -> Tensor:
-        return nn.functional.pad(self.values, (0, 1))[
-            torch.bucketize(r.contiguous(), self.edges[1:], right=True)
-        ]
+        bins = torch.bucketize(r.contiguous(), self.edges[1:], right=True)
+        return nn.functional.pad(self.values, (0, 1))[bins]
 
     @property
     def support(self) -> float:

@@ -88,9 +88,8 @@ class GaussNewton(Optimizer):
             while True:
                 move, predicted_reduction = model.solve(settings["damping"])
                 if predicted_reduction <= settings["tolerance"] * loss or np.abs(move).max() < 1e-14:
-                    settings["status"] = (
-                        "converged" if model.is_stationary(settings["tolerance"], rounding) else "stalled"
-                    )
+                    stationary = model.is_stationary(settings["tolerance"], rounding)
+                    settings["status"] = "converged" if stationary else "stalled"
                     break
                 trial = np.where(move <= model.lower, lower, start + move * scale).clip(lower, upper)
                 assign(params, torch.from_numpy(trial))

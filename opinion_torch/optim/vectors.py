@@ -32,6 +32,5 @@ def bounded_least_squares(
         if (x <= upper).all():
             return x
     size = np.linalg.norm(target) or 1.0  # the tolerance is absolute
-    return lsq_linear(matrix / size, target / size, (lower, upper), method="bvls", tol=1e-14).x.clip(
-        lower, upper
-    )
+    found = lsq_linear(matrix / size, target / size, (lower, upper), method="bvls", tol=1e-14)
+    return found.x.clip(lower, upper)

@@ -37,7 +37,7 @@ def draw_kernel(
 ) -> None:
     """θ as a curve from 0 to `reach`."""
     r = (np.arange(1000) + 0.5) * reach / 1000
-    ax.plot(r, kernel(r).cpu(), color=BLUE, lw=2, label="fitted", zorder=3, clip_on=True)
+    ax.plot(r, kernel(r).cpu(), color=BLUE, lw=2, label="fitted", zorder=3)
     if truth is not None:
         ax.plot(r, truth(r).cpu(), color=ORANGE, ls="--", label="true", zorder=4)
     ax.set(
@@ -167,10 +167,8 @@ def plot_forecast(
     ax, data = _axes(ax), result.data
     row = _row(data, population)
     count, labels = int(data.waves[row]), answer_labels(data, row)
-    waves, past = (
-        _dates(data, data.times[row, :count]),
-        answer_shares(data.shares[row, :count, : len(labels) - 1]),
-    )
+    waves = _dates(data, data.times[row, :count])
+    past = answer_shares(data.shares[row, :count, : len(labels) - 1])
     own = forecast[forecast["population"] == data.populations[row]]
     for place, (label, colour) in enumerate(zip(labels, _colours(len(labels)))):
         ahead = own[own["answer"] == label].sort_values("time")

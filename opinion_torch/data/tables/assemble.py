@@ -78,10 +78,8 @@ def _summary(data: Observations) -> list[str]:
             f"Time is in {data.calendar.unit}s since {data.calendar.label(0)}; --time-unit changes the unit."
         )
     else:
-        period, unit = (
-            f"at times {span(first, last, '.10g')}",
-            "The time unit is that of the table's numbers.",
-        )
+        period = f"at times {span(first, last, '.10g')}"
+        unit = "The time unit is that of the table's numbers."
     waves = span(int(data.waves.min()), int(data.waves.max()))
     axis = f"on an axis from {data.scale[0]:g} to {data.scale[1]:g}"
     notes = [

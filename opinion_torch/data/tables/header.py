@@ -105,9 +105,8 @@ def _find_header(rows: list[Sequence[Cell]], options: Options) -> tuple[int, lis
         return matches.index(max(matches)), []
     # With too few names to go by, take the first full row, allowing for an empty corner.
     usual = sorted(widths)[len(widths) // 2]
-    return next(
-        place for place, width in enumerate(widths) if width >= max(usual - 1, min(2, max(widths)))
-    ), []
+    full = max(usual - 1, min(2, max(widths)))
+    return next(place for place, width in enumerate(widths) if width >= full), []
 
 
 def _dated_columns(header: Sequence[Cell], options: Options) -> list[int]:

@@ -52,15 +52,8 @@ def with_initial(
 def _masses(table: Table, data: Observations, edges: np.ndarray) -> np.ndarray:
     """(populations, cells), the share of people in each cell."""
     rows = pd.DataFrame({"population": columns.populations(table), "time": 0.0})
-    if (
-        table.has("time")
-        and (
-            rows.assign(time=table.column("time").codes)
-            .groupby("population", observed=True)["time"]
-            .nunique()
-            > 1
-        ).any()
-    ):
+    waves = rows.assign(time=table.column("time").codes if table.has("time") else 0).drop_duplicates()
+    if waves["population"].duplicated().any():
         raise ValueError("It has several times for a population. Keep only the first wave.")
     rows = _from_thresholds(table, rows, data) if table.has("threshold") else _from_answers(table, rows, data)
     curves = {}
