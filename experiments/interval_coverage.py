@@ -63,7 +63,7 @@ def survey(truth, seed):
 
 
 for name in [options.only] if options.only else truths:
-    truth, seeds = truths[name], range(3 if options.quick else options.surveys)
+    truth, seeds = truths[name], range(2 if options.quick else options.surveys)
     found, forecasts, warned, panels = zip(*(survey(truth, seed) for seed in seeds))
     values, lower, upper, determined = (
         np.array([getattr(sure, part) for sure in found])

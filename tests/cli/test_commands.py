@@ -160,10 +160,8 @@ def test_help_does_not_import_torch():
 
 
 def test_ctrl_c_keeps_the_best_and_a_killed_fit_resumes_to_the_same_end(cli, table, tmp_path):
-    command, folder = (
-        ["fit", table, "--optimizer", "adam", "--max-iterations", "250", "--cells", "22"],
-        tmp_path / "stopped",
-    )
+    command = ["fit", table, "--optimizer", "adam", "--max-iterations", "250", "--cells", "22"]
+    folder = tmp_path / "stopped"
 
     def stop_with(number, *more):
         """Stop the command once it has begun to write events."""

@@ -138,9 +138,11 @@ def test_penalties_lower_the_roughness(survey, penalty, flat_jumps):
 
 
 def test_cross_validation_smooths_a_flat_kernel_but_not_exact_data(survey):
-    flat = ot.fit(survey([0.2] * 5, size=150, waves=3), penalty="smooth", starts=1)
+    flat = ot.fit(survey([0.2] * 5, populations=2, size=300, waves=4), penalty="smooth", starts=1)
     assert flat.settings.strength > 0
-    sharp = ot.fit(survey([0.6, 0, 0.6, 0, 0], size=10**6, waves=3), penalty="smooth", starts=1)
+    sharp = ot.fit(
+        survey([0.6, 0, 0.6, 0, 0], populations=2, size=10**6, waves=3), penalty="smooth", starts=1
+    )
     assert sharp.settings.strength <= 1e-3
 
 

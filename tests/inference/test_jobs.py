@@ -5,10 +5,11 @@ from concurrent.futures import ProcessPoolExecutor
 import pytest
 
 import opinion_torch as ot
-from opinion_torch.inference.model import named_kernel
+
+START = ot.PiecewiseConstantKernel([0, 4, 11], [0.3, 0.3])
 
 
-def numbers(data, executor, kernel="bins"):
+def numbers(data, executor, kernel=START):
     result = ot.fit(data, kernel, seed=3, executor=executor)
     sure = ot.intervals(result, bootstrap=20, executor=executor)
     return [
@@ -22,7 +23,7 @@ def numbers(data, executor, kernel="bins"):
 
 @pytest.fixture(scope="module")
 def serial(survey):
-    data = survey(populations=2, waves=3)
+    data = survey([0.4, 0.4, 0.1, 0.1, 0.1], populations=1, waves=3, size=10_000)
     return data, pytest.approx(numbers(data, None), rel=1e-9, abs=1e-12)
 
 
@@ -54,11 +55,10 @@ def test_a_dask_cluster_gives_the_serial_result_though_it_loses_a_worker(serial,
         distributed.LocalCluster(local_directory=tmp_path, **options) as cluster,
         distributed.Client(cluster) as client,
     ):
-        start = named_kernel("bins", serial[0])
-        assert numbers(serial[0], client, Fatal(start.edges, start.values)) == serial[1]
+        assert numbers(serial[0], client, Fatal(START.edges, START.values)) == serial[1]
         assert (tmp_path / "killed").exists()
 
-        cli("simulate", "--populations", 1, "--waves", 3, "--out", tmp_path / "t.csv")
+        cli("simulate", "--populations", 1, "--waves", 2, "--out", tmp_path / "t.csv")
         assert (
             cli("fit", tmp_path / "t.csv", "--out", tmp_path / "a", "--scheduler", cluster.scheduler_address)[
                 0

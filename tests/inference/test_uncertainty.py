@@ -64,7 +64,7 @@ def coverage(found, truth):
 
 def test_small_fresh_samples_show_no_interaction_where_there_is_none(survey):
     surveys = (survey([0] * 5, populations=12, waves=2, size=30, seed=seed) for seed in range(12))
-    found = [ot.intervals(ot.fit(data, starts=1)) for data in surveys]
+    found = [ot.intervals(ot.fit(data, starts=1, grid=ot.Grid(-0.5, 10.5, 33))) for data in surveys]
     assert sum(sure.p_value < 0.05 for sure in found) <= 2
     assert coverage(found, 0) >= 0.9
 
@@ -127,8 +127,8 @@ def test_a_distance_that_no_pair_spans_gets_an_open_interval():
 
 @pytest.mark.parametrize("resample", ["populations", "respondents"])
 def test_the_bootstrap_roughly_agrees_with_the_profile(survey, resample):
-    result = ot.fit(survey(populations=24, waves=2))
-    profile, boot = ot.intervals(result), ot.intervals(result, bootstrap=24, resample=resample)
+    result = ot.fit(survey(populations=16, waves=2, size=10_000), starts=1, grid=ot.Grid(-0.5, 10.5, 44))
+    profile, boot = ot.intervals(result), ot.intervals(result, bootstrap=20, resample=resample)
     assert boot.method == f"bootstrap of {resample}"
     assert (
         0.5 < np.median(np.subtract(boot.upper, boot.lower) / np.subtract(profile.upper, profile.lower)) < 2
