@@ -29,6 +29,12 @@ def test_the_page_leads_with_the_verdict_needs_no_other_file_and_keeps_labels_as
         ot.write_report(labelled, tmp_path / "report.html")
 
 
+def test_an_option_is_kept_on_one_line_and_as_text(analyzed, tmp_path):
+    result = dataclasses.replace(analyzed, provenance={"command": "fit  a.csv --where=<b>"})
+    page = ot.write_report(result, tmp_path / "report.html").read_text(encoding="utf-8")
+    assert '<pre>fit  a.csv <span class="option">--where=&lt;b&gt;</span></pre>' in page
+
+
 def test_a_plain_fit_has_a_page_too(small, tmp_path):
     page = ot.write_report(ot.fit(small(), "bound"), tmp_path / "report.html").read_text(encoding="utf-8")
     assert "has not been checked" in page
