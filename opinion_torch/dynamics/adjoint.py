@@ -45,11 +45,10 @@ def frechet_derivative(
     grid = solver.grid
     simpson = torch.ones_like(taus)
     simpson[1:-1:2], simpson[2:-1:2] = 4, 2
-    pairs = sum(
-        weight * 2 * torch.outer(density, density) * _change(dual)
-        for weight, density, dual in zip(simpson, f, g)
-    )
-    by_distance = torch.stack([torch.diagonal(pairs, apart).sum() for apart in range(grid.cells)])  # type: ignore[call-overload]
+    pairs = f.new_zeros(grid.cells, grid.cells)
+    for weight, density, dual in zip(simpson, f, g):
+        pairs += weight * 2 * torch.outer(density, density) * _change(dual)
+    by_distance = torch.stack([torch.diagonal(pairs, apart).sum() for apart in range(grid.cells)])
     return grid.dx * torch.arange(grid.cells).to(taus), by_distance * grid.dx * taus[1] / 3
 
 

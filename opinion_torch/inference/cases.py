@@ -89,7 +89,8 @@ class Cases:
             extra_weights=extra_weights,
             f0_directions=directions,
         )
-        return shares.cpu(), *jacobian.cpu().split([jacobian.shape[-1] - count, count], dim=-1)
+        in_parameters, in_first = jacobian.cpu().split([jacobian.shape[-1] - count, count], dim=-1)
+        return shares.cpu(), in_parameters, in_first
 
 
 def resets_to_average(solver: ForwardSolver) -> bool:

@@ -211,7 +211,7 @@ def _intervals(stored: dict[str, Any]) -> Intervals | None:
     if stored["lower"] is None:
         return None
     open_limit = {"lower": -math.inf, "upper": math.inf}
-    restored = {
+    restored: dict[str, Any] = {
         "upper": [math.inf if limit is None else limit for limit in stored["upper"]],
         "parameters": {
             name: {key: open_limit[key] if value is None else value for key, value in limits.items()}
