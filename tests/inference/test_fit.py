@@ -74,9 +74,9 @@ def test_a_gradient_method_can_converge(survey):
 
 @pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
 def test_the_best_iterate_is_kept_when_an_optimizer_overshoots(small):
-    result = ot.fit(small(), BINS, optimizer=lambda p: torch.optim.Adam(p, lr=0.6), max_iterations=4)
+    result = ot.fit(small(), BINS, optimizer=lambda p: torch.optim.Adam(p, lr=0.6), max_iterations=5)
     assert result.loss == pytest.approx(min(result.losses))
-    assert result.loss < result.losses[-1]
+    assert result.loss < 0.5 * min(result.losses[0], result.losses[-1])
 
 
 @pytest.mark.parametrize(
