@@ -1,16 +1,12 @@
 import dataclasses
 import json
-import shutil
-from pathlib import Path
 
 import pytest
 import torch
 
 import opinion_torch as ot
-from opinion_torch.inference.saving import FORMAT_VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
-FORMAT_1 = Path(__file__).parent / "format_1"
 
 
 def assert_same(first, second):
@@ -94,27 +90,3 @@ def test_a_bad_file_gets_a_clear_message(analyzed, tmp_path, spoil, message):
     path.write_text(spoil(path.read_text()))
     with pytest.raises(ValueError, match=message):
         ot.load_result(tmp_path)
-
-
-def test_a_checkpoint_of_format_1_is_resumed(tmp_path):
-    """The file is a fit to the data of result.json, stopped after three steps. It must never be made anew."""
-    data, path = ot.load_result(FORMAT_1).data, shutil.copy(FORMAT_1 / "checkpoint.pt", tmp_path)
-    stored = torch.load(path, weights_only=True)
-    steps = stored["entries"]["start 1"]["run"]["steps"]
-    steps[0]["loss"] = 7.0  # shows that the stored steps are not taken again
-    torch.save(stored, path)
-    resumed = ot.fit(data, checkpoint=path)
-    assert resumed.losses[:3] == [step["loss"] for step in steps]
-    assert resumed.kernel.values.tolist() == pytest.approx(ot.fit(data).kernel.values.tolist(), abs=1e-4)
-
-
-def test_a_run_of_format_1_opens_whole(tmp_path):
-    """The file is a fit to a simulated survey. It must never be made anew."""
-    stored, result = json.loads((FORMAT_1 / "result.json").read_text()), ot.load_result(FORMAT_1)
-    assert result.kernel.values.tolist() == stored["kernel"]["values"]
-    assert ot.share_loss(result.solver, result.data).item() == pytest.approx(stored["loss"], rel=1e-6)
-    assert len(result.forecast(["2025-06-01"])) == 2 * 5
-    assert (
-        json.loads(result.save(tmp_path).read_text()).items()
-        >= (stored | {"format_version": FORMAT_VERSION}).items()
-    )

@@ -1,0 +1,45 @@
+"""A program written against a release keeps working."""
+
+import json
+import runpy
+from pathlib import Path
+
+import pytest
+
+HERE = Path(__file__).parent
+RELEASED = json.loads((HERE / "surface.json").read_text("utf-8"))
+
+
+def assert_still_accepts(old, new):
+    """Old arguments keep their places and defaults, and new ones are optional."""
+    by_place = [argument for argument in old if argument[1].startswith("POSITIONAL")]
+    assert [name for name, *_ in new[: len(by_place)]] == [name for name, *_ in by_place]
+    named = [argument for argument in old if not argument[1].startswith("VAR")]
+    assert [argument for argument in named if argument not in new] == []
+    added = [argument for argument in new if argument not in old and not argument[1].startswith("VAR")]
+    assert [name for name, _, default in added if default is None] == []
+
+
+@pytest.mark.parametrize("name", RELEASED["arguments"])
+def test_a_name_keeps_its_arguments_and_members(surface, name):
+    assert_still_accepts(RELEASED["arguments"][name], surface["arguments"][name])
+    for member, arguments in RELEASED["members"].get(name, {}).items():
+        assert_still_accepts(arguments or [], surface["members"][name][member] or [])
+
+
+def test_analyze_takes_every_option_of_fit(surface):
+    taken = {name: kind for name, kind, _ in surface["arguments"]["analyze"]}
+    named = {name for name, kind, _ in RELEASED["arguments"]["fit"] if kind != "VAR_KEYWORD"}
+    assert named <= taken.keys() or "VAR_KEYWORD" in taken.values()
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_a_command_keeps_its_flags_and_their_defaults(surface, command):
+    assert surface["flags"][command].items() >= RELEASED["flags"][command].items()
+
+
+def test_the_program_computes_what_it_did(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    numbers = runpy.run_path(str(HERE / "program.py"))["numbers"]
+    for name, wanted in json.loads((HERE / "program.json").read_text()).items():
+        assert numbers[name] == pytest.approx(wanted, abs=1e-8), name
