@@ -1,8 +1,5 @@
 from .data.observations import Observations as Observations
 from .data.tables import read_table as read_table
-from .dynamics.adjoint import frechet_derivative as frechet_derivative
-from .dynamics.adjoint import solve_adjoint as solve_adjoint
-from .dynamics.agents import simulate_agents as simulate_agents
 from .dynamics.solver import ForwardSolver as ForwardSolver
 from .dynamics.terms import Diffusion as Diffusion
 from .dynamics.terms import Drift as Drift
@@ -13,18 +10,12 @@ from .inference.cautions import FitWarning as FitWarning
 from .inference.checking import check_model as check_model
 from .inference.design import design_survey as design_survey
 from .inference.design import plausible_kernels as plausible_kernels
-from .inference.direct import initial_rates as initial_rates
-from .inference.direct import kernel_from_two_blocks as kernel_from_two_blocks
-from .inference.direct import kernel_from_uniform as kernel_from_uniform
-from .inference.direct import stability_bound as stability_bound
-from .inference.direct import two_blocks as two_blocks
 from .inference.fitting import fit as fit
 from .inference.losses import share_loss as share_loss
 from .inference.progress import Progress as Progress
 from .inference.result import FitResult as FitResult
 from .inference.result import Interrupted as Interrupted
 from .inference.saving import load_result as load_result
-from .inference.simulation import simulate_survey as simulate_survey
 from .inference.uncertainty import intervals as intervals
 from .inference.validation import validate as validate
 from .kernels.base import Kernel as Kernel
@@ -42,5 +33,14 @@ from .report.plots import plot_forecast as plot_forecast
 from .report.plots import plot_kernel as plot_kernel
 from .report.plots import plot_validation as plot_validation
 from .report.tensorboard import TensorBoardLogger as TensorBoardLogger
+from .simulation.agents import simulate_agents as simulate_agents
+from .simulation.surveys import simulate_survey as simulate_survey
+from .theory.adjoint import frechet_derivative as frechet_derivative
+from .theory.adjoint import solve_adjoint as solve_adjoint
+from .theory.direct import initial_rates as initial_rates
+from .theory.direct import kernel_from_two_blocks as kernel_from_two_blocks
+from .theory.direct import kernel_from_uniform as kernel_from_uniform
+from .theory.direct import stability_bound as stability_bound
+from .theory.direct import two_blocks as two_blocks
 
 __version__: str

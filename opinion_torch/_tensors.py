@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._messages import InputError
+
 ArrayLike = Any  # a number, a nested list, a NumPy array or a tensor
 
 
@@ -14,14 +16,14 @@ def as_array(value: ArrayLike, name: str) -> np.ndarray:
     try:
         return np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be numbers in a rectangular list, array or tensor: {error}") from None
+        raise InputError(f"{name} must be numbers in a rectangular list, array or tensor: {error}") from None
 
 
 def as_tensor(value: ArrayLike, name: str, like: Tensor | None = None) -> Tensor:
     """Convert to the dtype and device of `like`, or else to float64, and keep the autograd graph."""
     if isinstance(value, list | tuple) and value and all(isinstance(part, Tensor) for part in value):
         if len({part.shape for part in value}) > 1:
-            raise ValueError(f"{name} must be tensors of one shape.")
+            raise InputError(f"{name} must be tensors of one shape.")
         value = torch.stack(list(value))
     elif not isinstance(value, Tensor):
         value = torch.from_numpy(as_array(value, name))
@@ -49,4 +51,4 @@ def check_nonnegative(tensor: Tensor, name: str, cure: str = "") -> None:
     lowest, highest = -largest(-tensor), largest(tensor)
     if not (lowest >= 0 and highest < float("inf")):
         found = highest if lowest >= 0 else lowest
-        raise ValueError(f"{name} must be finite and nonnegative, but holds {found:g}. {cure}".strip())
+        raise InputError(f"{name} must be finite and nonnegative, but holds {found:g}. {cure}".strip())

@@ -7,6 +7,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from ._messages import InputError
 from ._tensors import ArrayLike, as_tensor, largest
 
 
@@ -23,9 +24,9 @@ class Grid:
 
     def __post_init__(self) -> None:
         if not -math.inf < self.low < self.high < math.inf:
-            raise ValueError(f"low and high must be finite with low < high, not {self.low} and {self.high}.")
+            raise InputError(f"low and high must be finite with low < high, not {self.low} and {self.high}.")
         if not isinstance(self.cells, Integral) or self.cells < 3:
-            raise ValueError(f"cells must be a whole number of at least 3, not {self.cells!r}.")
+            raise InputError(f"cells must be a whole number of at least 3, not {self.cells!r}.")
         for name, kind in (("low", float), ("high", float), ("cells", int)):
             object.__setattr__(self, name, kind(getattr(self, name)))
 
@@ -49,7 +50,7 @@ class Grid:
         low, high = self.low if low is None else low, self.high if high is None else high
         slack = 1e-9 * self.dx
         if not self.low - slack <= low < high <= self.high + slack:
-            raise ValueError(
+            raise InputError(
                 f"low and high must satisfy {self.low:g} <= low < high <= {self.high:g}, not {low} and {high}."
             )
         return self.normalize(self.edges.clamp(low, high).diff())
@@ -59,7 +60,7 @@ class Grid:
         heights = self._cells(heights, "heights")
         total = heights.sum(-1, keepdim=True) * self.dx
         if not (largest(-heights) <= 0 and largest(1 / total) < math.inf and largest(total) < math.inf):
-            raise ValueError("heights must be finite and nonnegative, and not all zero.")
+            raise InputError("heights must be finite and nonnegative, and not all zero.")
         return heights / total
 
     def cdf(self, density: ArrayLike, thresholds: ArrayLike) -> Tensor:
@@ -70,13 +71,13 @@ class Grid:
         density = self._cells(density, "density")
         thresholds = torch.atleast_1d(as_tensor(thresholds, "thresholds", density))
         if math.isnan(largest(thresholds)):
-            raise ValueError("thresholds must be numbers, but hold NaN.")
+            raise InputError("thresholds must be numbers, but hold NaN.")
         left = self.edges[:-1].to(density.device, density.dtype)
         below = (thresholds[..., None, :] - left[:, None]).clamp(0, self.dx)
         if thresholds.ndim == 1:
             return density @ below
         if thresholds.ndim > 2 or density.ndim < 2 or len(density) != len(thresholds):
-            raise ValueError(
+            raise InputError(
                 "thresholds must be a list, or have one row for each population of the density; "
                 f"the shapes are {tuple(thresholds.shape)} and {tuple(density.shape)}."
             )
@@ -96,7 +97,7 @@ class Grid:
     def _cells(self, value: ArrayLike, name: str) -> Tensor:
         tensor = value if isinstance(value, Tensor) and value.is_floating_point() else as_tensor(value, name)
         if tensor.ndim == 0 or tensor.shape[-1] != self.cells:
-            raise ValueError(
+            raise InputError(
                 f"{name} must have one entry per cell on its last axis ({self.cells}), "
                 f"but has shape {tuple(tensor.shape)}."
             )
@@ -107,16 +108,16 @@ def as_density(value: ArrayLike, grid: Grid, name: str, like: Tensor | None = No
     """Convert `value` and check that it is one density (cells,) or several (populations, cells)."""
     density = grid._cells(as_tensor(value, name, like), name)
     if density.ndim > 2 or not len(density):
-        raise ValueError(
+        raise InputError(
             f"{name} must have shape (cells,) or (populations, cells), not {tuple(density.shape)}."
         )
     # Both tolerances let through float32 rounding and the solver's own output.
     lowest = -largest(-density)
     if not lowest * grid.dx >= -1e-12:
-        raise ValueError(f"{name} must be a nonnegative density, but holds {lowest:g}.")
+        raise InputError(f"{name} must be a nonnegative density, but holds {lowest:g}.")
     miss = largest((density.detach().sum(-1) * grid.dx - 1).abs())
     if not miss <= 1e-4:
-        raise ValueError(
+        raise InputError(
             f"{name} must integrate to 1, but misses by {miss:.3g}. Pass it through grid.normalize."
         )
     return density

@@ -7,6 +7,7 @@ import typer
 
 import opinion_torch as ot
 
+from .._messages import InputError
 from .lists import numbers
 
 
@@ -50,7 +51,7 @@ def design(
     from ..inference.densities import latest_densities
 
     if initial is not None and population:
-        raise ValueError("Give the candidate populations either with --initial or with --population.")
+        raise InputError("Give the candidate populations either with --initial or with --population.")
     if initial is not None:
         data = ot.read_table(initial)
         grid, names = ot.Grid(*data.scale), list(data.populations)
@@ -59,7 +60,7 @@ def design(
         grid, names = ot.Grid(*scale), population or [f"{scale[0]:g},{scale[1]:g}"]
         ranges = [numbers(name, "--population") for name in names]
         if any(len(ends) != 2 for ends in ranges):
-            raise ValueError("--population takes the two ends of a range, like 2,8.")
+            raise InputError("--population takes the two ends of a range, like 2,8.")
         f0, names = [grid.uniform(*ends) for ends in ranges], [f"{low:g} to {high:g}" for low, high in ranges]
     bins = grid.edges[::20] - grid.low if edges is None else numbers(edges, "--edges")
     plan = ot.design_survey(

@@ -3,19 +3,17 @@
 import shlex
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 import opinion_torch as ot
 
+from .._messages import InputError
 from .display import progress_bar, show_result
 from .lists import numbers
 from .running import CHECKPOINT, REPORT, executor_for, run_folder
 from .table_options import with_table
-
-if TYPE_CHECKING:
-    from ..data.observations import Observations
 
 
 def _option(panel: str, metavar: str | None, text: str, *names: str, **settings: Any) -> Any:
@@ -24,7 +22,7 @@ def _option(panel: str, metavar: str | None, text: str, *names: str, **settings:
 
 @with_table
 def fit(
-    data: "Observations",
+    data: "ot.Observations",
     context: typer.Context,
     file: Path,
     kernel: Annotated[str, _option("Model", "KIND", "The form of θ: bins, bound, power or neural.")] = "bins",
@@ -88,7 +86,7 @@ def fit(
             )
     except ot.Interrupted as stop:
         result, interrupted = stop.result, True
-    except ValueError:
+    except InputError:
         if not resume:  # so that the corrected command may use the same folder
             (folder / CHECKPOINT).unlink(missing_ok=True)
         if out is None and not any(folder.iterdir()):

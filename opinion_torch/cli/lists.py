@@ -2,6 +2,8 @@
 
 import math
 
+from .._messages import InputError
+
 
 def numbers(text: str, option: str) -> list[float]:
     """Read "0,2,4" as those numbers, and "0:10:2" as 0 to 10 in steps of 2."""
@@ -15,7 +17,7 @@ def numbers(text: str, option: str) -> list[float]:
         if not (step > 0 and 0 <= (last - first) / step <= 10_000):
             raise ValueError
     except ValueError:
-        raise ValueError(
+        raise InputError(
             f"{option} takes numbers like 0,2,4 or FROM:TO:STEP like 0:10:2, not {text!r}."
         ) from None
     return [round(first + k * step, 12) for k in range(int((last - first) / step + 1e-9) + 1)]

@@ -2,9 +2,11 @@
 
 import io
 import sys
+import traceback
 
 import typer
 
+from .._messages import ON_COMMAND_LINE, InputError, MissingExtraError
 from .design import design
 from .fit import fit
 from .forecast import forecast
@@ -22,12 +24,19 @@ for command in (read, fit, forecast, simulate, design):
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run the command line. Bad input exits with status 2."""
+    """Run the command line. Bad input exits with status 2, and a bug of ours with 1."""
     arguments = sys.argv[1:] if arguments is None else arguments
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every console can show θ
+    before = ON_COMMAND_LINE.set(True)
     try:
         app(arguments, prog_name="opinion-torch", obj=arguments)
-    except (ValueError, OSError, ImportError) as error:
+    except (InputError, MissingExtraError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    except Exception:
+        traceback.print_exc()
+        print("This is a bug in opinion_torch, not in your input. Please report it.", file=sys.stderr)
+        sys.exit(1)
+    finally:
+        ON_COMMAND_LINE.reset(before)

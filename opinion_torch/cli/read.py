@@ -2,16 +2,14 @@
 
 import io
 import sys
-from typing import TYPE_CHECKING
+
+import opinion_torch as ot
 
 from .table_options import with_table
 
-if TYPE_CHECKING:
-    from ..data.observations import Observations
-
 
 @with_table
-def read(data: "Observations") -> None:
+def read(data: "ot.Observations") -> None:
     """Print a survey table as it is understood: cumulative shares as CSV, with notes on stderr."""
     from ..data.tables import to_frame, write_csv
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from .._files import new_run_folder
+from .._messages import InputError, MissingExtraError
 
 RESULT, REPORT, CHECKPOINT = "result.json", "report.html", "checkpoint.pt"
 
@@ -19,7 +20,7 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
         try:
             from distributed import Client
         except ImportError:
-            raise ImportError("--scheduler needs Dask. Install it with: pip install distributed") from None
+            raise MissingExtraError("--scheduler needs Dask. Run: pip install distributed") from None
         with Client(scheduler, timeout=10) as client:
             yield client.get_executor(pure=False)
     elif jobs > 1:
@@ -42,17 +43,17 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
 def run_folder(out: Path | None, name: str, resume: bool, overwrite: bool) -> Path:
     """The folder for this run. An earlier run in it is replaced only if asked."""
     if resume and (out is None or overwrite):
-        raise ValueError("--resume needs --out with the folder of the run, and cannot go with --overwrite.")
+        raise InputError("--resume needs --out with the folder of the run, and cannot go with --overwrite.")
     if out is None:
         return new_run_folder(name)
     if out.is_file():
-        raise ValueError(f"--out must be a folder, but {out} is a file.")
+        raise InputError(f"--out must be a folder, but {out} is a file.")
     if overwrite:  # the earlier result and report stay until new ones replace them
         (out / CHECKPOINT).unlink(missing_ok=True)
     elif not resume and any((out / name).exists() for name in (RESULT, REPORT, CHECKPOINT)):
-        raise ValueError(f"{out} already holds a run. Choose another --out, or pass --resume or --overwrite.")
+        raise InputError(f"{out} already holds a run. Choose another --out, or pass --resume or --overwrite.")
     elif resume and (out / RESULT).exists() and not (out / CHECKPOINT).exists():
-        raise ValueError(
+        raise InputError(
             f"The run in {out} is finished, so there is nothing to resume. To fit anew, pass --overwrite."
         )
     return out

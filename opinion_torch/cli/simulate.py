@@ -9,6 +9,7 @@ import typer
 import opinion_torch as ot
 
 from .._files import write_atomically
+from .._messages import InputError
 from .lists import numbers
 
 
@@ -28,10 +29,10 @@ def simulate(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Make a simulated survey, with answers from 0 to 10, from a known kernel."""
-    from ..inference.example import example_table
+    from ..simulation.example import example_table
 
     if out is not None and out.exists() and not overwrite:
-        raise ValueError(f"{out} already exists. Choose another --out, or pass --overwrite.")
+        raise InputError(f"{out} already exists. Choose another --out, or pass --overwrite.")
     kernel = ot.PiecewiseConstantKernel(numbers(edges, "--edges"), numbers(values, "--values"))
     table = example_table(kernel, populations, waves, size, agents, seed).to_csv(
         index=False, lineterminator="\n"

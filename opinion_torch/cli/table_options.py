@@ -4,12 +4,13 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-if TYPE_CHECKING:
-    from ..data.observations import Observations
+import opinion_torch as ot
+
+from .._messages import InputError
 
 
 def _option(metavar: str | None, text: str) -> Any:
@@ -59,37 +60,16 @@ def load_table(
     date_order: DateOrder = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
-) -> "Observations":
+) -> "ot.Observations":
     """The observations that the raw values of the table options describe."""
-    from ..data.tables import read_table
-
+    given = dict(locals())  # each option has the name of its keyword in read_table
     wanted: dict[str, list[str]] = {}
     for condition in where or []:
         column, equals, value = condition.partition("=")
         if not equals:
-            raise ValueError(f"--where takes COL=VALUE, such as country=DE, not {condition!r}.")
+            raise InputError(f"--where takes COL=VALUE, such as country=DE, not {condition!r}.")
         wanted.setdefault(column.strip(), []).append(value)
-    return read_table(
-        file,
-        time=time,
-        time_unit=time_unit,
-        population=population,
-        answer=answer,
-        count=count,
-        weight=weight,
-        answers=answers,
-        size=size,
-        waves=waves,
-        where=wanted,
-        missing=missing,
-        scale=scale,
-        sheet=sheet,
-        initial=initial,
-        panel=panel,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-    )
+    return ot.read_table(file, **{k: v for k, v in given.items() if k not in ("file", "where")}, where=wanted)
 
 
 def with_table(command: Callable[..., None]) -> Callable[..., None]:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
+from .._messages import InputError
+
 DAYS_PER_UNIT = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 
@@ -15,7 +17,7 @@ class Calendar:
 
     def __post_init__(self) -> None:
         if self.unit not in DAYS_PER_UNIT:
-            raise ValueError(f"time_unit must be one of {', '.join(DAYS_PER_UNIT)}, not {self.unit!r}.")
+            raise InputError(f"time_unit must be one of {', '.join(DAYS_PER_UNIT)}, not {self.unit!r}.")
 
     def time(self, date: datetime) -> float:
         """The time of a date."""

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._messages import InputError
 from .._tensors import ArrayLike, as_tensor
 from ..grid import Grid, as_density
 from .calendar import Calendar
@@ -81,23 +82,23 @@ class Observations:
         values = _padded(shares, "shares")
         values = values[None] if values.ndim == 2 else values
         if values.ndim != 3 or not values.numel():
-            raise ValueError(f"shares must be (populations, waves, thresholds), not {tuple(values.shape)}.")
+            raise InputError(f"shares must be (populations, waves, thresholds), not {tuple(values.shape)}.")
         count, waves, cuts = values.shape
         when, where = _rows(times, "times", count, waves), _rows(thresholds, "thresholds", count, cuts)
         people = None if sizes is None else _rows(sizes, "sizes", count, waves)
         names = tuple(map(str, range(1, count + 1) if populations is None else populations))
         if len(names) != count or len(set(names)) != count:
-            raise ValueError(f"populations must be {count} distinct names, one for each row of shares.")
+            raise InputError(f"populations must be {count} distinct names, one for each row of shares.")
         ends = _ends(grid, scale)
         _check(values, when, where, people, ends, names)
         if initial is not None:
             if grid is None:
-                raise ValueError("initial needs the grid that it lives on. Pass grid= as well.")
+                raise InputError("initial needs the grid that it lives on. Pass grid= as well.")
             initial = torch.atleast_2d(as_density(initial, grid, "initial")).detach().cpu().clone()
             if len(initial) not in (1, count):
-                raise ValueError(f"initial has {len(initial)} densities, but shares has {count} populations.")
+                raise InputError(f"initial has {len(initial)} densities, but shares has {count} populations.")
             if (when < 0).any():
-                raise ValueError("times must not be negative, because initial holds at t = 0.")
+                raise InputError("times must not be negative, because initial holds at t = 0.")
             initial = initial.expand(count, -1)
         data = cls(
             shares=values.clamp(0, 1),
@@ -112,7 +113,7 @@ class Observations:
             panel=None if panel is None else bool(panel),
         ).keep_waves(torch.ones(count, waves, dtype=torch.bool))
         if not data._changing:
-            raise ValueError(
+            raise InputError(
                 "shares must hold a wave after the start: change needs at least two points in time."
             )
         return data
@@ -166,7 +167,7 @@ def _padded(value: ArrayLike, name: str) -> Tensor:
         return as_tensor(value, name).detach().cpu().clone()
     parts = [as_tensor(part, name).detach().cpu() for part in value]
     if len({part.ndim for part in parts}) > 1:
-        raise ValueError(f"{name} must have the same number of axes for every population.")
+        raise InputError(f"{name} must have the same number of axes for every population.")
     shape = np.max([part.shape for part in parts], axis=0).astype(int).tolist()
     stacked = torch.full((len(parts), *shape), math.nan, dtype=torch.float64)
     for row, part in enumerate(parts):
@@ -177,7 +178,7 @@ def _padded(value: ArrayLike, name: str) -> Tensor:
 def _rows(value: ArrayLike, name: str, count: int, length: int) -> Tensor:
     rows = _padded(value, name)
     if rows.shape not in ((), (length,), (count, length)):
-        raise ValueError(
+        raise InputError(
             f"{name} must have shape ({length},) or ({count}, {length}) to match shares, not {tuple(rows.shape)}."
         )
     return rows.expand(count, length).clone()
@@ -187,9 +188,9 @@ def _ends(grid: Grid | None, scale: tuple[float, float] | None) -> tuple[float, 
     if grid is not None and scale is None:
         return grid.low, grid.high
     if grid is not None or scale is None:
-        raise ValueError("Pass either grid or scale, to say where the opinion axis ends.")
+        raise InputError("Pass either grid or scale, to say where the opinion axis ends.")
     if len(scale) != 2 or not -math.inf < scale[0] < scale[1] < math.inf:
-        raise ValueError(f"scale must be two finite numbers, low then high, not {scale}.")
+        raise InputError(f"scale must be two finite numbers, low then high, not {scale}.")
     return float(scale[0]), float(scale[1])
 
 
@@ -219,7 +220,7 @@ def _check(
         faults["sizes must be positive for every wave"] = seen.any(2) & ~(sizes.isfinite() & (sizes > 0))
     for rule, broken in faults.items():
         if broken.any():
-            raise ValueError(f"{rule} (see population {names[int(broken.nonzero()[0, 0])]!r}).")
+            raise InputError(f"{rule} (see population {names[int(broken.nonzero()[0, 0])]!r}).")
 
 
 def _not_rising(rows: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._messages import InputError
 from .._tensors import ArrayLike, as_array, peek
 from ..grid import Grid, as_density
 from ..kernels.base import Kernel
@@ -54,9 +55,9 @@ class ForwardSolver(nn.Module):
         if not all(isinstance(term, Term) for term in terms):
             raise TypeError("terms must be instances of Resets, Diffusion or Drift.")
         if backend not in BACKENDS:
-            raise ValueError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}.")
+            raise InputError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}.")
         if max_step is not None and not 0 < max_step < math.inf:
-            raise ValueError(f"max_step must be a positive time, not {max_step}.")
+            raise InputError(f"max_step must be a positive time, not {max_step}.")
         self.kernel, self.grid, self.terms = kernel, grid, nn.ModuleList(terms)
         self.backend, self.max_step, self.max_steps, self.max_work = backend, max_step, max_steps, max_work
         self._refuse_if_too_large(1, 1, "")
@@ -83,7 +84,7 @@ class ForwardSolver(nn.Module):
     def _base(self, base: ArrayLike | None, f0: Tensor) -> Tensor:
         base = f0 if base is None else torch.atleast_2d(as_density(base, self.grid, "base", f0))
         if len(base) not in (1, len(f0)):
-            raise ValueError(f"base has {len(base)} densities, but f0 has {len(f0)}.")
+            raise InputError(f"base has {len(base)} densities, but f0 has {len(f0)}.")
         return base.expand_as(f0)
 
     def _equation(self, base: Tensor) -> Equation:
@@ -100,17 +101,17 @@ class ForwardSolver(nn.Module):
 
     def _schedule(self, equation: Equation, f0: Tensor, times: ArrayLike) -> Schedule:
         if isinstance(times, Tensor) and times.requires_grad:
-            raise ValueError("The solver has no derivative in times. Pass times.detach().")
+            raise InputError("The solver has no derivative in times. Pass times.detach().")
         when = np.atleast_2d(as_array(times, "times"))
         if when.ndim > 2 or len(when) not in (1, len(f0)) or not when.size:
-            raise ValueError(
+            raise InputError(
                 f"times must be one list, or one for each of {len(f0)} populations, not {when.shape}."
             )
         if not (np.isfinite(when).all() and when.min() >= 0):
-            raise ValueError("times must be finite and not negative, because f0 holds at t = 0.")
+            raise InputError("times must be finite and not negative, because f0 holds at t = 0.")
         rate = equation.fastest_rate(self.grid.dx)
         if not math.isfinite(rate):
-            raise ValueError("The kernel and terms must give finite rates, but give NaN or infinity.")
+            raise InputError("The kernel and terms must give finite rates, but give NaN or infinity.")
         step = choose_step(rate, self.max_step)
         cause = f" Rates up to {rate:.3g} and max_step allow steps of {step:.3g}, up to time {when.max():g}."
         self._refuse_if_too_large(len(f0), when.max() / step, cause, outputs=when.shape[1])
@@ -123,7 +124,7 @@ class ForwardSolver(nn.Module):
             (work, "populations × steps × cells²", "max_work"),
         ):
             if amount > getattr(self, limit):
-                raise ValueError(
+                raise InputError(
                     f"This run needs {amount:.3g} {what}, over the limit of {getattr(self, limit):.3g}.{cause} "
                     f"Ask for less, or raise the limit with {limit}= in ForwardSolver or fit."
                 )
@@ -133,7 +134,7 @@ class ForwardSolver(nn.Module):
         if self.backend == "torch" or (self.backend == "auto" and not on_cpu):
             return reference
         if not on_cpu:
-            raise ValueError(f'The fused backend runs on the CPU, not on {f0.device}. Use backend="torch".')
+            raise InputError(f'The fused backend runs on the CPU, not on {f0.device}. Use backend="torch".')
         from .fused import bridge  # numba takes a while to import, and plain torch does not need it
 
         return bridge

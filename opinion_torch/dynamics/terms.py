@@ -5,6 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from .._messages import InputError
 from .._tensors import ArrayLike, as_tensor, check_nonnegative
 from ..grid import Grid, regrid
 from ..kernels.base import Bounded, scalar_parameter
@@ -46,7 +47,7 @@ class Resets(Term):
             base = as_tensor(base, "base").detach().clone()
             check_nonnegative(base, "base")
             if base.ndim != 1 or len(base) < 3 or not base.any():
-                raise ValueError("base must be one list of three or more heights, not all zero.")
+                raise InputError("base must be one list of three or more heights, not all zero.")
         self.register_buffer("base", base)
         self._check()
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy import stats
 
+from .._messages import InputError
 from ..data.observations import Observations
 from ..dynamics.solver import ForwardSolver
 from ..optim.vectors import flatten
@@ -22,22 +23,22 @@ from .search import Search, Settings
 def resampling_unit(data: Observations, draws: int, resample: str | None) -> str:
     """What to resample. Raises if the data does not allow it."""
     if draws < 20:
-        raise ValueError(f"bootstrap needs at least 20 draws to place a 95% interval, not {draws}.")
+        raise InputError(f"bootstrap needs at least 20 draws to place a 95% interval, not {draws}.")
     count = len(data._changing)
     resample = resample or ("populations" if count >= MANY_GROUPS or data.panel else "respondents")
     if resample not in ("populations", "respondents"):
-        raise ValueError(f"resample must be populations or respondents, not {resample!r}.")
+        raise InputError(f"resample must be populations or respondents, not {resample!r}.")
     if data.panel and (resample == "respondents" or count < 4):
-        raise ValueError(
+        raise InputError(
             "The same people answer every wave, and shares do not keep who gave which answer, so a bootstrap has "
             "to resample four or more populations. If the waves are fresh samples, give --no-panel (panel=False)."
         )
     if resample == "populations" and count < 4:
-        raise ValueError(
+        raise InputError(
             f"Resampling populations needs at least four, and there are {count}. Resample respondents."
         )
     if resample == "respondents" and data.sizes is None:
-        raise ValueError(
+        raise InputError(
             "Resampling respondents needs the size of each wave. Give sizes, or resample populations."
         )
     return resample

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._messages import InputError
 from .._tensors import ArrayLike
 from ..data.observations import Observations
 from ..dynamics.linearize import linearize
@@ -105,7 +106,7 @@ def from_start(data: Observations) -> Cases:
     if data.initial is None:
         inside = data.shares[:, 0].isfinite() & (thresholds > data.scale[0]) & (thresholds < data.scale[1])
         if (poor := (inside.sum(1) < 2).nonzero()).numel():
-            raise ValueError(
+            raise InputError(
                 f"The first wave of population {data.populations[poor[0, 0]]!r} has fewer than two thresholds, as a "
                 "yes/no poll does, so it cannot say how opinion is spread on either side. "
                 "Give the initial distribution: --initial FILE, or --initial uniform if the threshold is not in the "

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._files import write_atomically
+from .._messages import InputError
 
 FORMAT_VERSION = 1
 SECONDS_BETWEEN_WRITES = 2.0
@@ -56,14 +57,14 @@ class Checkpoint:
             version = int(stored["format_version"])
             inputs, entries = (stored["inputs"], stored["entries"]) if version <= FORMAT_VERSION else ("", {})
         except Exception as error:  # torch reports a damaged file through many kinds of error
-            raise ValueError(
+            raise InputError(
                 f"The checkpoint {path} is damaged. Delete it to fit from the beginning."
             ) from error
         if version > FORMAT_VERSION:
-            raise ValueError(f"The checkpoint {path} has the newer format {version}. Upgrade opinion_torch.")
+            raise InputError(f"The checkpoint {path} has the newer format {version}. Upgrade opinion_torch.")
         self.fingerprint = self.fingerprint or inputs
         if inputs != self.fingerprint:
-            raise ValueError(
+            raise InputError(
                 f"The checkpoint {path} belongs to other data or options. "
                 "Resume with the same ones, or fit into another folder."
             )

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._messages import InputError
 from .._tensors import ArrayLike, as_tensor
 from ..dynamics.linearize import linearize
 from ..dynamics.solver import ForwardSolver
@@ -43,7 +44,7 @@ def plausible_kernels(
     """Kernels that fall with distance, from gently to sharply, with peaks from half to twice `rate`."""
     ends = PiecewiseConstantKernel(edges).edges.numpy()
     if not 0 < rate < math.inf or count < 1:
-        raise ValueError(f"rate and count must be positive, not {rate} and {count}.")
+        raise InputError(f"rate and count must be positive, not {rate} and {count}.")
     middles, rng = (ends[1:] + ends[:-1]) / (2 * ends[-1]), np.random.default_rng(seed)
     shapes = [np.exp(-((middles / rng.uniform(0.2, 1)) ** rng.uniform(1, 4))) for _ in range(count)]
     return [
@@ -77,17 +78,17 @@ def design_survey(
     f0 = torch.atleast_2d(as_density(f0, grid, "f0")).detach()
     times, thresholds = as_tensor(times, "times").unique(), as_tensor(thresholds, "thresholds").unique()
     if not (len(thresholds) and grid.low < thresholds[0] and thresholds[-1] < grid.high):
-        raise ValueError(f"thresholds must lie inside the scale, between {grid.low:g} and {grid.high:g}.")
+        raise InputError(f"thresholds must lie inside the scale, between {grid.low:g} and {grid.high:g}.")
     if not kernels or not all(isinstance(k, PiecewiseConstantKernel) and k.values.any() for k in kernels):
-        raise ValueError(
+        raise InputError(
             "kernels must be binned kernels that are not zero, such as those of plausible_kernels."
         )
     if len({len(kernel.values) for kernel in kernels}) > 1:
-        raise ValueError("kernels must all have the same number of bins.")
+        raise InputError("kernels must all have the same number of bins.")
     budget = {"max_populations": max_populations, "max_waves": max_waves, "max_thresholds": max_thresholds}
     for name, value in {"size": size, "first_wave_size": first_wave_size, **budget}.items():
         if value is not None and not 1 <= value < math.inf:
-            raise ValueError(f"{name} must be at least 1, not {value}.")
+            raise InputError(f"{name} must be at least 1, not {value}.")
 
     moves = None if first_wave_size is None else _first_wave_errors(f0, thresholds, grid, first_wave_size)
     solvers = [variant(ForwardSolver(kernel, grid)).double().cpu().requires_grad_() for kernel in kernels]

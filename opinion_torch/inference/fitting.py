@@ -14,6 +14,7 @@ from typing import Any
 import torch
 
 from .. import __version__
+from .._messages import InputError
 from ..data.observations import Observations
 from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
 from ..dynamics.terms import Diffusion, Drift, Term
@@ -139,11 +140,11 @@ def _check(
         ("seed", seed, 0),
     ):
         if value is not None and not (isinstance(value, Integral) and value >= least):
-            raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if penalty not in (None, *PENALTIES):
-        raise ValueError(f"penalty must be one of {', '.join(PENALTIES)}, not {penalty!r}.")
+        raise InputError(f"penalty must be one of {', '.join(PENALTIES)}, not {penalty!r}.")
     if strength is not None and (penalty is None or not 0 <= strength < math.inf):
-        raise ValueError("strength must be a number of at least 0, and needs a penalty to go with it.")
+        raise InputError("strength must be a number of at least 0, and needs a penalty to go with it.")
 
 
 def _solver(
@@ -160,7 +161,7 @@ def _solver(
         # Drift blurs by half a cell. Unless diffusion takes that up, the kernel would rise to undo it.
         grid = finer(grid) if data.grid is None and Drift in kinds and Diffusion not in kinds else grid
     if (grid.low, grid.high) != data.scale:
-        raise ValueError(f"grid must span the scale of the data, {data.scale}.")
+        raise InputError(f"grid must span the scale of the data, {data.scale}.")
     if data.grid is None:  # steps in the data's own unit make the fit the same in any unit
         options = {"max_step": Scales.of(data).gap, **options}
     kernel = named_kernel(kernel, data, seed) if isinstance(kernel, str) else kernel

@@ -10,6 +10,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from .._messages import InputError
 from .._tensors import ArrayLike
 from ..data.observations import Observations
 from ..data.tables import parse_times
@@ -28,9 +29,9 @@ def forecast(result: FitResult, times: ArrayLike, level: float, size: float | No
     """See `FitResult.forecast`."""
     data = result.data
     if not 0 < level < 1:
-        raise ValueError(f"level must be a fraction between 0 and 1, such as 0.95, not {level:g}.")
+        raise InputError(f"level must be a fraction between 0 and 1, such as 0.95, not {level:g}.")
     if size is not None and not 0 < size < math.inf:
-        raise ValueError(f"size must be a positive number of respondents, not {size:g}.")
+        raise InputError(f"size must be a positive number of respondents, not {size:g}.")
     asked = times.tolist() if isinstance(times, Tensor) else times
     when = torch.tensor(
         parse_times(list(asked) if np.ndim(asked) else [asked], data.calendar), dtype=torch.float64
@@ -43,7 +44,7 @@ def forecast(result: FitResult, times: ArrayLike, level: float, size: float | No
         hint = (
             f" Give dates; numbers count {data.calendar.unit}s since the first wave." if data.calendar else ""
         )
-        raise ValueError(f"A forecast needs times from the latest wave ({last}) on.{hint}")
+        raise InputError(f"A forecast needs times from the latest wave ({last}) on.{hint}")
 
     cases = from_waves(data, latest, result.solver)
     sizes = (

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._messages import InputError
 from ..data.observations import Observations
 from ..dynamics.linearize import linearize, parameter_jacobian
 from ..dynamics.solver import ForwardSolver
@@ -26,7 +27,7 @@ def share_loss(solver: ForwardSolver, data: Observations) -> Tensor:
     that wave is not counted.
     """
     if (solver.grid.low, solver.grid.high) != data.scale:
-        raise ValueError(f"The solver's grid must span the scale of the data, {data.scale}.")
+        raise InputError(f"The solver's grid must span the scale of the data, {data.scale}.")
     cases = training_cases(data, solver)
     seen = cases.target.isfinite()
     return (cases.predict(solver)[seen] - cases.target[seen]).square().mean() / 2

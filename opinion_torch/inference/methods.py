@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._messages import InputError
 from ..optim.gauss_newton import GaussNewton
 from ..optim.projected import AdaptiveProjectedGradient
 
@@ -66,7 +67,7 @@ def as_method(optimizer: OptimizerLike, originals: list[Tensor]) -> tuple[str, M
             for group in optimizer.param_groups
         ]
         if any(None in group["params"] for group in recipe):
-            raise ValueError(
+            raise InputError(
                 "optimizer must be built on the parameters of the kernel and terms that are passed."
             )
         return type(optimizer).__name__, partial(_rebuild, type(optimizer), recipe)
@@ -75,7 +76,7 @@ def as_method(optimizer: OptimizerLike, originals: list[Tensor]) -> tuple[str, M
         name = name.replace("<lambda>", "custom")
         return name, lambda groups: optimizer([group["params"][0] for group in groups])
     if optimizer not in METHODS:
-        raise ValueError(
+        raise InputError(
             f"optimizer must be a torch optimizer or one of {', '.join(METHODS)}, not {optimizer!r}."
         )
     return optimizer, METHODS[optimizer]

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._messages import InputError
 from ..data.observations import Observations
 from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
 from ..dynamics.terms import TERMS, Term
@@ -33,12 +34,12 @@ def named_kernel(
     """A built-in kernel, sized for the data."""
     scales = Scales.of(data)
     if name not in KERNELS:
-        raise ValueError(f"kernel must be a Kernel or one of {', '.join(KERNELS)}, not {name!r}.")
+        raise InputError(f"kernel must be a Kernel or one of {', '.join(KERNELS)}, not {name!r}.")
     if name == "bins":
         edges = default_edges(data) if edges is None else edges
         return PiecewiseConstantKernel(edges, [scales.rate / 2] * (len(edges) - 1))
     if edges is not None:
-        raise ValueError(
+        raise InputError(
             f"Edges belong to the bins kernel, not to {name!r}. Leave out one of the two options."
         )
     if name == "bound":
@@ -55,10 +56,10 @@ def named_terms(terms: Sequence[Term | str]) -> list[Term]:
     made = []
     for term in [terms] if isinstance(terms, str | Term) else terms:
         if not isinstance(term, Term) and term not in TERMS:
-            raise ValueError(f"terms must be among {', '.join(TERMS)}, not {term!r}.")
+            raise InputError(f"terms must be among {', '.join(TERMS)}, not {term!r}.")
         made.append(term if isinstance(term, Term) else TERMS[term]())
     if len({type(term) for term in made}) < len(made):
-        raise ValueError("terms names one kind twice, and a fit could not tell the two apart.")
+        raise InputError("terms names one kind twice, and a fit could not tell the two apart.")
     return made
 
 

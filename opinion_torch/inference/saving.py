@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .._files import write_atomically
+from .._messages import InputError
 from ..data.calendar import Calendar
 from ..data.observations import Observations
 from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
@@ -60,13 +61,13 @@ def load_result(path: str | os.PathLike, kernel: Kernel | None = None) -> FitRes
         if version <= FORMAT_VERSION:
             return _result(document, kernel)
     except _KernelNeeded as error:
-        raise ValueError(str(error)) from None
+        raise InputError(str(error)) from None
     except (ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
         cause = f"{type(error).__name__}: {error}"
-        raise ValueError(
+        raise InputError(
             f"{path} is cut short, damaged or no saved run ({cause}). Restore it, or fit again."
         ) from error
-    raise ValueError(
+    raise InputError(
         f"{path} has format {version}, newer than this version's {FORMAT_VERSION}. Upgrade opinion_torch."
     )
 

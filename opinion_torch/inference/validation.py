@@ -3,6 +3,7 @@
 from concurrent.futures import Executor
 from functools import partial
 
+from .._messages import InputError
 from ..dynamics.solver import ForwardSolver
 from .findings import Validation
 from .folds import Fold, fold_after, held_out_errors, split
@@ -29,7 +30,7 @@ def validate(
     else:
         later = data.times[data.times > after]
         if not (later.numel() and ((data.times <= after) & (data.times > data.start[:, None])).any()):
-            raise ValueError(f"after={after:g} must leave two waves to fit and a later one to predict.")
+            raise InputError(f"after={after:g} must leave two waves to fit and a later one to predict.")
         scheme, folds = "later waves", [fold_after(data, float(later.min()), float(later.max()))]
     return cross_validate(
         result._template(), scheme, folds, result.settings.refitting(2), Jobs(executor), "fold"

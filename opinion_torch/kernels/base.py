@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._messages import InputError
 from .._tensors import ArrayLike, as_tensor, check_nonnegative, peek
 from ..grid import Grid
 
@@ -39,7 +40,7 @@ class Bounded(nn.Module):
     def _check(self) -> None:
         for name in self.nonnegative:
             if not hasattr(self, name):
-                raise ValueError(
+                raise InputError(
                     f'nonnegative must be a tuple of parameter names, like ("rate",), not {self.nonnegative!r}.'
                 )
             cure = "If an optimizer moved it there, call solver.project_() after each step."
@@ -50,7 +51,7 @@ def scalar_parameter(value: ArrayLike, name: str) -> nn.Parameter:
     """One finite number as a float64 parameter."""
     number = as_tensor(value, name).detach()
     if number.numel() != 1 or not number.isfinite():
-        raise ValueError(f"{name} must be one finite number, not {value!r}.")
+        raise InputError(f"{name} must be one finite number, not {value!r}.")
     return nn.Parameter(number.reshape(()).clone())
 
 
@@ -98,7 +99,7 @@ class Kernel(Bounded):
         values = self(r.flatten())
         name = f"{type(self).__name__}.forward(r)"
         if not isinstance(values, Tensor) or values.shape != (r.numel(),):
-            raise ValueError(f"{name} must return a tensor of the same shape as r.")
+            raise InputError(f"{name} must return a tensor of the same shape as r.")
         check_nonnegative(
             values, name, "End it with a softplus or an exp, or list its rates in `nonnegative`."
         )

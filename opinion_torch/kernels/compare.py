@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from .._messages import InputError
 from .base import Kernel
 from .piecewise import PiecewiseConstantKernel
 
@@ -24,9 +25,9 @@ def relative_error(kernel: Kernel, truth: Kernel, max_distance: float | None = N
     else:
         reach = max(kernel.support, truth.support) if max_distance is None else max_distance
         if not 0 < reach < math.inf:
-            raise ValueError("max_distance must be a positive number for a kernel that has no end.")
+            raise InputError("max_distance must be a positive number for a kernel that has no end.")
         r = (torch.arange(4000, dtype=torch.float64) + 0.5) * reach / 4000
         values, wanted = kernel(r), truth(r)
     if not wanted.any():
-        raise ValueError("truth is zero everywhere, so an error relative to it has no meaning.")
+        raise InputError("truth is zero everywhere, so an error relative to it has no meaning.")
     return float((values.to(wanted) - wanted).norm() / wanted.norm())

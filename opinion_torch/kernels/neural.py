@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from .._messages import InputError
 from .base import Kernel
 
 
@@ -25,14 +26,14 @@ class NeuralKernel(Kernel):
         super().__init__()
         for name, value in (("scale", scale), ("rate", rate)):
             if not 0 < value < math.inf:
-                raise ValueError(f"{name} must be a positive number, not {value}.")
+                raise InputError(f"{name} must be a positive number, not {value}.")
             self.register_buffer(name, torch.tensor(value, dtype=torch.float64))
         self.network = (DefaultNetwork() if network is None else network).double()
 
     def forward(self, r: Tensor) -> Tensor:
         output = self.network((r / self.scale).reshape(-1, 1))
         if output.numel() != r.numel():
-            raise ValueError(
+            raise InputError(
                 f"network must map (n, 1) to (n, 1), but gave {tuple(output.shape)} for n = {r.numel()}."
             )
         return self.rate * nn.functional.softplus(output.reshape(r.shape))

@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from .._messages import InputError
 from .._tensors import ArrayLike, largest
 from ..grid import Grid
 from .base import Kernel, hat_mass, scalar_parameter
@@ -51,7 +52,7 @@ class PowerLawKernel(Kernel):
     def __init__(self, exponent: float = 1.0, rate: float = 1.0, *, scale: float = 0.1) -> None:
         super().__init__()
         if not 0 < scale < math.inf:
-            raise ValueError(f"scale must be a positive distance, not {scale}.")
+            raise InputError(f"scale must be a positive distance, not {scale}.")
         self.exponent = scalar_parameter(exponent, "exponent")
         self.rate = scalar_parameter(rate, "rate")
         self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64))

@@ -5,6 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from .._messages import InputError
 from .._tensors import ArrayLike, as_tensor, largest
 from ..grid import Grid
 from .base import Kernel, hat_mass
@@ -26,12 +27,12 @@ class PiecewiseConstantKernel(Kernel):
         super().__init__()
         edges = as_tensor(edges, "edges").detach().clone()
         if edges.ndim != 1 or len(edges) < 2 or edges[0] != 0 or not (edges.diff() > 0).all():
-            raise ValueError(f"edges must be two or more distances that rise from 0, not {edges.tolist()}.")
+            raise InputError(f"edges must be two or more distances that rise from 0, not {edges.tolist()}.")
         if not edges[-1].isfinite():
-            raise ValueError("edges must be finite. End them at the width of the opinion scale.")
+            raise InputError("edges must be finite. End them at the width of the opinion scale.")
         values = as_tensor(torch.ones(len(edges) - 1) if values is None else values, "values", edges)
         if values.shape != (len(edges) - 1,):
-            raise ValueError(
+            raise InputError(
                 f"values must hold one rate per bin ({len(edges) - 1}), not {tuple(values.shape)}."
             )
         self.register_buffer("edges", edges)

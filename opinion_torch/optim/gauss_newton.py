@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from .._messages import InputError
 from .vectors import assign, bounded_least_squares, flatten
 
 
@@ -35,7 +36,7 @@ class GaussNewton(Optimizer):
         tolerance: float = 1e-10,
     ) -> None:
         if not (lower < upper and scale > 0 and damping > 0 and tolerance >= 0):
-            raise ValueError(
+            raise InputError(
                 "lower must be below upper, scale and damping positive, and tolerance not negative."
             )
         numbers = {"lower": lower, "upper": upper, "scale": scale, "damping": damping, "tolerance": tolerance}
@@ -68,7 +69,7 @@ class GaussNewton(Optimizer):
         )
         start = _array(flatten(params))
         if (start < lower).any() or (start > upper).any():
-            raise ValueError("A parameter starts outside its bounds. For either sign, pass lower=-math.inf.")
+            raise InputError("A parameter starts outside its bounds. For either sign, pass lower=-math.inf.")
         with torch.no_grad():
             residuals = closure()
             r, rounding = _array(residuals).ravel(), torch.finfo(residuals.dtype).eps ** 0.75

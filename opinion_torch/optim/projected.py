@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from .._messages import InputError
 from .vectors import assign, flatten
 
 
@@ -34,7 +35,7 @@ class AdaptiveProjectedGradient(Optimizer):
         nonnegative: bool = True,
     ) -> None:
         if not (0 < lr < math.inf and 0 < lr_min <= lr_max < math.inf):
-            raise ValueError(
+            raise InputError(
                 f"lr must be positive and 0 < lr_min <= lr_max, not {lr}, {lr_min} and {lr_max}."
             )
         rates = {"lr": float(lr), "lr_min": float(lr_min), "lr_max": float(lr_max)}

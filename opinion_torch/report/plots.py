@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from .._messages import InputError
 from ..data.observations import Observations
 from ..inference.cases import from_start, training_cases
 from ..inference.checking import TERMS_ALONE
@@ -140,7 +141,7 @@ def plot_validation(result: FitResult, ax: Axes | None = None) -> Axes:
     """The held-out error of the model, the baselines and the other models that were tried."""
     held = result.validation
     if held is None or held.ratio_to_no_change is None:
-        raise ValueError("The result has no held-out error to plot. It takes `analyze`, and enough waves.")
+        raise InputError("The result has no held-out error to plot. It takes `analyze`, and enough waves.")
     ax, bars = _axes(ax), {"this model": held.ratio_to_no_change, "no change": 1.0}
     if held.ratio_to_past_average:
         bars["past average"] = held.ratio_to_no_change / held.ratio_to_past_average
@@ -214,7 +215,7 @@ def _text(label: str) -> str:
 
 def _row(data: Observations, population: str | None) -> int:
     if population is not None and population not in data.populations:
-        raise ValueError(
+        raise InputError(
             f"There is no population {population!r}. The first are: {', '.join(data.populations[:8])}."
         )
     return 0 if population is None else data.populations.index(population)

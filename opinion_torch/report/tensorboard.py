@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from .._files import new_run_folder
+from .._messages import InputError
 from ..inference.progress import Progress
 from ..kernels.base import Kernel
 from ..kernels.compare import relative_error
@@ -37,7 +38,7 @@ class TensorBoardLogger:
         purge_step: int | None = None,
     ) -> None:
         if figure_every < 1:
-            raise ValueError(f"figure_every must be at least 1, not {figure_every}.")
+            raise InputError(f"figure_every must be at least 1, not {figure_every}.")
         self.log_dir = new_run_folder() if log_dir is None else Path(log_dir)
         self._truth, self._max_distance = truth, max_distance
         self._figure_every, self._purge_step = figure_every, purge_step

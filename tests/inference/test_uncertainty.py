@@ -9,10 +9,10 @@ from scipy import stats
 import opinion_torch as ot
 from opinion_torch.inference import noise
 from opinion_torch.inference.cases import from_start
-from opinion_torch.inference.example import GRID, two_camps
 from opinion_torch.inference.panel import looks_like_panel
 from opinion_torch.inference.quadratic import Quadratic
 from opinion_torch.inference.spurious import discounted
+from opinion_torch.simulation.example import GRID, two_camps
 
 TRUTH = np.array([0.5, 0.3, 0.1, 0, 0])
 

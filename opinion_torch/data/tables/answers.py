@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ..._messages import InputError, option
 from .axis import Axis
 from .cells import Cell, Labelled, is_blank, is_number, key, keys, number, text
 from .columns import numbers
@@ -43,7 +44,7 @@ def note_non_answers(labels: Sequence[str], notes: list[str]) -> None:
     for label in [*labels[:1], *labels[-1:]]:
         if key(label) in _NO_OPINION:
             notes.append(
-                f"{quoted(label)} is taken as an end of the scale. If it is no opinion, leave it out of --answers."
+                f"{quoted(label)} is taken as an end of the scale. If it is no opinion, drop it from {option.answers}."
             )
 
 
@@ -70,7 +71,9 @@ def _by_label(table: Table, columns: Sequence[Column], labels: Sequence[str]) ->
         if strangers := list(map(text, column.present(bad))):
             more = f" Also unlisted: {listed(strangers[1:])}." if strangers[1:] else ""
             near = suggestion(strangers[0], labels, "answers")
-            column.refuse(bad, f"is not in --answers. {near} List non-answers in --missing.{more}")
+            column.refuse(
+                bad, f"is not in {option.answers}. {near} List non-answers in {option.missing}.{more}"
+            )
     if unused := [labels[place] for place in np.setdiff1d(np.arange(len(labels)), codes)]:
         table.notes.append(f"No row has the answer {listed(unused)}.")
     return codes, Axis.of_labels(labels, table.options.scale)
@@ -83,20 +86,20 @@ def _by_number(table: Table, columns: Sequence[Column]) -> tuple[np.ndarray, Axi
     scale = table.options.scale
     if len(distinct) < (1 if scale else 2):
         found = f"only the answer {distinct[0]:g}" if len(distinct) else "no answers"
-        raise ValueError(
-            f"Column {quoted(columns[0].name)} holds {found}. Check --answer, --missing and --scale."
+        raise InputError(
+            f"Column {quoted(columns[0].name)} holds {found}. Check {option.answer}, {option.missing}, {option.scale}."
         )
     low, high = scale or _main_range(distinct)
     strays = ", ".join(f"{value:g}" for value in distinct[(distinct < low) | (distinct > high)][:8])
     for column, cells in zip(columns, values.T):
         column.refuse(
             (cells < low) | (cells > high),
-            f"is off the scale of {low:g} to {high:g}. List non-answers in --missing (off the scale: "
-            f"{strays}), or give the true ends with --scale.",
+            f"is off the scale of {low:g} to {high:g}. List non-answers in {option.missing} (off the scale: "
+            f"{strays}), or give the true ends with {option.scale}.",
         )
     axis, continuous = Axis.of_numbers(given, (low, high))
     if continuous:
-        ends = "" if scale else " Its ends are the lowest and highest answers; --scale sets them."
+        ends = "" if scale else f" Its ends are the lowest and highest answers; {option.scale} sets them."
         table.notes.append(
             f"The answers are taken as continuous, and the scale is cut into {len(axis.labels)} equal "
             f"intervals.{ends}"
@@ -106,7 +109,9 @@ def _by_number(table: Table, columns: Sequence[Column]) -> tuple[np.ndarray, Axi
             text(float(c)): text(c) for column in columns for c in column.cells if isinstance(c, Labelled)
         }
         if unused := [label for label in axis.labels if float(label) not in distinct]:
-            beyond = "" if scale else " If the answers beyond are non-answers, list them in --missing."
+            beyond = (
+                "" if scale else f" If the answers beyond are non-answers, list them in {option.missing}."
+            )
             table.notes.append(f"No row has the answer {', '.join(unused)}.{beyond}")
         axis = Axis(axis.edges, tuple(named.get(label, label) for label in axis.labels))
     # The nudge keeps an answer that sits on a threshold below it, whatever the rounding in its unit.
@@ -123,13 +128,17 @@ def _numeric_answers(table: Table, column: Column) -> np.ndarray:
     words = [code for code in unread if not is_blank(column.cells[code])]
     found = [text(column.cells[code]) for code in words]
     if len(words) > len(np.unique(values[~np.isnan(values)])):
-        check_limit("distinct answers", len(words), "--answer must name a closed question, not free text.")
-        raise ValueError(
+        check_limit(
+            "distinct answers", len(words), f"{option.answer} must name a closed question, not free text."
+        )
+        raise InputError(
             f"The answers in {quoted(column.name)} are text, so their order is unknown. List them from low "
-            f"to high in --answers, and any non-answers in --missing. Found: {listed(found, 30)}."
+            f"to high in {option.answers}, and any non-answers in {option.missing}. Found: {listed(found, 30)}."
         )
     more = f" Also not numbers: {listed(found[1:])}." if found[1:] else ""
-    column.refuse(np.isin(column.codes, words), f"is not a number. List non-answers in --missing.{more}")
+    column.refuse(
+        np.isin(column.codes, words), f"is not a number. List non-answers in {option.missing}.{more}"
+    )
     return np.where(missing, np.nan, values)
 
 

@@ -6,6 +6,7 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 
+from ..._messages import InputError, option
 from ..calendar import DAYS_PER_UNIT, Calendar
 from ..observations import Observations
 from .dates import EPOCH
@@ -21,7 +22,9 @@ def assemble(long: LongForm, time_unit: str | None, notes: list[str]) -> Observa
     population = groups.ngroup().to_numpy()
     wave, cut = (groups[name].rank(method="dense").to_numpy(int) - 1 for name in ("time", "threshold"))
     shape = (groups.ngroups, int(wave.max()) + 1, int(cut.max()) + 1)
-    check_limit("shares", shape[0] * shape[1] * shape[2], "Keep fewer populations or waves with --where.")
+    check_limit(
+        "shares", shape[0] * shape[1] * shape[2], f"Keep fewer populations or waves with {option.where}."
+    )
     shares, thresholds = np.full(shape, np.nan), np.full(shape[::2], np.nan)
     times, sizes = np.full(shape[:2], np.nan), np.full(shape[:2], np.nan)
     shares[population, wave, cut] = rows["share"]
@@ -51,9 +54,9 @@ def _changing(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         found = "no wave with answers" if rows.empty else "one wave only"
         each = " for each population" if len(waves) > 1 else ""
         dropped = "".join(f" {note}" for note in notes if note.startswith("Dropped"))
-        raise ValueError(
+        raise InputError(
             f"The table has {found}{each}, but change needs at least two. "
-            f"Check --time, --population and --where.{dropped}"
+            f"Check {option.time}, {option.population} and {option.where}.{dropped}"
         )
     for few, reason in enumerate(["no answers", "one wave only"]):
         if names := list(waves.index[waves == few]):
@@ -74,9 +77,7 @@ def _summary(data: Observations) -> list[str]:
     first, last = float(times.min()), float(times.max())
     if data.calendar:
         period = f"from {data.calendar.label(first)} to {data.calendar.label(last)}"
-        unit = (
-            f"Time is in {data.calendar.unit}s since {data.calendar.label(0)}; --time-unit changes the unit."
-        )
+        unit = f"Time is in {data.calendar.unit}s since {data.calendar.label(0)}; {option.time_unit} changes the unit."
     else:
         period = f"at times {span(first, last, '.10g')}"
         unit = "The time unit is that of the table's numbers."
@@ -91,9 +92,11 @@ def _summary(data: Observations) -> list[str]:
         else f"The populations have thresholds of their own, {axis}.",
     ]
     if data.sizes is None:
-        return [*notes, "The number of respondents is unknown; --size gives it."]
+        return [*notes, f"The number of respondents is unknown; {option.size} gives it."]
     sizes = data.sizes[data.sizes.isfinite()]
     notes.append(f"The effective size of a wave is {span(float(sizes.min()), float(sizes.max()), ',.0f')}.")
     if sizes.median() < 5:
-        notes.append("Most waves have under 5 people. Check --time, --population and --count.")
+        notes.append(
+            f"Most waves have under 5 people. Check {option.time}, {option.population} and {option.count}."
+        )
     return notes

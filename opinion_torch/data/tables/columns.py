@@ -9,6 +9,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from ..._messages import InputError, option
 from . import dates
 from .cells import Cell, decimal_mark, is_blank, is_number, key, marked, number, text
 from .limits import check_limit
@@ -41,11 +42,11 @@ def _open_mark(table: Table, column: Column, people: bool) -> str:
         column.refuse(
             column.each(lambda cell: cell == doubtful),
             "could have a decimal mark or a thousands separator. "
-            "Name the decimal mark with --decimal . or --decimal , to settle it.",
+            f"Name the decimal mark with {option('decimal', '.')} or {option('decimal', ',')} to settle it.",
         )
     if "," in doubtful:
         table.notes.append(
-            f"Read the commas in {quoted(column.name)} as thousands separators (see --decimal)."
+            f"Read the commas in {quoted(column.name)} as thousands separators (see {option.decimal})."
         )
     return "."
 
@@ -77,11 +78,11 @@ def times(table: Table, column: Column) -> tuple[np.ndarray, bool]:
     """The time in each row, NaN where it is blank, and whether these are dates in seconds since 1970."""
     present = column.present()
     check_limit(
-        "distinct times", len(present), "--time must name the wave, not the moment of each interview."
+        "distinct times", len(present), f"{option.time} must name the wave, not the moment of each interview."
     )
     present = [cell for cell in present if not is_blank(cell)]
     if not present:
-        raise ValueError(f"Column {quoted(column.name)} is empty, but must hold the time of each row.")
+        raise InputError(f"Column {quoted(column.name)} is empty, but must hold the time of each row.")
     blank, unit = column.each(is_blank), table.options.time_unit
     if 2 * sum(map(is_number, present)) >= len(present) and not all(map(dates.is_compact, present)):
         values = numbers(table, column)
@@ -97,10 +98,12 @@ def times(table: Table, column: Column) -> tuple[np.ndarray, bool]:
             table.notes.append("Read the times as a spreadsheet's serial dates.")
             return _SPREADSHEET_EPOCH + np.round(values * 86_400), True
         table.notes.append(
-            "The times look like a spreadsheet's serial dates. --time-unit reads them as dates."
+            f"The times look like a spreadsheet's serial dates. {option.time_unit} reads them as dates."
         )
     elif unit and not (unit == "year" and low > 1800 and high < 2200):
-        raise ValueError("--time-unit applies to dates, but the times are plain numbers. Leave it out.")
+        raise InputError(
+            f"{option.time_unit} applies to dates, but the times are plain numbers. Leave it out."
+        )
     return values, False
 
 
@@ -114,7 +117,7 @@ def _dates(table: Table, column: Column, blank: np.ndarray) -> np.ndarray:
     first = "day" if order == "dmy" else "month"
     for position in np.flatnonzero(np.isnan(values) & ~blank)[:1]:
         if any(dates.parse_date(column.cells[column.codes[position]], other) for other in dates.ORDERS):
-            why = "--date-order says" if given else "other rows have it"
+            why = f"{option.date_order} says" if given else "other rows have it"
             column.fail(position, f"is not a date with the {first} first, as {why}.")
         column.fail(position, "is not a time. Write a number, or a whole date like 2024-01-31.")
     if not given and not np.array_equal(readings["dmy"], readings["mdy"], equal_nan=True):
@@ -122,7 +125,7 @@ def _dates(table: Table, column: Column, blank: np.ndarray) -> np.ndarray:
             column.refuse(
                 (readings["dmy"] != readings["mdy"])[column.codes] & ~blank,
                 "could have the day or the month first, and no other date settles it. "
-                "Give --date-order dmy or --date-order mdy.",
+                f"Give {option('date_order', 'dmy')} or {option('date_order', 'mdy')}.",
             )
         table.notes.append(f"The dates have the {first} first.")
     return values
@@ -134,7 +137,7 @@ def header_times(table: Table) -> tuple[np.ndarray, bool]:
     try:
         return times(table, Column("", cells, np.arange(len(cells)), np.zeros(len(cells), int)))
     except ValueError as error:
-        raise ValueError(str(error).replace("Row 0, column '':", "In the header,")) from None
+        raise InputError(str(error).replace("Row 0, column '':", "In the header,")) from None
 
 
 def population_columns(table: Table) -> list[Column]:
@@ -142,7 +145,9 @@ def population_columns(table: Table) -> list[Column]:
     names = table.options.population or (("population",) if table.has("population") else ())
     columns = [table.column(name) for name in names]
     for column in columns:
-        check_limit("populations", len(pd.unique(column.codes)), "--population must name groups, not people.")
+        check_limit(
+            "populations", len(pd.unique(column.codes)), f"{option.population} must name groups, not people."
+        )
     return columns
 
 
@@ -153,12 +158,12 @@ def populations(table: Table) -> pd.Categorical:
         spellings = _spellings(table, column)
         own, own_names = pd.factorize(pd.Series(spellings).reindex(column.codes).to_numpy(object))
         codes, pairs = pd.factorize(codes * len(own_names) + own)
-        check_limit("populations", len(pairs), "Name fewer columns in --population.")
+        check_limit("populations", len(pairs), f"Name fewer columns in {option.population}.")
         parts = (divmod(pair, len(own_names)) for pair in pairs)
         names = [" / ".join(filter(None, [names[old], own_names[new]])) for old, new in parts]
     names = [name or "all" for name in names]
     if len(set(names)) < len(names):
-        raise ValueError("Two populations have the same name once their columns are joined with ' / '.")
+        raise InputError("Two populations have the same name once their columns are joined with ' / '.")
     return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object)).reorder_categories(
         sorted(names, key=_natural)
     )

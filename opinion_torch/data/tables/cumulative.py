@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ..._messages import InputError, option
 from .axis import Axis, implied_scale
 from .columns import amounts, strict_numbers
 from .limits import check_limit
@@ -32,8 +33,8 @@ def cumulative_shares(table: Table, rows: pd.DataFrame, dated: bool) -> LongForm
     scale = _scale(table, rows)
     rows = rows[given & (rows["threshold"] > scale[0]) & (rows["threshold"] < scale[1])]
     if rows.empty:
-        raise ValueError(
-            f"No threshold lies inside the scale of {scale[0]:g} to {scale[1]:g}. Check --scale."
+        raise InputError(
+            f"No threshold lies inside the scale of {scale[0]:g} to {scale[1]:g}. Check {option.scale}."
         )
     if rows["poll"].any():
         note_pooling(len(rows[rows["poll"] > 0].groupby(WAVE, observed=True)), sized, table.notes)
@@ -55,7 +56,7 @@ def read_cumulative(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
     threshold.refuse(np.isnan(cuts), "is not a number. Every row needs a threshold.")
     values, percent = amounts(table, [share], people=False)
     if np.isnan(values).all():
-        raise ValueError("The column 'share' is empty.")
+        raise InputError("The column 'share' is empty.")
     if percent or (values > 1 + _SLACK).sum() > ((values > 0) & (values <= 1)).sum():
         table.notes.append("The shares are taken as percentages.")
         values = values / 100
@@ -83,6 +84,6 @@ def _scale(table: Table, rows: pd.DataFrame) -> tuple[float, float]:
     if low % 1 == high % 1 == 0 and (cuts % 1 == 0.5).all() and len(np.unique(cuts)) >= max(2, high - low):
         low, high = low - 0.5, high + 0.5  # whole answers, as in the other layouts
     table.column("threshold").refuse(
-        (cuts < low) | (cuts > high), f"is off the --scale of {low:g} to {high:g}."
+        (cuts < low) | (cuts > high), f"is off the {option.scale} of {low:g} to {high:g}."
     )
     return low, high

@@ -8,6 +8,7 @@ from datetime import date, datetime, timedelta
 import numpy as np
 import pandas as pd
 
+from ..._messages import InputError
 from ..calendar import Calendar
 from .cells import Cell, key, number, text
 from .wording import quoted
@@ -90,18 +91,18 @@ def _parse_time(value: Cell, calendar: Calendar | None) -> float:
     shown, time = quoted(text(value)), number(value if isinstance(value, float) else text(value))
     if not math.isnan(time) and not (calendar and is_compact(value)):
         if calendar and re.fullmatch(r"(19|20)\d\d", str(value).strip()):
-            raise ValueError(
+            raise InputError(
                 f"{shown} could be a year or a number of {calendar.unit}s since {calendar.label(0)}. "
                 f"Write {time:g}-01-01 for the date, or {time:g}.0 for the number."
             )
         return time
     dates = {when for order in ORDERS if (when := parse_date(value, order))}
     if not dates:
-        raise ValueError(
+        raise InputError(
             f"{shown} is not a time. Give a number{' or a date like 2024-01-31' * bool(calendar)}."
         )
     if calendar is None:
-        raise ValueError(f"{shown} is a date, but the times of the data are plain numbers. Give a number.")
+        raise InputError(f"{shown} is a date, but the times of the data are plain numbers. Give a number.")
     if len(dates) > 1:
-        raise ValueError(f"{shown} could have the day or the month first. Write it like 2024-01-31.")
+        raise InputError(f"{shown} could have the day or the month first. Write it like 2024-01-31.")
     return calendar.time(dates.pop())

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
+from ..._messages import InputError, option
 from .limits import check_limit
 
 # UTF-32 first, because its little-endian mark starts with that of UTF-16.
@@ -39,19 +40,23 @@ def _encoding(raw: bytes, given: str | None, notes: list[str]) -> str:
         zeros = {"utf-16-le": start[1::2].count(0), "utf-16-be": start[::2].count(0)}
         encoding = max(zeros, key=zeros.__getitem__) if min(zeros.values()) < len(start) / 40 else None
     if encoding is None and re.search(rb"[\x01-\x08]", start):
-        raise ValueError("The file is not a text table. Save it as CSV, xlsx, Stata, SPSS or Parquet.")
+        raise InputError("The file is not a text table. Save it as CSV, xlsx, Stata, SPSS or Parquet.")
     try:
         raw.decode(encoding or "utf-8")
     except LookupError:
-        raise ValueError(f"--encoding {given!r} is unknown. Try utf-8, cp1252, cp1251 or gbk.") from None
+        raise InputError(
+            f"{option.encoding} {given!r} is unknown. Try utf-8, cp1252, cp1251 or gbk."
+        ) from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         if encoding is not None or not _looks_western(raw):
-            raise ValueError(
+            raise InputError(
                 f"Line {line} is not valid {encoding or 'UTF-8'} text. Save the file as UTF-8, or name its "
-                "encoding with --encoding, such as cp1252, cp1251 or gbk."
+                f"encoding with {option.encoding}, such as cp1252, cp1251 or gbk."
             ) from None
-        notes.append("The file is not UTF-8 and was read as cp1252. If names look wrong, give --encoding.")
+        notes.append(
+            f"The file is not UTF-8 and was read as cp1252. If names look wrong, give {option.encoding}."
+        )
         return "cp1252"
     return encoding or "utf-8"
 
@@ -93,6 +98,6 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
             done += 1
             yield row
     except csv.Error:
-        raise ValueError(
+        raise InputError(
             f"Row {done + 1} has a quotation mark that is not closed, or a cell that is far too long."
         ) from None

@@ -9,6 +9,7 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
+from ..._messages import InputError
 from .cells import Cell, is_number, key, text
 from .dates import ORDERS, parse_date, wave_number
 from .limits import check_limit
@@ -24,7 +25,7 @@ def table_from_frame(frame: pd.DataFrame, options: Options) -> Table:
     """A table whose header is known. Its rows are numbered from 1."""
     check_limit("rows", len(frame), "Add up the answers into counts first.")
     if frame.empty:
-        raise ValueError("The table is empty.")
+        raise InputError("The table is empty.")
     unused = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if unused:
         frame = frame.reset_index(unused)
@@ -40,7 +41,7 @@ def table_from_rows(rows: Iterable[Sequence[Cell]], options: Options, notes: lis
     filled = ((number, row) for number, row in enumerate(rows, 1) if any(map(_is_filled, row)))
     head = list(islice(filled, _MARGIN))
     if not head:
-        raise ValueError("The table is empty.")
+        raise InputError("The table is empty.")
     top, dated = _find_header([row for _, row in head], options)
     header = list(head[top][1])
     if top:
@@ -67,9 +68,9 @@ def table_from_rows(rows: Iterable[Sequence[Cell]], options: Options, notes: lis
         for cells in (numbers, *columns.values()):
             cells.pop()
     if not numbers:
-        raise ValueError("The table is empty: it has no rows under its header.")
+        raise InputError("The table is empty: it has no rows under its header.")
     if too_long and too_long[0] <= numbers[-1]:
-        raise ValueError(
+        raise InputError(
             f"Row {too_long[0]} has more cells than the header in row {head[top][0]}. "
             'Put quotes around any cell that holds the separator, such as "1,200".'
         )
@@ -119,7 +120,7 @@ def _dated_columns(header: Sequence[Cell], options: Options) -> list[int]:
         return []
     for cell in header[dated[0] : dated[-1]]:
         if _is_filled(cell) and not _is_time(cell, options) and re.search(r"\d", text(cell)):
-            raise ValueError(
+            raise InputError(
                 f"The header has {quoted(text(cell))} among its dates. Write it like 2024-01-31."
             )
     return dated

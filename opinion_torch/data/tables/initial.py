@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..._messages import InputError, option
 from ..observations import Observations
 from . import columns
 from .cells import key
@@ -28,7 +29,7 @@ def with_initial(
             notes.append(
                 "A poll with two answers has one threshold, which does not show how opinion is spread on "
                 "either side of it. To fit it, give the initial distribution: "
-                "--initial uniform or --initial FILE."
+                f"{option('initial', 'uniform')} or {option('initial', 'FILE')}."
             )
         return data
     # A whole number of cells to each answer, so that evenly spaced thresholds fall on cell edges.
@@ -41,10 +42,10 @@ def with_initial(
         try:
             table = open_table(initial, Options(decimal=options.decimal, encoding=options.encoding))
             masses = _masses(table, data, edges)
-        except (ValueError, FileNotFoundError) as error:
-            raise ValueError(f"--initial takes 'uniform' or a table. {error}") from None
-        notes.extend(f"In --initial: {note}" for note in table.notes)
-        notes.append("Each population starts from the distribution in --initial at its first wave.")
+        except (InputError, FileNotFoundError) as error:
+            raise InputError(f"{option.initial} takes 'uniform' or a table. {error}") from None
+        notes.extend(f"In {option.initial}: {note}" for note in table.notes)
+        notes.append(f"Each population starts from the distribution in {option.initial} at its first wave.")
     density = masses / masses.sum(1, keepdims=True) / (edges[1] - edges[0])
     return replace(data, initial=torch.from_numpy(density), start=data.times[:, 0].clone())
 
@@ -54,17 +55,17 @@ def _masses(table: Table, data: Observations, edges: np.ndarray) -> np.ndarray:
     rows = pd.DataFrame({"population": columns.populations(table), "time": 0.0})
     waves = rows.assign(time=table.column("time").codes if table.has("time") else 0).drop_duplicates()
     if waves["population"].duplicated().any():
-        raise ValueError("It has several times for a population. Keep only the first wave.")
+        raise InputError("It has several times for a population. Keep only the first wave.")
     rows = _from_thresholds(table, rows, data) if table.has("threshold") else _from_answers(table, rows, data)
     curves = {}
     for name, own in rows.sort_values("threshold").groupby("population", observed=True):
         if not own["share"].iloc[-1] > 0:
-            raise ValueError(f"It holds nobody for the population {name!r}.")
+            raise InputError(f"It holds nobody for the population {name!r}.")
         curves[str(name).casefold()] = np.diff(np.interp(edges, own["threshold"], own["share"])).clip(min=0)
     if not table.has("population"):
         return np.tile(curves["all"], (len(data.populations), 1))
     if absent := [name for name in data.populations if name.casefold() not in curves]:
-        raise ValueError(f"It has no rows for the population {listed(absent)}.")
+        raise InputError(f"It has no rows for the population {listed(absent)}.")
     return np.array([curves[name.casefold()] for name in data.populations])
 
 
@@ -95,7 +96,7 @@ def _from_answers(table: Table, rows: pd.DataFrame, data: Observations) -> pd.Da
         answer.refuse(~((values >= data.scale[0]) & (values <= data.scale[1])), _off_axis(data))
         points, place = np.unique(values, return_inverse=True)
         if len(points) < 2:
-            raise ValueError("It needs at least two different answers.")
+            raise InputError("It needs at least two different answers.")
         padded = np.r_[2 * points[0] - points[1], points, 2 * points[-1] - points[-2]]
         edges = ((padded[1:] + padded[:-1]) / 2).clip(*data.scale)
     curves = []
@@ -107,4 +108,4 @@ def _from_answers(table: Table, rows: pd.DataFrame, data: Observations) -> pd.Da
 
 def _off_axis(data: Observations) -> str:
     low, high = data.scale
-    return f"is not on the poll's axis, which runs from {low:g} to {high:g}. --scale sets its ends."
+    return f"is not on the poll's axis, which runs from {low:g} to {high:g}. {option.scale} sets its ends."

@@ -6,6 +6,7 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
+from ..._messages import InputError, option
 from . import columns
 from .answers import code_answers
 from .axis import Axis
@@ -33,7 +34,7 @@ def long_form(table: Table) -> LongForm:
         return cumulative_shares(table, *_waves(table, aggregated=True))
     if options.answers and not options.answer and (wide or not table.has("answer")):
         return _column_per_answer(table)
-    cure = " Name the column of answers with --answer, or one column for each with --answers or --waves."
+    cure = f" Name the answers' column with {option.answer}, or one for each with {option.answers} or {option.waves}."
     table.column(options.answer or "answer", "" if options.answer else cure)
     if not options.weight and (options.count or table.has("count") or table.has("share")):
         return _long_counts(table)
@@ -62,7 +63,9 @@ def _waves(table: Table, *, aggregated: bool) -> tuple[pd.DataFrame, bool]:
     """The population and time of each row, and whether the times are dates."""
     rows = _groups(table, aggregated=aggregated)
     cure = (
-        "" if table.options.time else " Name the column of times with --time, or one for each with --waves."
+        ""
+        if table.options.time
+        else f" Name the column of times with {option.time}, or one for each with {option.waves}."
     )
     column = table.column(table.options.time or "time", cure)
     rows["time"], dated = columns.times(table, column)
@@ -99,8 +102,11 @@ def _long_counts(table: Table) -> LongForm:
 def _column_per_answer(table: Table) -> LongForm:
     options, layout = table.options, "a column for each answer"
     for name in options.answers:
-        table.place(name, " If --answers lists the labels in one column, name that column with --answer.")
-    options.refuse(f"{layout} (for the people in each poll, give --size)", "count", "weight")
+        table.place(
+            name,
+            f" If {option.answers} lists the labels in one column, name that column with {option.answer}.",
+        )
+    options.refuse(f"{layout} (for the people in each poll, give {option.size})", "count", "weight")
     rows, dated = _waves(table, aggregated=False)
     size = table.optional(options.size, "size")
     _describe(table, layout, size)
@@ -116,7 +122,7 @@ def _column_per_answer(table: Table) -> LongForm:
 
 def _respondents(table: Table) -> LongForm:
     layout = "a row for each respondent"
-    table.options.refuse(f"{layout} (for counts or shares, give --count)", "size")
+    table.options.refuse(f"{layout} (for counts or shares, give {option.count})", "size")
     rows, dated = _waves(table, aggregated=False)
     answer = table.column(table.options.answer or "answer")
     rows = _with_people(table, rows, layout, answer)
@@ -128,7 +134,9 @@ def _column_per_wave(table: Table) -> LongForm:
     options, layout = table.options, "a column for each wave"
     options.refuse(layout, "time", "answer", "size")
     if options.time_unit:
-        raise ValueError("--time-unit applies to dates, but --waves are at times 0, 1, 2... Leave it out.")
+        raise InputError(
+            f"{option.time_unit} applies to dates, but {option.waves} are at times 0, 1, 2... Leave it out."
+        )
     rows = _with_people(table, _groups(table, aggregated=False), layout)
     codes, axis = code_answers(table, [table.column(name) for name in options.waves])
     rows = _repeat(rows, codes.shape[1]).assign(answer=codes.ravel())
@@ -142,7 +150,9 @@ def _with_people(table: Table, rows: pd.DataFrame, layout: str, answer: Column |
     weight = table.column(table.options.weight) if table.options.weight else None
     _describe(table, layout, answer, count, weight)
     if table.has("weight") and not weight:
-        table.notes.append("The column 'weight' was not used. To weight the answers, give --weight weight.")
+        table.notes.append(
+            f"The column 'weight' was not used. To weight the answers, give {option('weight', 'weight')}."
+        )
     rows["people"] = 1.0
     for name, column in (("people", count), ("weight", weight)):
         if column:
@@ -158,8 +168,12 @@ def _tracker(table: Table) -> LongForm:
     times, dated = columns.header_times(table)
     place = _label_place(table)
     if not options.answers and len(table.column(place).present()) > 120:
-        raise ValueError("The table has too many rows for a tracker. If each is a respondent, give --waves.")
-    check_limit("distinct answers", len(table.column(place).present()), "Keep one question with --where.")
+        raise InputError(
+            f"The table has too many rows for a tracker. If each is a respondent, give {option.waves}."
+        )
+    check_limit(
+        "distinct answers", len(table.column(place).present()), f"Keep one question with {option.where}."
+    )
     _keep_named_rows(table, table.column(place))
     after = [
         text(table.header[at]) for at in range(table.dated[0], len(table.header)) if at not in table.dated
@@ -173,7 +187,7 @@ def _tracker(table: Table) -> LongForm:
     groups["block"] = groups.groupby(
         ["population", table.column(place).each(key, object)], observed=True
     ).cumcount()
-    check_limit("shares", len(groups) * len(times), "Keep fewer populations with --where.")
+    check_limit("shares", len(groups) * len(times), f"Keep fewer populations with {option.where}.")
     body = table.only(~is_size)
     codes, axis = code_answers(body, [body.column(place)])
     rows, percent = _melt(body, groups[~is_size].assign(answer=codes[:, 0]), times, "amount")
@@ -191,7 +205,7 @@ def _label_place(table: Table) -> int:
     taken |= {table.place(name) for name in table.options.where}
     free = [place for place in range(table.dated[0]) if place not in taken]
     if not free:
-        raise ValueError("The table has times across its top, but no column of answers before them.")
+        raise InputError("The table has times across its top, but no column of answers before them.")
     return max(reversed(free), key=lambda place: table.column(place).among(table.options.answers).sum())
 
 
@@ -201,17 +215,18 @@ def _keep_named_rows(table: Table, labels: Column) -> None:
     for name in filter(None, [*options.answers, options.size]):
         if not labels.among([name]).any():
             near = suggestion(name, map(text, labels.present()), "rows")
-            raise ValueError(f"There is no row {quoted(name)}. {near}{table.hint}")
+            raise InputError(f"There is no row {quoted(name)}. {near}{table.hint}")
     wanted = (
         labels.among([*options.answers, options.size or "size"]) if options.answers else ~labels.among([""])
     )
     for cell in labels.present(~wanted & ~labels.among(options.missing)):
         if get_close_matches(key(cell), list(map(key, options.answers)), cutoff=0.85):
             labels.refuse(
-                labels.among([text(cell)]), "is nearly one of --answers. Correct it, or list it in --missing."
+                labels.among([text(cell)]),
+                f"is nearly one of {option.answers}. Correct it, or list it in {option.missing}.",
             )
     left_out = listed(map(text, labels.present(~wanted)), 6)
-    table.keep(wanted, f"named in neither --answers nor --size: {left_out}")
+    table.keep(wanted, f"named in neither {option.answers} nor {option.size}: {left_out}")
 
 
 def _melt(table: Table, rows: pd.DataFrame, times: np.ndarray, name: str) -> tuple[pd.DataFrame, bool]:

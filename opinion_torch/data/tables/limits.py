@@ -1,5 +1,7 @@
 """Limits far above real surveys, so that a wrong file or column fails before it fills the memory."""
 
+from ..._messages import InputError
+
 LIMITS = {
     "bytes": 2_000_000_000,
     "rows": 10_000_000,
@@ -10,7 +12,7 @@ LIMITS = {
 }
 
 
-class LimitError(ValueError):
+class LimitError(InputError):
     """The table is sound, but too large."""
 
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from ..._messages import InputError, option
 from ..calendar import Calendar
 from .cells import Cell, key, text
 from .dates import EPOCH, ORDERS
@@ -39,20 +40,26 @@ class Options:
         if self.time_unit is not None:
             Calendar(EPOCH, self.time_unit)
         if self.date_order not in (None, *ORDERS):
-            raise ValueError(f"--date-order must be dmy or mdy, not {self.date_order!r}.")
+            raise InputError(f"{option.date_order} must be dmy or mdy, not {self.date_order!r}.")
         if self.decimal not in (None, ".", ","):
-            raise ValueError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
+            raise InputError(f"{option.decimal} must be '.' or ',', not {self.decimal!r}.")
         if len(self.answers) == 1:
-            raise ValueError("--answers needs at least two answers, from low to high, with commas between.")
+            raise InputError(
+                f"{option.answers} needs at least two answers, from low to high, with commas between."
+            )
         if len(self.waves) == 1:
-            raise ValueError("--waves names one wave only, but change needs at least two.")
-        check_limit("distinct answers", len(self.answers), "Name fewer in --answers.")
-        check_limit("distinct times", len(self.waves), "Name fewer in --waves.")
-        for option, names in (("answers", self.answers), ("waves", self.waves)):
+            raise InputError(f"{option.waves} names one wave only, but change needs at least two.")
+        check_limit("distinct answers", len(self.answers), f"Name fewer in {option.answers}.")
+        check_limit("distinct times", len(self.waves), f"Name fewer in {option.waves}.")
+        for name, names in (("answers", self.answers), ("waves", self.waves)):
             if len(set(map(key, names))) < len(names) or "" in names:
-                raise ValueError(f"--{option} has an empty or repeated name. Give each name once.")
+                raise InputError(
+                    f"{getattr(option, name)} has an empty or repeated name. Give each name once."
+                )
         if both := set(map(key, self.answers)) & set(map(key, self.missing)):
-            raise ValueError(f"{quoted(min(both))} is in both --answers and --missing. Keep it in one.")
+            raise InputError(
+                f"{quoted(min(both))} is in both {option.answers} and {option.missing}. Keep it in one."
+            )
 
     def column_names(self) -> list[str]:
         """The names that a header may hold, apart from those in `answers`."""
@@ -63,7 +70,9 @@ class Options:
         """Refuse options that would have no effect on this layout."""
         for name in names:
             if getattr(self, name):
-                raise ValueError(f"--{name} does not apply to a table with {layout}. Leave it out.")
+                raise InputError(
+                    f"{getattr(option, name)} does not apply to a table with {layout}. Leave it out."
+                )
 
 
 def as_texts(value: Cell, *, split: bool = True) -> tuple[str, ...]:
@@ -84,5 +93,5 @@ def as_scale(scale: Iterable[float] | None) -> tuple[float, float] | None:
     except (TypeError, ValueError):
         low = high = math.nan
     if not 0 < high - low < math.inf:
-        raise ValueError(f"--scale must be two finite numbers, low then high, not {scale!r}.")
+        raise InputError(f"{option.scale} must be two finite numbers, low then high, not {scale!r}.")
     return low, high

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from ..._messages import InputError, option
 from ..observations import Observations
 from .answers import note_non_answers
 from .assemble import assemble
@@ -64,11 +65,10 @@ def read_table(
         encoding: the encoding of a text file that is not Unicode, such as "cp1251".
 
     Raises:
-        ValueError: the table is faulty or ambiguous. The message names options as the command line does,
-            so `--date-order` is `date_order`.
+        ValueError: the table is faulty or ambiguous. The message names the cause and the option that cures it.
     """
     if not isinstance(where, Mapping | None):
-        raise ValueError(f"where must be a dict from columns to values, not {where!r}.")
+        raise InputError(f"where must be a dict from columns to values, not {where!r}.")
     options = Options(
         time=text(time) or None,
         time_unit=time_unit,
@@ -94,7 +94,9 @@ def read_table(
     data = with_initial(data, initial, options, table.notes)
     if panel is None and options.waves:
         panel = True
-        table.notes.append("Each row is taken as one person's answers. For fresh samples, give --no-panel.")
+        table.notes.append(
+            f"Each row is taken as one person's answers. For fresh samples, give {option('panel', False)}."
+        )
     return replace(
         data, panel=None if panel is None else bool(panel), notes=tuple(dict.fromkeys(table.notes))
     )

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from ..._messages import InputError, MissingExtraError, option
 from .cells import Cell, Labelled, key
 from .decoding import delimited_rows
 from .header import table_from_frame, table_from_rows
@@ -28,7 +29,7 @@ _TOO_BIG = "Save only the columns and rows that you need."
 def open_table(source: Source, options: Options) -> Table:
     """The table in a file or data frame, before any of its cells is interpreted."""
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
-        raise ValueError(f"The table must be a path or a DataFrame, not {type(source).__name__}.")
+        raise InputError(f"The table must be a path or a DataFrame, not {type(source).__name__}.")
     if isinstance(source, pd.DataFrame):
         options.refuse("no worksheets", "sheet")
         return table_from_frame(source, options)
@@ -40,7 +41,7 @@ def open_table(source: Source, options: Options) -> Table:
     check_limit("bytes", path.stat().st_size, _TOO_BIG)
     suffix = path.suffix.lower()
     if suffix in (".xls", ".xlsb", ".ods", ".numbers"):
-        raise ValueError(f"{suffix} files cannot be read. Save {path.name} as .xlsx or CSV.")
+        raise InputError(f"{suffix} files cannot be read. Save {path.name} as .xlsx or CSV.")
     if suffix in (".xlsx", ".xlsm"):
         return _workbook(path, options)
     options.refuse("no worksheets", "sheet")
@@ -66,7 +67,7 @@ def open_table(source: Source, options: Options) -> Table:
 def _reading(path: Path) -> Iterator[None]:
     """One plain message for the many exceptions that libraries raise on a damaged file."""
     if not path.stat().st_size:
-        raise ValueError(f"{path.name} is empty.")
+        raise InputError(f"{path.name} is empty.")
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
@@ -74,7 +75,7 @@ def _reading(path: Path) -> Iterator[None]:
     except (ImportError, LimitError, MemoryError, PermissionError):
         raise
     except Exception as error:
-        raise ValueError(
+        raise InputError(
             f"{path.name} is damaged or is not a {path.suffix} file ({error}). Save it again."
         ) from error
 
@@ -91,9 +92,9 @@ def _workbook(path: Path, options: Options) -> Table:
         wanted = options.sheet or next(iter(visible or sheets), "")
         title = next((title for title in sheets if key(title) == key(wanted)), None)
         if title is None:
-            raise ValueError(f"There is no sheet {quoted(wanted)}. {suggestion(wanted, sheets, 'sheets')}")
+            raise InputError(f"There is no sheet {quoted(wanted)}. {suggestion(wanted, sheets, 'sheets')}")
         others = [other for other in visible if other != title and not options.sheet]
-        hint = f"The sheet in use is {quoted(title)}; --sheet can choose {listed(others, 6)}."
+        hint = f"The sheet in use is {quoted(title)}; {option.sheet} can choose {listed(others, 6)}."
 
         def rows() -> Iterator[tuple[Cell, ...]]:
             with _reading(path):
@@ -103,8 +104,8 @@ def _workbook(path: Path, options: Options) -> Table:
 
         try:
             table = table_from_rows(rows(), options, [hint] if others else [])
-        except ValueError as error:
-            raise ValueError(f"{error} {hint}" if others else str(error)) from None
+        except InputError as error:
+            raise InputError(f"{error} {hint}" if others else str(error)) from None
     table.hint = f" {hint}" if others else ""
     return table
 
@@ -146,4 +147,4 @@ def _extra(module: str, kind: str) -> Any:
     try:
         return import_module(module)
     except ImportError:
-        raise ImportError(f"{kind} files need one more package. Run: pip install {module}") from None
+        raise MissingExtraError(f"{kind} files need one more package. Run: pip install {module}") from None

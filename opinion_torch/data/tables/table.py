@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from ..._messages import InputError, option
 from .cells import Cell, key, keys, text
 from .options import Options
 from .wording import counted, quoted, suggestion
@@ -44,7 +45,7 @@ class Column:
         """Raise an error about the cell at `position`."""
         cell = text(self.cells[self.codes[position]])
         shown = quoted(cell) if cell else "the empty cell"
-        raise ValueError(f"Row {self.rows[position]}, column {quoted(self.name)}: {shown} {problem}")
+        raise InputError(f"Row {self.rows[position]}, column {quoted(self.name)}: {shown} {problem}")
 
 
 @dataclass
@@ -82,9 +83,9 @@ class Table:
         places = [place for place in places if text(self.header[place]) == text(name)] or places
         if not places:
             near = suggestion(name, map(text, self.header), "columns")
-            raise ValueError(f"There is no column {quoted(name)}. {near}{cure}{self.hint}")
+            raise InputError(f"There is no column {quoted(name)}. {near}{cure}{self.hint}")
         if len(places) > 1:
-            raise ValueError(f"{len(places)} columns are named {quoted(name)}. Rename all but one.")
+            raise InputError(f"{len(places)} columns are named {quoted(name)}. Rename all but one.")
         return places[0]
 
     def column(self, name: str | int, cure: str = "") -> Column:
@@ -94,7 +95,7 @@ class Table:
             try:
                 codes, distinct = pd.factorize(self.series[place])
             except TypeError:
-                raise ValueError(
+                raise InputError(
                     f"Column {quoted(text(self.header[place]))} holds lists, not values."
                 ) from None
             if distinct.dtype == np.float32:
@@ -115,7 +116,7 @@ class Table:
     def keep(self, rows: np.ndarray, reason: str) -> None:
         """Keep only `rows` (a mask), and note how many went and why."""
         if not rows.any():
-            raise ValueError(f"No rows are left after dropping those {reason}.")
+            raise InputError(f"No rows are left after dropping those {reason}.")
         if not rows.all():
             self.notes.append(f"Dropped {counted(int((~rows).sum()), 'row')} {reason}.")
             self._kept = np.arange(len(self.rows))[self._kept][rows]
@@ -125,7 +126,7 @@ class Table:
         return replace(self, _kept=np.arange(len(self.rows))[self._kept][rows])
 
     def apply_where(self) -> None:
-        """Keep the rows that --where asks for."""
+        """Keep the rows that `where` asks for."""
         for name, values in self.options.where.items():
             column = self.column(name)
             present = column.present()
@@ -133,5 +134,7 @@ class Table:
             for value in values:
                 if key(value) not in known:
                     near = suggestion(value, map(text, present), "values")
-                    raise ValueError(f"--where finds no row with {quoted(value)} in {quoted(name)}. {near}")
+                    raise InputError(
+                        f"{option.where} finds no row with {quoted(value)} in {quoted(name)}. {near}"
+                    )
             self.keep(column.among(values), f"where {column.name} is not {' or '.join(map(quoted, values))}")

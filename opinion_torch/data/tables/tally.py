@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..._messages import InputError, option
 from .answers import NO_ANSWER
 from .axis import Axis
 from .limits import check_limit
@@ -29,7 +30,7 @@ def tally(rows: pd.DataFrame, axis: Axis, dated: bool, notes: list[str], *, size
     mass = (rows["people"] * weight).where(rows["answer"] != NO_ANSWER, 0.0).fillna(0.0)
     groups = rows.groupby(WAVE, observed=True)
     waves, wave, width = groups.size().index, groups.ngroup().to_numpy(), len(axis.labels)
-    check_limit("shares", len(waves) * (width - 1), "Keep fewer populations or waves with --where.")
+    check_limit("shares", len(waves) * (width - 1), f"Keep fewer populations or waves with {option.where}.")
     cell = wave * width + rows["answer"].clip(lower=0).to_numpy()
     below = np.bincount(cell, mass, len(waves) * width).reshape(-1, width).cumsum(1)
     squares = np.bincount(wave, (mass * weight).fillna(0.0), len(waves))
@@ -62,7 +63,7 @@ def tally_polls(
     total = polls["amount"].transform("sum")
     totals = polls[["amount", "everyone"]].sum().query("amount > 0")
     if totals.empty:
-        raise ValueError("Every count or share in the table is zero or blank.")
+        raise InputError("Every count or share in the table is zero or blank.")
     sums = span(totals["amount"].min(), totals["amount"].max())
     fractions = totals["everyone"].max() < 1.5
     hundreds = totals["everyone"].between(85, 105).all()
@@ -78,7 +79,9 @@ def tally_polls(
     else:
         people, sized = rows["amount"], True
         if shares is None or hundreds:
-            notes.append(f"The values are taken as counts of {sums} people. If they are shares, give --size.")
+            notes.append(
+                f"The values are taken as counts of {sums} people. If they are shares, give {option.size}."
+            )
     if not people.equals(rows["amount"]) and sums not in ("1", "100"):
         notes.append(f"The answers of a poll add up to {sums}; each poll was rescaled to a whole.")
     used = rows[people > 0].groupby(WAVE, observed=True)["poll"].nunique()
@@ -91,5 +94,5 @@ def note_pooling(waves: int, sized: bool, notes: list[str]) -> None:
     if waves:
         notes.append(
             f"Pooled several polls at one time {'by size' if sized else 'with equal weights'} in "
-            f"{counted(waves, 'wave')}. If they differ in question or group, give --where or --population."
+            f"{counted(waves, 'wave')}. If their question or group differs, give {option.where} or {option.population}."
         )

@@ -4,6 +4,15 @@ import pytest
 import torch
 
 import opinion_torch as ot
+from opinion_torch._messages import ON_COMMAND_LINE
+
+
+@pytest.fixture(autouse=True)
+def options_as_flags():
+    """These tests look for options in messages, which are easier to spot as flags."""
+    before = ON_COMMAND_LINE.set(True)
+    yield
+    ON_COMMAND_LINE.reset(before)
 
 
 @pytest.fixture

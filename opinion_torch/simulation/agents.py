@@ -5,6 +5,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._messages import InputError
 from .._tensors import ArrayLike, as_array
 from ..kernels.base import Kernel
 
@@ -27,10 +28,10 @@ def simulate_agents(
     """
     state, when = as_array(opinions, "opinions"), np.atleast_1d(as_array(times, "times"))
     if state.ndim != 1 or len(state) < 2 or not np.isfinite(state).all():
-        raise ValueError("opinions must be one list of two or more finite numbers.")
+        raise InputError("opinions must be one list of two or more finite numbers.")
     gaps = np.diff(when, prepend=0.0)
     if when.ndim != 1 or not len(when) or not (np.isfinite(when).all() and (gaps >= 0).all()):
-        raise ValueError("times must be one list that rises from 0 or later.")
+        raise InputError("times must be one list that rises from 0 or later.")
     spacing = (np.ptp(state) or 1.0) / TABLE_POINTS
     kernel._check()
     with torch.no_grad():
@@ -38,7 +39,7 @@ def simulate_agents(
         rates = kernel._sample(distances).double().cpu().numpy()
     tries = len(state) * rates.max() * gaps
     if tries.sum() > max_meetings:
-        raise ValueError(
+        raise InputError(
             f"This run needs {tries.sum():.3g} meetings, over the limit of {max_meetings:.3g}. "
             "Use fewer agents or a shorter time, or raise max_meetings."
         )

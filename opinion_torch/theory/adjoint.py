@@ -8,9 +8,10 @@ import math
 import torch
 from torch import Tensor
 
+from .._messages import InputError
 from .._tensors import ArrayLike, largest
+from ..dynamics.solver import ForwardSolver
 from ..grid import as_density
-from .solver import ForwardSolver
 
 
 def solve_adjoint(
@@ -58,16 +59,16 @@ def _solve_both(
 ) -> tuple[Tensor, Tensor, Tensor]:
     grid, weights = solver.grid, solver.kernel.weights(solver.grid)
     if solver.terms:
-        raise ValueError(
+        raise InputError(
             "The paper's adjoint problem has no extra terms. Use a solver without them, or autograd."
         )
     if as_density(f0, grid, "f0").ndim != 1:
-        raise ValueError("f0 must be one density, of shape (cells,).")
+        raise InputError("f0 must be one density, of shape (cells,).")
     if not 0 < time < math.inf:
-        raise ValueError(f"time must be positive, not {time}.")
+        raise InputError(f"time must be positive, not {time}.")
     steps = 2 * max(4, math.ceil(2.5 * time * largest(weights))) if steps is None else steps
     if steps < 2 or steps % 2 or 2 * largest(weights) * time / steps > 2:
-        raise ValueError(f"steps must be even, and at least the top rate × time to be stable, not {steps}.")
+        raise InputError(f"steps must be even, and at least the top rate × time to be stable, not {steps}.")
     solver._refuse_if_too_large(1, steps, "")
     halves = torch.linspace(0, time, 2 * steps + 1, dtype=torch.float64)
     f, step = solver(f0, halves), time / steps

@@ -4,12 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._messages import InputError
 from .._tensors import ArrayLike, as_tensor
 from ..data.observations import Observations
-from ..dynamics.agents import simulate_agents
 from ..dynamics.solver import ForwardSolver
 from ..grid import as_density
-from .densities import answer_shares
+from ..inference.densities import answer_shares
+from .agents import simulate_agents
 
 
 def simulate_survey(
@@ -33,13 +34,13 @@ def simulate_survey(
     grid, rng = solver.grid, np.random.default_rng(seed)
     f0, cuts = torch.atleast_2d(as_density(f0, grid, "f0")).detach(), as_tensor(thresholds, "thresholds")
     if size < 1 or (agents is not None and agents < 2):
-        raise ValueError(f"size must be at least 1 and agents at least 2, not {size} and {agents}.")
+        raise InputError(f"size must be at least 1 and agents at least 2, not {size} and {agents}.")
     if agents is None:
         with torch.no_grad():
             chances = answer_shares(grid.cdf(solver(f0, times), cuts).double().cpu()).clamp(min=0).numpy()
         counts = rng.multinomial(size, chances / chances.sum(-1, keepdims=True))
     elif solver.terms:
-        raise ValueError("Agents follow the kernel alone. Leave out either agents or the solver's terms.")
+        raise InputError("Agents follow the kernel alone. Leave out either agents or the solver's terms.")
     else:
         size = min(size, agents)
         counts = np.stack([_poll_agents(solver, density, times, cuts, size, agents, rng) for density in f0])

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..dynamics.solver import ForwardSolver
 from ..grid import Grid
+from ..inference.densities import answer_shares
 from ..kernels.piecewise import PiecewiseConstantKernel
-from .densities import answer_shares
-from .simulation import simulate_survey
+from .surveys import simulate_survey
 
 GRID = Grid(-0.5, 10.5, 176)
 

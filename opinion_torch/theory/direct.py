@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._messages import InputError
 from .._tensors import ArrayLike, as_array
 from ..dynamics.reference import right_hand_side
 from ..dynamics.solver import ForwardSolver
@@ -22,7 +23,7 @@ def initial_rates(solver: ForwardSolver, f0: ArrayLike, thresholds: ArrayLike) -
 def two_blocks(grid: Grid, threshold: float, distance: float, width: float) -> Tensor:
     """The density of two equal blocks, (a − c − w, a − c) and (a + c − w, a + c), with 2c = `distance`."""
     if not 0 < width <= distance / 2 * (1 + 1e-12):
-        raise ValueError(
+        raise InputError(
             "width must be positive and at most half the distance, or a block crosses the threshold."
         )
     ends = (threshold - distance / 2, threshold + distance / 2)
@@ -37,7 +38,7 @@ def kernel_from_two_blocks(distances: ArrayLike, rates: ArrayLike) -> PiecewiseC
     """
     distances, rates = _series(distances, rates, "distances", 2)
     if distances[0] <= 0:
-        raise ValueError("distances must be positive.")
+        raise InputError("distances must be positive.")
     last = 1.5 * distances[-1] - 0.5 * distances[-2]
     return PiecewiseConstantKernel(
         np.r_[0, (distances[1:] + distances[:-1]) / 2, last], 2 * rates.clip(min=0)
@@ -53,7 +54,7 @@ def stability_bound(rate_error: float, width: float, slope: float) -> float:
         slope: the steepest slope of θ.
     """
     if not min(rate_error, width, slope) >= 0:
-        raise ValueError("rate_error, width and slope must not be negative.")
+        raise InputError("rate_error, width and slope must not be negative.")
     return 2 * rate_error + slope * width / 3
 
 
@@ -68,7 +69,7 @@ def kernel_from_uniform(thresholds: ArrayLike, rates: ArrayLike) -> PiecewiseCon
     count, reach = len(thresholds) - 1, thresholds[-1] - thresholds[0]
     spacing = reach / count
     if not np.allclose(np.diff(thresholds) / spacing, 1, atol=1e-4):
-        raise ValueError("thresholds must be evenly spaced, from the middle of f0 to its upper end.")
+        raise InputError("thresholds must be evenly spaced, from the middle of f0 to its upper end.")
     integral = np.zeros(2 * count + 1)
     for k in range(count - 1, 0, -1):
         integral[k] = 2 * reach**2 * rates[count - k] + integral[2 * k]
@@ -80,7 +81,7 @@ def kernel_from_uniform(thresholds: ArrayLike, rates: ArrayLike) -> PiecewiseCon
 def _series(places: ArrayLike, rates: ArrayLike, name: str, fewest: int) -> tuple[np.ndarray, np.ndarray]:
     places, rates = as_array(places, name), as_array(rates, "rates").ravel()
     if places.ndim != 1 or len(places) < fewest or not (np.diff(places) > 0).all():
-        raise ValueError(f"{name} must be a rising list of at least {fewest} numbers.")
+        raise InputError(f"{name} must be a rising list of at least {fewest} numbers.")
     if rates.shape != places.shape or not np.isfinite(rates).all():
-        raise ValueError(f"rates must hold one finite number for each of the {len(places)} {name}.")
+        raise InputError(f"rates must hold one finite number for each of the {len(places)} {name}.")
     return places, rates

@@ -1,0 +1,30 @@
+"""Errors that are the user's to mend, and options spelt as the user would type them."""
+
+from contextvars import ContextVar
+
+ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the cure. Any other error is a bug."""
+
+
+class MissingExtraError(ImportError):
+    """An optional package is not installed. The message has the command that installs it."""
+
+
+class _Option:
+    """`option.size` is "--size" or "size=", and `option("panel", False)` is "--no-panel" or "panel=False"."""
+
+    def __getattr__(self, name: str) -> str:
+        return "--" + name.replace("_", "-") if ON_COMMAND_LINE.get() else f"{name}="
+
+    def __call__(self, name: str, value: object) -> str:
+        if not ON_COMMAND_LINE.get():
+            return f"{name}={value!r}"
+        if isinstance(value, bool):
+            return getattr(self, name if value else f"no_{name}")
+        return f"{getattr(self, name)} {value}"
+
+
+option = _Option()

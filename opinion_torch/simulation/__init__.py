@@ -1,0 +1,1 @@
+"""Agents, and simulated surveys of them or of the equation."""

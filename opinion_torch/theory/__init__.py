@@ -1,0 +1,1 @@
+"""The paper's analysis as code: the adjoint problem, the Fréchet derivative and the two uniqueness theorems."""
