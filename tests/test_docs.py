@@ -1,5 +1,6 @@
 """The examples in the manual run, and it names all that is public."""
 
+import doctest
 import re
 import shlex
 from pathlib import Path
@@ -48,3 +49,16 @@ def test_every_public_name_and_option_is_documented():
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("name", [name for name in ot.__all__ if ">>>" in getattr(ot, name).__doc__])
+def test_the_example_in_a_docstring_holds(name):
+    (example,) = doctest.DocTestFinder(recurse=False).find(getattr(ot, name), name, globs={})
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_main_names_say_what_they_return_and_have_an_example():
+    names = ["fit", "analyze", "intervals", "GaussNewton", "AdaptiveProjectedGradient"]
+    for name in names + [name for name in ot.__all__ if name.endswith("Kernel")]:
+        assert "Returns:" in getattr(ot, name).__doc__, name
+        assert ">>>" in getattr(ot, name).__doc__, name

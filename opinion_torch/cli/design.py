@@ -48,7 +48,7 @@ def design(
 
     A LIST is numbers like 1,2,5 or FROM:TO:STEP like 1:10:1.
     """
-    from ..inference.densities import latest_densities
+    from ..inference.likelihoods.densities import latest_densities
 
     if initial is not None and population:
         raise InputError("Give the candidate populations either with --initial or with --population.")

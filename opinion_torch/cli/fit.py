@@ -10,7 +10,7 @@ import typer
 import opinion_torch as ot
 
 from .._messages import InputError
-from .display import progress_bar, show_result
+from .display import progress_bar
 from .lists import numbers
 from .running import CHECKPOINT, REPORT, executor_for, run_folder
 from .table_options import with_table
@@ -96,7 +96,7 @@ def fit(
     result.provenance["command"] = shlex.join(["opinion-torch", *(context.obj or [])])
     result.save(folder, overwrite=True)
     ot.write_report(result, folder / REPORT, title=f"Interaction kernel of {file.name}", overwrite=True)
-    show_result(result)
+    print(f"\n{result}")
     print(f"Report: {folder / REPORT}")
     if interrupted:
         print(f"Stopped. To go on, repeat the command with: --out {shlex.quote(str(folder))} --resume")

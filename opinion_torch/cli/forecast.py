@@ -7,8 +7,6 @@ import typer
 
 import opinion_torch as ot
 
-from .display import console, show_table
-
 MOST_ROWS = 60
 
 
@@ -23,21 +21,19 @@ def forecast(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default the run's folder.")] = None,
 ) -> None:
     """Predict each answer's share at later times. Writes forecast.csv and forecast.png, replacing earlier ones."""
+    from ..inference.summary import verdict
     from ..report.forecast_files import write_forecast
-    from ..report.summary import verdict
 
     result = ot.load_result(run)
     table = result.forecast([*at, *(more or [])], level=level, size=size)
     paths = write_forecast(result, table, out or (run if run.is_dir() else run.parent))
     times = table["time"].astype(str) if result.data.calendar else table["time"].map("{:.12g}".format)
-    rows = [
-        (row.population, time, row.answer, f"{row.share:.1%}", f"{row.lower:.1%} to {row.upper:.1%}")
-        for row, time in zip(table.head(MOST_ROWS).itertuples(), times)
-    ]
-    show_table(("population", "time", "answer", "share", f"{100 * level:g}% band"), rows)  # type: ignore[arg-type]
+    share, lower, upper = (table[part].map("{:.1%}".format) for part in ("share", "lower", "upper"))
+    shown = table.assign(time=times, share=share, **{f"{100 * level:g}% band": lower + " to " + upper})
+    print(shown.drop(columns=["lower", "upper"]).head(MOST_ROWS).to_string(index=False, col_space=8))
     if len(table) > MOST_ROWS:
         print(f"The other {len(table) - MOST_ROWS:,} rows are in the file.")
-    console().print(f"Of this fit: {verdict(result)}")
+    print(f"Of this fit: {verdict(result)}")
     for text in result.warnings:
-        console().print(f"Warning: {text}", style="yellow")
+        print(f"Warning: {text}")
     print("Wrote", " and ".join(map(str, paths)))

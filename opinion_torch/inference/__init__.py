@@ -1,1 +1,1 @@
-"""From observations to a kernel, its uncertainty, forecasts and survey designs."""
+"""A fit is a model (`model.py`), a likelihood (`likelihoods/`) and a search (`search/`). Start at `fit.py`."""

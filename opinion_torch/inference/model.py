@@ -1,13 +1,12 @@
-"""A solver's parameters as `fit` sees them: their natural sizes, their bounds and their starting values."""
+"""All that a fit has parameters in, and the built-in kernels and terms by name."""
 
 import copy
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._messages import InputError
 from ..data.observations import Observations
@@ -15,9 +14,10 @@ from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
 from ..dynamics.terms import TERMS, Term
 from ..grid import Grid
 from ..kernels.base import Kernel
-from ..kernels.neural import NeuralKernel
+from ..kernels.neural import DefaultNetwork, NeuralKernel
 from ..kernels.parametric import ConfidenceBoundKernel, PowerLawKernel
 from ..kernels.piecewise import PiecewiseConstantKernel
+from ..optim.vectors import assign, flatten
 from .scales import Scales, default_edges
 
 KERNELS: dict[str, type[Kernel]] = {
@@ -26,6 +26,32 @@ KERNELS: dict[str, type[Kernel]] = {
     "power": PowerLawKernel,
     "neural": NeuralKernel,
 }
+
+
+class Model(nn.Module):
+    """What is fitted. The search treats its trainable parameters as one vector."""
+
+    def __init__(self, solver: ForwardSolver) -> None:
+        super().__init__()
+        self.solver = solver
+
+    def copy(self, vector: list[float] | None = None, **changes: Any) -> "Model":
+        """An independent copy, with other parameter values, and then another kernel, grid or terms, if given."""
+        model = copy.deepcopy(self)
+        if vector is not None:
+            model.set_vector(vector)
+        if changes:
+            parts = {
+                name: getattr(model.solver, name) for name in ("kernel", "grid", "terms", *SOLVER_OPTIONS)
+            }
+            model.solver = ForwardSolver(**parts | changes).to(self.solver.kernel._tensor(0.0).device)
+        return model
+
+    def vector(self) -> list[float]:
+        return flatten(trainable(self)).tolist()
+
+    def set_vector(self, vector: list[float]) -> None:
+        assign(trainable(self), torch.tensor(vector, dtype=torch.float64))
 
 
 def named_kernel(
@@ -51,6 +77,13 @@ def named_kernel(
         return NeuralKernel(scale=scales.span / 2, rate=scales.rate)
 
 
+def kernel_kind(kernel: Kernel) -> str:
+    """One of "bins", "bound", "power" or "neural"; or "custom" for one that only its owner can rebuild."""
+    if isinstance(kernel, NeuralKernel) and type(kernel.network) is not DefaultNetwork:
+        return "custom"
+    return next((name for name, kind in KERNELS.items() if type(kernel) is kind), "custom")
+
+
 def named_terms(terms: Sequence[Term | str]) -> list[Term]:
     """Terms from instances or names, each kind at most once."""
     made = []
@@ -63,60 +96,14 @@ def named_terms(terms: Sequence[Term | str]) -> list[Term]:
     return made
 
 
-def variant(solver: ForwardSolver, **changes: Any) -> ForwardSolver:
-    """An independent copy, with another kernel, grid or terms if given."""
-    names = ("kernel", "grid", "terms", *SOLVER_OPTIONS)
-    return ForwardSolver(**copy.deepcopy({name: getattr(solver, name) for name in names} | changes))
-
-
 def finer(grid: Grid) -> Grid:
     """The grid with twice the cells."""
     return Grid(grid.low, grid.high, 2 * grid.cells)
 
 
-def trainable(module: torch.nn.Module) -> list[Tensor]:
+def trainable(module: nn.Module) -> list[Tensor]:
     """The parameters that a fit moves."""
     return [parameter for parameter in module.parameters() if parameter.requires_grad]
-
-
-def parameter_groups(solver: ForwardSolver, scales: Scales) -> list[dict[str, Any]]:
-    """One group for each trainable parameter, with its `name`, bounds, natural `scale` and `units` if known."""
-    groups = []
-    for path, parameter in solver.named_parameters():
-        owner_path, _, name = path.rpartition(".")
-        owner = solver.get_submodule(owner_path)
-        units = getattr(owner, "_units", {}).get(name)
-        scale, upper = 1.0, math.inf
-        if units is not None:
-            # Terms move all the mass at once, so they matter at a small fraction of the axis.
-            length = scales.span / (20 if isinstance(owner, Term) else 2)
-            scale = scales.rate ** -units[0] * length ** units[1]
-            upper = scales.ceiling * length ** units[1] if units[0] else scales.span if units[1] else 50.0
-        lower = 0.0 if name in getattr(owner, "nonnegative", ()) else -upper
-        if parameter.requires_grad:
-            limits = {"lower": lower, "upper": upper, "scale": scale}
-            groups.append({"params": [parameter], "name": name, "owner": owner, "units": units, **limits})
-    return groups
-
-
-def per_entry(groups: list[dict[str, Any]], key: str) -> np.ndarray:
-    """A group's setting for each entry of the flattened parameters."""
-    return np.array([group[key] for group in groups for _ in range(group["params"][0].numel())])
-
-
-def starting_point(groups: list[dict[str, Any]], given: Tensor, seed: int, index: int) -> Tensor:
-    """The given values for start 0, and after that a random draw that depends on `seed` and `index` alone."""
-    values, scale = given.cpu().numpy(), per_entry(groups, "scale")
-    if index > 0:
-        rng = np.random.default_rng([seed, index])
-        known = per_entry([group | {"known": group["units"] is not None} for group in groups], "known")
-        signed = per_entry(groups, "lower") < 0
-        drawn = np.where(signed, 0.0, 2 * scale * rng.random(len(values)) ** 2)
-        jitter = rng.normal(0, 0.5, len(values))
-        values = np.where(
-            known, drawn, np.where(signed, values + jitter * np.abs(values), values * np.exp(jitter))
-        )
-    return torch.from_numpy(values.clip(per_entry(groups, "lower"), per_entry(groups, "upper")))
 
 
 def report_edges(kernel: Kernel, data: Observations) -> list[float]:

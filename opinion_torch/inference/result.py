@@ -1,29 +1,22 @@
 """What a fit returns."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
-from torch import Tensor
+import pandas as pd
 
+from .. import storage
 from .._tensors import ArrayLike
-from ..data.observations import Observations
-from ..dynamics.solver import ForwardSolver
-from ..dynamics.terms import Term
+from ..forecast import forecast
 from ..kernels.base import Kernel
-from .descent import put
-from .findings import Intervals, ModelCheck, Validation
-from .model import trainable, variant
-from .search import Settings
-
-if TYPE_CHECKING:
-    import pandas as pd
+from .records import Fitted
+from .summary import Summary
 
 
 @dataclass(eq=False, kw_only=True)
-class FitResult:
-    """The fitted model, and how the fit went.
+class FitResult(Fitted):
+    """The fitted model, and how the fit went. Print it for a summary.
 
     Attributes:
         solver: holds the fitted kernel and terms, and the grid.
@@ -34,36 +27,12 @@ class FitResult:
         losses: the loss after each step, through all stages.
         warnings: reasons to distrust the fit, one sentence each.
         settings: the choices that shaped it.
+        likelihood: the kind of survey that the data was taken for. Print it; its members are internal.
         intervals, validation, check: filled in by `analyze`, else None.
         provenance: the versions of the software, and the command if there was one.
     """
 
-    solver: ForwardSolver = field(repr=False)
-    data: Observations = field(repr=False)
-    initial: Tensor = field(repr=False)
-    loss: float
-    converged: bool
-    reason: str
-    losses: list[float] = field(repr=False)
-    warnings: list[str]
-    settings: Settings = field(repr=False)
-    intervals: Intervals | None = field(default=None, repr=False)
-    validation: Validation | None = field(default=None, repr=False)
-    check: ModelCheck | None = field(default=None, repr=False)
-    provenance: dict[str, str] = field(default_factory=dict, repr=False)
-    _given: list[float] = field(repr=False)
-
-    @property
-    def kernel(self) -> Kernel:
-        """The fitted θ."""
-        return self.solver.kernel
-
-    @property
-    def terms(self) -> list[Term]:
-        """The fitted extra terms."""
-        return list(self.solver.terms)  # type: ignore[arg-type]
-
-    def forecast(self, times: ArrayLike, *, level: float = 0.9, size: float | None = None) -> "pd.DataFrame":
+    def forecast(self, times: ArrayLike, *, level: float = 0.9, size: float | None = None) -> pd.DataFrame:
         """Each answer's share in a new poll at `times`, predicted from each population's latest wave.
 
         Args:
@@ -74,21 +43,30 @@ class FitResult:
         Returns:
             A table with the columns population, time, answer, share, lower and upper.
         """
-        from .forecast import forecast
-
         return forecast(self, times, level, size)
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> Path:
         """Write `result.json` into the folder, for `load_result`, and return its path."""
-        from .saving import save
+        return storage.save(self, Path(folder), overwrite)
 
-        return save(self, Path(folder), overwrite)
+    def summary(self) -> str:
+        """The verdict, its reasons, the kernel's table and the warnings, as the command prints them."""
+        return Summary(self)
 
-    def _template(self, **changes: Any) -> ForwardSolver:
-        """The model as it was before it saw the data."""
-        template = variant(self.solver)
-        put(trainable(template), self._given)
-        return variant(template, **changes) if changes else template
+    def __str__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return Summary(self)._repr_html_()
+
+
+def load_result(path: str | os.PathLike, kernel: Kernel | None = None) -> FitResult:
+    """Open a saved run from its folder or its `result.json`. No code is read from the file.
+
+    Args:
+        kernel: for a kernel or network of your own, a new instance. The saved values are loaded into it.
+    """
+    return FitResult(**vars(storage.load(Path(path), kernel)))
 
 
 class Interrupted(KeyboardInterrupt):

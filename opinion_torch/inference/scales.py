@@ -7,7 +7,9 @@ import numpy as np
 import torch
 
 from ..data.observations import Observations
-from ..grid import Grid
+
+MOST_GAPS = 500  # in a series; a few waves close together must not set the time step of a long one
+FASTEST_PER_GAP, FASTEST_PER_SERIES = 20, 400  # rate × time, at which the work is long done
 
 
 class Scales(NamedTuple):
@@ -26,29 +28,14 @@ class Scales(NamedTuple):
         times = torch.cat([data.start[:, None], data.times], dim=1).numpy()
         gaps = np.diff(times)[np.diff(times) > 0]
         horizon = float(np.nanmax(times - times[:, :1]))
-        # A few waves close together must not set the time step of a long series.
-        usual, shortest = (max(float(gap), horizon / 500) for gap in (np.median(gaps), gaps.min()))
-        ceiling = 20 / shortest if data.grid is not None else min(20 / shortest, 400 / horizon)
+        usual, shortest = (max(float(gap), horizon / MOST_GAPS) for gap in (np.median(gaps), gaps.min()))
+        ceiling = min(FASTEST_PER_GAP / shortest, math.inf if data.grid else FASTEST_PER_SERIES / horizon)
         return cls(data.scale[1] - data.scale[0], usual, horizon, ceiling)
 
     @property
     def rate(self) -> float:
         """The middle, on a log scale, of the rates that the waves can resolve."""
         return 1 / math.sqrt(self.gap * self.horizon)
-
-
-def default_grid(data: Observations) -> Grid:
-    """The data's own grid, or the coarsest of up to 128 cells whose edges lie closest to the thresholds."""
-    if data.grid is not None:
-        return data.grid
-    low, high = data.scale
-    places = ((data.thresholds[data.thresholds.isfinite()].unique() - low) / (high - low)).numpy()
-    fewest = 64 if data.initial is not None else min(64, 12 * (len(places) + 1))
-    misses = {
-        cells: np.abs(places * cells - np.round(places * cells)).mean() / cells
-        for cells in range(fewest, 129)
-    }
-    return Grid(low, high, min(misses, key=lambda cells: round(misses[cells], 7)))
 
 
 def default_edges(data: Observations) -> list[float]:

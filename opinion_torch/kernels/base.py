@@ -60,6 +60,17 @@ class Kernel(Bounded):
 
     A subclass defines `forward(r)`, which sees only r ≥ 0, and lists in `nonnegative` the parameters
     that `fit` must keep at or above zero. It then works with every backend and optimizer.
+
+    Returns:
+        Called with distances, θ at each, in their shape.
+
+    Example:
+        >>> import opinion_torch as ot
+        >>> class Tent(ot.Kernel):
+        ...     def forward(self, r):
+        ...         return (1 - r).clamp(min=0)
+        >>> Tent()([-0.25, 2]).tolist()
+        [0.75, 0.0]
     """
 
     _anchor: Tensor

@@ -17,6 +17,15 @@ class NeuralKernel(Kernel):
             The default has one hidden layer of 16 tanh units.
         scale: a typical distance, such as half the width of the opinion axis. Fixed.
         rate: a typical rate. Fixed.
+
+    Returns:
+        Called with distances, θ at each, in their shape.
+
+    Example:
+        >>> import opinion_torch as ot
+        >>> kernel = ot.NeuralKernel(scale=5)
+        >>> bool(kernel(2) == kernel(-2) > 0)
+        True
     """
 
     scale: Tensor

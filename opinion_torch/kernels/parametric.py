@@ -13,7 +13,16 @@ from .base import Kernel, hat_mass, scalar_parameter
 
 
 class ConfidenceBoundKernel(Kernel):
-    """θ(r) = rate for |r| < bound, else 0: the Deffuant–Weisbuch model. Both numbers are learnable."""
+    """θ(r) = rate for |r| < bound, else 0: the Deffuant–Weisbuch model. Both numbers are learnable.
+
+    Returns:
+        Called with distances, θ at each, in their shape.
+
+    Example:
+        >>> import opinion_torch as ot
+        >>> ot.ConfidenceBoundKernel(bound=2, rate=0.5)([1, 3]).tolist()
+        [0.5, 0.0]
+    """
 
     nonnegative = ("bound", "rate")
     _units: ClassVar = {"bound": (0, 1), "rate": (-1, 0)}
@@ -43,6 +52,14 @@ class PowerLawKernel(Kernel):
     """θ(r) = rate · (1 + |r| / scale)^(−exponent). `rate` and `exponent` are learnable.
 
     `scale` is fixed: it is the distance below which the power law levels off.
+
+    Returns:
+        Called with distances, θ at each, in their shape.
+
+    Example:
+        >>> import opinion_torch as ot
+        >>> round(ot.PowerLawKernel(exponent=2, rate=1, scale=1)(1).item(), 6)
+        0.25
     """
 
     nonnegative = ("exponent", "rate")

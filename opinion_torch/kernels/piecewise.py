@@ -17,6 +17,14 @@ class PiecewiseConstantKernel(Kernel):
     Args:
         edges: distances that rise from 0.
         values: the vector Θ, one rate per bin; ones by default. It becomes the parameter `values`.
+
+    Returns:
+        Called with distances, θ at each, in their shape.
+
+    Example:
+        >>> import opinion_torch as ot
+        >>> ot.PiecewiseConstantKernel([0, 1, 3], [0.8, 0.1])([0.5, -2, 4]).tolist()
+        [0.8, 0.1, 0.0]
     """
 
     nonnegative = ("values",)

@@ -23,6 +23,18 @@ class GaussNewton(Optimizer):
         scale: the typical size of a parameter. These three can be set for each parameter group.
         damping: its first value. It falls after good steps and rises after bad ones.
         tolerance: converged once a step promises less than this fraction of the loss.
+
+    Returns:
+        `step` returns the loss after it, and `status` says whether to go on.
+
+    Example:
+        >>> import opinion_torch as ot
+        >>> kernel = ot.PiecewiseConstantKernel([0, 1], [1.0])
+        >>> optimizer = ot.GaussNewton(kernel.parameters())
+        >>> while optimizer.status == "running":
+        ...     loss = optimizer.step(lambda: kernel.values**2 - 9)
+        >>> optimizer.status, round(kernel.values.item(), 6)
+        ('converged', 3.0)
     """
 
     def __init__(

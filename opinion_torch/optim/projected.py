@@ -22,6 +22,18 @@ class AdaptiveProjectedGradient(Optimizer):
             by the ABBmin rule. The first step has length `lr`, and none is longer than `lr_max`.
         nonnegative: False for a group without bounds, such as a network's weights. With no bound to halve it,
             α then stops doubling at `lr_max`.
+
+    Returns:
+        `step` returns what its closure does, or None without one.
+
+    Example:
+        >>> import opinion_torch as ot
+        >>> kernel = ot.PiecewiseConstantKernel([0, 1], [0.005])
+        >>> optimizer = ot.AdaptiveProjectedGradient(kernel.parameters(), lr=0.002)
+        >>> kernel.values.sum().backward()
+        >>> optimizer.step()
+        >>> round(kernel.values.item(), 6), optimizer.param_groups[0]["lr"]
+        (0.003, 0.004)
     """
 
     def __init__(

@@ -1,1 +1,1 @@
-"""TensorBoard, plots, the HTML page and saved runs."""
+"""TensorBoard, plots and the HTML page."""

@@ -10,9 +10,10 @@ from pathlib import Path
 import jinja2
 
 from .._files import write_atomically
+from ..inference import summary
+from ..inference.model import kernel_kind
 from ..inference.result import FitResult
-from ..inference.saving import kernel_kind
-from . import plots, summary
+from . import plots
 
 
 def write_report(

@@ -14,14 +14,14 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from .._messages import InputError
 from ..data.observations import Observations
-from ..inference.cases import from_start, training_cases
-from ..inference.checking import TERMS_ALONE
-from ..inference.densities import answer_shares
-from ..inference.forecast import answer_labels
+from ..forecast import answer_labels
+from ..inference.diagnostics.verdict import TERMS_ALONE
+from ..inference.likelihoods.densities import answer_edges, answer_shares
+from ..inference.likelihoods.runs import from_start, training_runs
 from ..inference.model import report_edges
 from ..inference.result import FitResult
+from ..inference.summary import time_unit
 from ..kernels.base import Kernel
-from .summary import time_unit
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8a8a8a"  # of Okabe and Ito's colour-blind-safe set
 SIZE = (5.2, 3.7)
@@ -48,22 +48,30 @@ def draw_kernel(
 
 
 def plot_kernel(result: FitResult, ax: Axes | None = None, *, truth: Kernel | None = None) -> Axes:
-    """θ against distance, with its 95% band and undetermined ranges if the result has intervals."""
-    ax, sure, edges = _axes(ax), result.intervals, report_edges(result.kernel, result.data)
+    """θ against distance, with its band and undetermined ranges if the result has intervals."""
+    ax, limits, edges = _axes(ax), result.intervals, report_edges(result.kernel, result.data)
     draw_kernel(ax, result.kernel, edges[-1], truth, time_unit(result.data))
-    if sure is not None:
+    if limits is not None:
         # A wild value where the data is silent must not flatten the rest.
-        known = [limit for limit, determined in zip(sure.upper, sure.determined) if determined]
+        known = [limit for limit, determined in zip(limits.upper, limits.determined) if determined]
         peak = float(np.max(ax.lines[-1 if truth is None else -2].get_ydata()[:50]))  # type: ignore[index]
         top = (
-            1.15 * (max([*known, peak]) if known else max(filter(math.isfinite, sure.upper + sure.values)))
+            1.15
+            * (max([*known, peak]) if known else max(filter(math.isfinite, limits.upper + limits.values)))
             or 1.0
         )
-        band = np.minimum(sure.upper, 2 * top)
+        band = np.minimum(limits.upper, 2 * top)
         ax.stairs(
-            band, edges, baseline=sure.lower, fill=True, color=BLUE, alpha=0.22, lw=0, label="95% interval"
+            band,
+            edges,
+            baseline=limits.lower,
+            fill=True,
+            color=BLUE,
+            alpha=0.22,
+            lw=0,
+            label=f"{100 * limits.level:g}% interval",
         )
-        for count, k in enumerate(np.flatnonzero(np.logical_not(sure.determined))):
+        for count, k in enumerate(np.flatnonzero(np.logical_not(limits.determined))):
             label = None if count else "not determined"
             ax.axvspan(edges[k], edges[k + 1], fc="0.88", ec="0.7", hatch="//", lw=0, zorder=0, label=label)
         ax.set_ylim(-0.02 * top, top)
@@ -75,12 +83,12 @@ def plot_kernel(result: FitResult, ax: Axes | None = None, *, truth: Kernel | No
 def plot_fit(result: FitResult, ax: Axes | None = None, *, population: str | None = None) -> Axes:
     """One population's shares over time; or, for many, each observed change against the fitted one."""
     ax, data = _axes(ax), result.data
-    cases = training_cases(data, result.solver)
-    stepwise = cases.target.shape[1] == 1 and len(cases.first) > len(data.populations)
-    fitted = cases.predict(result.solver)
+    runs = training_runs(result._model, data)
+    stepwise = runs.target.shape[1] == 1 and len(runs.first) > len(data.populations)
+    fitted = runs.predict()
     if population is None and len(data.populations) > 1:
         changes = [
-            100 * (part - cases.first[:, None])[cases.target.isfinite()] for part in (fitted, cases.target)
+            100 * (part - runs.first[:, None])[runs.target.isfinite()] for part in (fitted, runs.target)
         ]
         ax.scatter(
             changes[0],
@@ -103,10 +111,10 @@ def plot_fit(result: FitResult, ax: Axes | None = None, *, population: str | Non
     row = _row(data, population)
     waves, labels = data.times[row, : int(data.waves[row])], answer_labels(data, row)
     if stepwise:
-        times, curve = waves[1:], fitted[cases.population == row, 0]
+        times, curve = waves[1:], fitted[runs.population == row, 0]
     else:
         times, density = _run(result, [row])
-        times, curve = times + data.start[row], result.solver.grid.cdf(density[0], cases.thresholds[row])
+        times, curve = times + data.start[row], result.solver.grid.cdf(density[0], runs.thresholds[row])
     for cut, colour in enumerate(_colours(len(labels) - 1)):
         ax.plot(_dates(data, times), curve[:, cut], color=colour, lw=1.5, label=f"≤ {_text(labels[cut])}")
         ax.plot(_dates(data, waves), data.shares[row, : len(waves), cut], "o", color=colour, ms=3.5)
@@ -132,7 +140,7 @@ def plot_density(result: FitResult, ax: Axes | None = None, *, population: str |
     ax.figure.colorbar(mesh, ax=ax, label="density (per point of the scale)")
     ax.set(xlabel=f"time since the start ({time_unit(data, plural=True)})", ylabel="opinion")
     if data.answers is not None and len(data.answers) <= 7:
-        ends = np.r_[data.scale[0], data.thresholds[0], data.scale[1]]
+        ends = answer_edges(data)[0].numpy()
         ax.set_yticks((ends[1:] + ends[:-1]) / 2, [_text(label) for label in data.answers], fontsize=8)
     return ax
 
@@ -232,7 +240,7 @@ def _dates(data: Observations, times: torch.Tensor) -> list[Any]:
 def _run(result: FitResult, rows: list[int]) -> tuple[torch.Tensor, torch.Tensor]:
     """Times since the start, and the fitted densities then."""
     times = torch.linspace(
-        0, float(from_start(result.data).elapsed[rows].max()) or 1.0, 61, dtype=torch.float64
+        0, float(from_start(result._model, result.data).elapsed[rows].max()) or 1.0, 61, dtype=torch.float64
     )
     return times, result.solver(result.initial[rows], times).cpu()
 

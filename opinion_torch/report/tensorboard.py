@@ -11,7 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from .._files import new_run_folder
 from .._messages import InputError
-from ..inference.progress import Progress
+from ..inference.search.progress import Progress
 from ..kernels.base import Kernel
 from ..kernels.compare import relative_error
 from .plots import draw_kernel, new_axes

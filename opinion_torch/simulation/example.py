@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..dynamics.solver import ForwardSolver
 from ..grid import Grid
-from ..inference.densities import answer_shares
+from ..inference.likelihoods.densities import answer_shares
 from ..kernels.piecewise import PiecewiseConstantKernel
 from .surveys import simulate_survey
 

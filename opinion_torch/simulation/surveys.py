@@ -9,7 +9,7 @@ from .._tensors import ArrayLike, as_tensor
 from ..data.observations import Observations
 from ..dynamics.solver import ForwardSolver
 from ..grid import as_density
-from ..inference.densities import answer_shares
+from ..inference.likelihoods.multinomial import draw
 from .agents import simulate_agents
 
 
@@ -37,14 +37,13 @@ def simulate_survey(
         raise InputError(f"size must be at least 1 and agents at least 2, not {size} and {agents}.")
     if agents is None:
         with torch.no_grad():
-            chances = answer_shares(grid.cdf(solver(f0, times), cuts).double().cpu()).clamp(min=0).numpy()
-        counts = rng.multinomial(size, chances / chances.sum(-1, keepdims=True))
+            shares = draw(grid.cdf(solver(f0, times), cuts).double().cpu(), np.asarray(size), rng)
     elif solver.terms:
         raise InputError("Agents follow the kernel alone. Leave out either agents or the solver's terms.")
     else:
         size = min(size, agents)
         counts = np.stack([_poll_agents(solver, density, times, cuts, size, agents, rng) for density in f0])
-    shares = counts.cumsum(-1)[..., :-1] / size
+        shares = torch.from_numpy(counts.cumsum(-1)[..., :-1] / size)
     return Observations.from_shares(shares, times, cuts, scale=(grid.low, grid.high), sizes=size)
 
 

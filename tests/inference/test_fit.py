@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import opinion_torch as ot
-from opinion_torch.inference import checkpoint
+from opinion_torch.inference.search import checkpoint
 
 CASES = [(n, [-1 / 3]) for n in (1, 2, 3, 4)] + [
     (1, [k / (3 * n) - 1 for k in range(1, n + 1)]) for n in (1, 2, 3, 4)
@@ -239,5 +239,5 @@ def test_bad_options_are_named(small, options):
 
 
 def test_a_yes_no_poll_asks_for_its_initial_distribution():
-    with pytest.raises(ValueError, match="--initial"):
+    with pytest.raises(ValueError, match="initial='uniform'"):
         ot.fit(ot.Observations.from_shares(np.array([[0.4], [0.3]]), [0, 1], [0.5], scale=(0, 1)))

@@ -7,11 +7,12 @@ import torch
 from scipy import stats
 
 import opinion_torch as ot
-from opinion_torch.inference import noise
-from opinion_torch.inference.cases import from_start
-from opinion_torch.inference.panel import looks_like_panel
-from opinion_torch.inference.quadratic import Quadratic
-from opinion_torch.inference.spurious import discounted
+from opinion_torch.inference.likelihoods import multinomial as noise
+from opinion_torch.inference.likelihoods.panel import looks_like_panel
+from opinion_torch.inference.likelihoods.runs import from_start
+from opinion_torch.inference.model import Model
+from opinion_torch.inference.uncertainty.linearised import discounted
+from opinion_torch.inference.uncertainty.quadratic import Quadratic
 from opinion_torch.simulation.example import GRID, two_camps
 
 TRUTH = np.array([0.5, 0.3, 0.1, 0, 0])
@@ -24,16 +25,17 @@ def test_the_covariance_is_that_of_multinomial_draws():
 
 
 def test_whitening_inverts_the_full_covariance_with_the_first_wave_carried_through(survey):
-    cases = from_start(survey(populations=1))
-    fitted, _, carried = cases.linearize(
-        ot.ForwardSolver(ot.ConfidenceBoundKernel(4, 0.3), ot.Grid(-0.5, 10.5, 44))
-    )
+    solver = ot.ForwardSolver(ot.ConfidenceBoundKernel(4, 0.3), ot.Grid(-0.5, 10.5, 44))
+    runs = from_start(Model(solver), survey(populations=1))
+    fitted, _, carried = runs.linearize(in_first=True)
     b = carried[0].reshape(30, 10)
     full = (
-        torch.block_diag(*noise.covariance(fitted, cases.sizes)[0])
-        + b @ noise.covariance(cases.first, cases.first_size)[0] @ b.T
+        torch.block_diag(*noise.covariance(fitted, runs.sizes)[0])
+        + b @ noise.covariance(runs.first, runs.first_size)[0] @ b.T
     )
-    w = noise.Whitening(cases, fitted, carried)(torch.eye(30).double().reshape(1, 3, 10, 30))[0]
+    w = noise.Whitening(noise.covariance(fitted, runs.sizes), runs.first_root(), carried, runs.seen)(
+        torch.eye(30).double().reshape(1, 3, 10, 30)
+    )[0]
     assert torch.allclose(w @ full @ w.T, torch.eye(30).double(), atol=1e-9)
 
 
@@ -103,7 +105,7 @@ def test_a_panel_is_told_from_fresh_samples(survey):
 def test_intervals_cover_when_the_same_people_answer_every_wave():
     results = [ot.fit(poll_everyone(seed), starts=1) for seed in range(12)]
     assert coverage([ot.intervals(result) for result in results], TRUTH) >= 0.9
-    with pytest.raises(ValueError, match="--no-panel"):
+    with pytest.raises(ValueError, match="panel=False"):
         ot.intervals(results[0], bootstrap=20, resample="respondents")
 
 
@@ -178,3 +180,14 @@ def test_other_units_change_the_result_by_those_units_alone(analyzed):
 def test_a_grid_that_is_too_coarse_is_reported(survey):
     with pytest.warns(ot.FitWarning, match="grid is too coarse"):
         ot.analyze(survey(size=10**5, populations=2, waves=4), grid=ot.Grid(-0.5, 10.5, 11))
+
+
+def test_the_level_sets_the_width_and_not_what_is_determined(survey):
+    result = ot.fit(survey(size=10**5), starts=1)
+    usual, half = ot.intervals(result), ot.intervals(result, level=0.5)
+    widths = [found.upper[1] - found.lower[1] for found in (half, usual)]
+    assert widths[0] / widths[1] == pytest.approx(stats.norm.ppf(0.75) / stats.norm.ppf(0.975), rel=0.1)
+    assert (half.level, half.determined) == (0.5, usual.determined)
+    for options, words in [({"level": 95}, "fraction"), ({"level": 0.99, "bootstrap": 50}, "at least 100")]:
+        with pytest.raises(ValueError, match=words):
+            ot.intervals(result, **options)

@@ -1,10 +1,12 @@
 import dataclasses
 
+import numpy as np
 import pytest
 import torch
 
 import opinion_torch as ot
-from opinion_torch.inference import folds
+from opinion_torch.inference.diagnostics import folds
+from opinion_torch.simulation.example import GRID, two_camps
 
 ZERO = ot.PiecewiseConstantKernel([0, 1], [0]).requires_grad_(False)
 
@@ -34,12 +36,7 @@ def test_a_later_wave_cannot_leak_into_an_earlier_prediction(survey, terms):
     errors = []
     for each in (data, changed):
         result = ot.fit(each, terms=terms, starts=1)
-        errors.append(
-            [
-                folds.held_out_errors(result._template(), fold, result.settings)
-                for fold in folds.split(each)[1]
-            ]
-        )
+        errors.append([folds.held_out_errors(result._problem, fold) for fold in folds.split(each)[1]])
     assert errors[0][0] == errors[1][0]
     assert errors[0][1] != errors[1][1]
 
@@ -84,3 +81,11 @@ def test_whether_the_kernel_adds_to_the_terms_alone(survey, values, adds):
     check = ot.check_model(ot.fit(survey(values, waves=3, terms=[ot.Drift(0.3)]), terms=["drift"], starts=1))
     assert check.interaction == adds
     assert ("adds nothing" in " ".join(check.findings)) != adds
+
+
+def test_a_panel_that_was_detected_is_cross_validated_as_one():
+    solver = ot.ForwardSolver(ot.ConfidenceBoundKernel(4, 0.4), GRID)
+    data = ot.simulate_survey(solver, two_camps(10, 1), range(3), np.arange(10) + 0.5, size=200, agents=200)
+    result = ot.analyze(data, starts=1, grid=ot.Grid(-0.5, 10.5, 22))
+    assert (data.panel, result.data.panel) == (None, True)
+    assert result.validation == ot.validate(result)

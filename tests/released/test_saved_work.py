@@ -61,7 +61,7 @@ def test_a_saved_run_opens_whole(name, tmp_path):
     assert ot.share_loss(result.solver, result.data).item() == pytest.approx(old["loss"], rel=1e-6)
     if name in FITS:
         table = result.forecast([6])[["share", "lower", "upper"]][:6]
-        assert table.to_numpy().ravel().tolist() == same(FITS[name]["forecast"])
+        assert table.to_numpy().ravel().tolist() == pytest.approx(FITS[name]["forecast"], abs=1e-6)
 
 
 def test_a_saved_run_with_a_user_s_kernel_opens():

@@ -1,0 +1,88 @@
+"""A fit with everything that says how far to trust it."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from ..data.observations import Observations
+from ..dynamics.terms import Term
+from ..grid import Grid
+from ..kernels.base import Kernel
+from .diagnostics.validation import cross_validate
+from .diagnostics.verdict import reach_verdict
+from .diagnostics.warnings import grid_warnings
+from .fit import fit
+from .likelihoods import choose_likelihood
+from .records import FitWarning
+from .result import FitResult, Interrupted
+from .search.checkpoint import Checkpoint
+from .search.jobs import Jobs
+from .search.methods import OptimizerLike
+from .search.progress import Callback
+from .uncertainty.bootstrap import resampling_unit
+from .uncertainty.intervals import USUAL_LEVEL, find_intervals
+
+
+def analyze(
+    data: Observations,
+    kernel: Kernel | str = "bins",
+    *,
+    bootstrap: int = 0,
+    resample: str | None = None,
+    terms: Sequence[Term | str] = (),
+    optimizer: OptimizerLike = "gauss-newton",
+    starts: int | None = None,
+    max_iterations: int | None = None,
+    penalty: str | None = None,
+    strength: float | None = None,
+    seed: int = 0,
+    callbacks: Sequence[Callback] = (),
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    grid: Grid | None = None,
+    **solver_options: Any,
+) -> FitResult:
+    """`fit`, then `intervals`, `validate`, `check_model` and a refit on a finer grid, all in one result.
+
+    Args:
+        bootstrap, resample: as for `intervals`.
+        kernel, terms, penalty, strength, grid, solver_options: the model, as for `fit`.
+        optimizer, starts, max_iterations, seed: the search, as for `fit`.
+        callbacks, executor, checkpoint: as for `fit`. The executor and the checkpoint serve the checks too.
+
+    Returns:
+        A `FitResult` with `intervals`, `validation` and `check` filled in. Print it for the verdict.
+
+    Example:
+        >>> import opinion_torch as ot
+        >>> solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 10], [0.3]), ot.Grid(0, 10, 20))
+        >>> f0 = [solver.grid.uniform(0, 6), solver.grid.uniform(3, 10)]
+        >>> data = ot.simulate_survey(solver, f0, range(3), range(1, 10), size=5000)
+        >>> result = ot.analyze(data, ot.PiecewiseConstantKernel([0, 10]), grid=solver.grid)
+        >>> result.check.interaction, result.validation.ratio_to_no_change < 1
+        (True, True)
+    """
+    own = ("bootstrap", "resample", "solver_options", "own")
+    options = {name: value for name, value in locals().items() if name not in own}
+    if bootstrap or resample:
+        resampling_unit(*choose_likelihood(data), bootstrap, resample, USUAL_LEVEL)
+    result = fit(**options, **solver_options)
+    jobs, known = (
+        Jobs(executor, Checkpoint(checkpoint)),
+        len(result.warnings),
+    )  # the fit has checked the checkpoint
+    try:
+        result.intervals, doubts = find_intervals(result, bootstrap, resample, jobs)
+        result.warnings += doubts + grid_warnings(result, result.intervals)
+        result.validation = cross_validate(result._problem.refit(starts=2), jobs, "validation")
+        if not result.validation.converged:
+            result.warnings.append("A refit for the held-out error did not converge, so it may be too high.")
+        result.check = reach_verdict(result, result.intervals, result.validation, jobs)
+    except KeyboardInterrupt:
+        result.warnings.append("The checks of the fit were interrupted.")
+        raise Interrupted(result) from None
+    for text in result.warnings[known:]:
+        warnings.warn(text, FitWarning, stacklevel=2)
+    return result

@@ -1,0 +1,92 @@
+"""Holding data out: which waves a fit may see, and its error on the others."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...data.observations import Observations
+from ..likelihoods.runs import from_start, from_waves, has_next
+from ..search.jobs import Jobs
+from ..search.problem import Problem
+from ..search.starts import Search
+
+FOLDS, LONG_SERIES = 4, 6
+STRENGTHS = (0.0, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
+
+
+class Fold(NamedTuple):
+    """Fit to `train`. Then predict the wave after each of `origins` in `test`, or all of `test` from its start."""
+
+    train: Observations
+    test: Observations
+    origins: Tensor | None
+
+
+class Errors(TypedDict):
+    """Sums of squared errors over `count` held-out cumulative shares."""
+
+    model: float
+    no_change: float
+    past_average: float
+    count: int
+    converged: bool
+
+
+def split(data: Observations) -> tuple[str, list[Fold]]:
+    """The name of the scheme and its folds. There are none if the data is too little."""
+    changing = data._changing
+    if len(changing) >= FOLDS and data.waves.double().median() < LONG_SERIES:
+        parts = [changing[fold::FOLDS] for fold in range(FOLDS)]
+        rests = [[index for index in changing if index not in part] for part in parts]
+        keep = data.keep_populations
+        folds = [Fold(keep(rest), keep(part), None) for rest, part in zip(rests, parts)]
+        return "populations left out", folds
+    # Late means the last third of the times, once there is some change to learn from.
+    times = data.times[data.times > data.start[:, None]].unique()
+    late = times[max(1, len(times) - max(1, round((len(times) + 1) / 3))) :].numpy()
+    blocks = [block for block in np.array_split(late, FOLDS) if len(block)]
+    folds = [fold_after(data, block[0], block[-1]) for block in blocks]
+    folds = [fold for fold in folds if fold.origins is not None and fold.origins.any()]
+    return "later waves" if folds else "none", folds
+
+
+def fold_after(data: Observations, first: float, last: float) -> Fold:
+    """Fit to all waves before `first`, and predict those from `first` to `last` one wave ahead."""
+    following = data.times.roll(-1, dims=1)
+    origins = has_next(data) & (following >= first) & (following <= last)
+    return Fold(data.keep_waves(data.times < first), data, origins)
+
+
+def held_out_errors(problem: Problem, fold: Fold) -> Errors:
+    """Fit afresh, so that nothing learnt from the held-out waves leaks in through the starting point."""
+    found = Search(with_best_strength(replace(problem, data=fold.train), Jobs())).run()
+    runs = (
+        from_start(found.model, fold.test)
+        if fold.origins is None
+        else from_waves(found.model, fold.test, fold.origins)
+    )
+    target = runs.target.where(runs.elapsed[..., None] > 0, torch.nan)
+    with torch.no_grad():
+        guesses = (runs.predict(), runs.first[:, None], runs.average[:, None])
+    model, no_change, past_average = (float((guess - target).square().nansum()) for guess in guesses)
+    count, converged = int(target.isfinite().sum()), found.last["converged"]
+    return Errors(
+        model=model, no_change=no_change, past_average=past_average, count=count, converged=converged
+    )
+
+
+def with_best_strength(problem: Problem, jobs: Jobs) -> Problem:
+    """With the penalty's strength of lowest held-out error, if it is to be chosen; 0 if nothing can be held out."""
+    settings = problem.settings
+    if not settings.strength_chosen:
+        return problem
+    trials = [
+        problem.refit(1, settings=replace(settings, strength=s, strength_chosen=False)) for s in STRENGTHS
+    ]
+    calls = [partial(held_out_errors, trial, fold) for fold in split(problem.data)[1] for trial in trials]
+    errors = np.reshape([job["model"] for job in jobs.map("strength", calls)], (-1, len(STRENGTHS)))
+    return replace(problem, settings=replace(settings, strength=STRENGTHS[int(errors.sum(0).argmin())]))

@@ -1,0 +1,107 @@
+"""Polls in which each wave asks new people."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._messages import option
+from ...data.observations import Observations
+from ..model import Model
+from .base import MANY_GROUPS, Account, Likelihood
+from .densities import completed, possible_shares
+from .multinomial import Whitening, draw, wave_sizes
+from .objective import Objective
+from .runs import Runs
+
+FEWEST_PER_ANSWER = 2  # respondents in the median wave; with fewer, weights for sampling noise do not settle
+
+
+class FreshSamples(Likelihood):
+    """Multinomial samples of known size. The first wave is as noisy as the rest, so it is estimated too.
+
+    Reweighing and minimising in turn finds the joint optimum in θ and the first wave.
+    """
+
+    reweighs = True
+
+    @staticmethod
+    def suits(data: Observations) -> bool:
+        answers = data.thresholds.isfinite().sum(1, keepdim=True) + 1
+        return data.sizes is not None and bool((data.sizes / answers).nanmedian() >= FEWEST_PER_ANSWER)
+
+    @torch.no_grad()
+    def reweighed(self, objective: Objective, stride: float = 1.0) -> Objective:
+        objective = objective.with_better_start(stride) if _estimates_start(objective.runs) else objective
+        runs = objective.runs
+        return objective.weighed_by_noise(runs.linearize(in_first=True), runs.first_root(), stride)
+
+    @torch.no_grad()
+    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> list[Account]:
+        objective, counted = self.objective(model, data), data.sizes is not None
+        if noisy_start := _estimates_start(objective.runs):
+            first = model.solver.grid.cdf(initial, objective.runs.thresholds)
+            objective = replace(objective, runs=replace(objective.runs, first=first))
+            if not self.reweighs:  # such a fit took the first wave as it stood
+                objective = self.reweighed(self.reweighed(objective)).with_better_start()
+        linear = objective.runs.linearize(bins, in_first=True)
+        objective = objective.weighed_by_noise(linear, objective.runs.first_root())
+        account = Account.of(objective, objective.errors(linear.shares), linear.in_parameters)
+        # The first wave scatters as much as the others.
+        scatter = max(np.square(account.residuals).sum() / objective.count, float(counted))
+        false = scatter * _false_information(objective, bins, linear.in_parameters) if noisy_start else 0.0
+        return [replace(account, counted=counted, at_least_one=counted, false_information=false)]
+
+    def resampled(self, data: Observations, unit: str, rng: np.random.Generator) -> Observations:
+        if unit == "populations":
+            return super().resampled(data, unit, rng)
+        shares = draw(
+            completed(data)[0].nan_to_num(0.0), wave_sizes(data).round().clamp(min=1).long().numpy(), rng
+        )
+        return replace(data, shares=shares.where(data.shares.isfinite(), torch.nan))
+
+    def assumptions(self, data: Observations) -> list[str]:
+        cure = f"If the same people answer every wave, give {option('panel', True)}."
+        return [] if data.sizes is None else [f"Each wave is taken as a fresh sample. {cure}"]
+
+
+class RoughSamples(FreshSamples):
+    """Samples too small to weigh, or of unknown size. The fit is the paper's; the intervals allow for sampling."""
+
+    reweighs = False
+
+    @staticmethod
+    def suits(data: Observations) -> bool:
+        return True
+
+    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> list[Account]:
+        plain = (
+            Likelihood.accounts(self, model, data, initial, bins)
+            if len(data.populations) >= MANY_GROUPS
+            else []
+        )
+        return super().accounts(model, data, initial, bins) + plain
+
+    def warnings(self, objective: Objective, data: Observations) -> list[str]:
+        text = (
+            "Most waves have under two respondents an answer, so sampling noise distorts the kernel. Go by its "
+            "intervals, or pool groups or answers."
+        )
+        return [text] if data.sizes is not None and _estimates_start(objective.runs) else []
+
+
+def _estimates_start(runs: Runs) -> bool:
+    """One wave ahead the observed start is what a forecast has, so there it stays as it is."""
+    return not runs.exact and runs.base is None
+
+
+def _false_information(objective: Objective, bins: Tensor, slopes: Tensor) -> np.ndarray:
+    """What errors in the first wave seem to tell about θ: from moving it one standard error along each axis."""
+    runs, total = objective.runs, torch.zeros(slopes.shape[-1], slopes.shape[-1], dtype=torch.float64)
+    for error in cast(Whitening, objective.weights).first_wave_doubt().unbind(-1):
+        moved = replace(runs, first=possible_shares(runs.first + error)).linearize(bins).in_parameters
+        change = objective.weighted(moved - slopes).flatten(0, 1)
+        total += objective.count * change.T @ change
+    return total.numpy()

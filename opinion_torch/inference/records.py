@@ -1,0 +1,129 @@
+"""What is known of a fit, as plain records: how sure it is, whether it beats doing nothing, and whether it fits."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..dynamics.solver import ForwardSolver
+from ..dynamics.terms import Term
+from ..kernels.base import Kernel
+from .likelihoods import Likelihood, choose_likelihood
+from .model import Model
+from .search.problem import Problem, Settings
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, or the data does not determine it. The text is also in `result.warnings`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Intervals:
+    """Intervals for the kernel's average over each bin of distance.
+
+    Attributes:
+        method: "profile", or "bootstrap of" what was resampled.
+        edges, values, lower, upper: the bins, the estimates and their limits. An open limit is infinite.
+        determined: whether the data pins the bin down.
+        parameters: `value`, `lower` and `upper` for each single-number parameter of the kernel and the terms.
+        scatter: the variance of the residuals over that of sampling noise. None where sizes are unknown.
+        p_value: the chance of this much improvement over θ = 0 from noise alone.
+        level: the share of such intervals that hold the true value.
+    """
+
+    method: str
+    edges: list[float]
+    values: list[float]
+    lower: list[float]
+    upper: list[float]
+    determined: list[bool]
+    parameters: dict[str, dict[str, float]]
+    scatter: float | None
+    p_value: float
+    level: float = 0.95
+
+
+@dataclass(frozen=True, kw_only=True)
+class Validation:
+    """Held-out mean squared error of cumulative shares, and its ratio to that of two baselines.
+
+    Attributes:
+        scheme: "later waves", "populations left out", or "none" if there is too little data to hold any out.
+        error, ratio_to_no_change, ratio_to_past_average: None where there is nothing to divide by.
+        shares: how many shares were held out.
+        converged: whether every refit converged.
+    """
+
+    scheme: str
+    error: float | None
+    ratio_to_no_change: float | None
+    ratio_to_past_average: float | None
+    shares: int
+    converged: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelCheck:
+    """Whether the model describes the data.
+
+    Attributes:
+        verdict: the conclusion, in plain words.
+        findings: what it rests on, one sentence each.
+        interaction: whether there is evidence that θ is not zero.
+        fits: False if opinion spreads, or the model predicts clearly worse than "no change".
+        mean_drifts, variance_grows: changes in the data that the model does not make.
+        suggested_term: the term that would lower the held-out error most, if any helps.
+        alternatives: the held-out error over that of "no change", for each other model that was tried.
+    """
+
+    verdict: str
+    findings: list[str]
+    interaction: bool
+    fits: bool
+    mean_drifts: bool
+    variance_grows: bool
+    suggested_term: str | None
+    alternatives: dict[str, float]
+
+
+@dataclass(eq=False, kw_only=True)
+class Fitted:
+    """The parts of a `FitResult`, for the code that its methods call."""
+
+    solver: ForwardSolver = field(repr=False)
+    data: Observations = field(repr=False)
+    initial: Tensor = field(repr=False)
+    loss: float
+    converged: bool
+    reason: str
+    losses: list[float] = field(repr=False)
+    warnings: list[str]
+    settings: Settings = field(repr=False)
+    intervals: Intervals | None = field(default=None, repr=False)
+    validation: Validation | None = field(default=None, repr=False)
+    check: ModelCheck | None = field(default=None, repr=False)
+    provenance: dict[str, str] = field(default_factory=dict, repr=False)
+    likelihood: Likelihood = field(default=None, repr=False)  # type: ignore[assignment]
+    _given: list[float] = field(repr=False)
+
+    def __post_init__(self) -> None:
+        self.likelihood = self.likelihood or choose_likelihood(self.data)[1]
+
+    @property
+    def kernel(self) -> Kernel:
+        """The fitted θ."""
+        return self.solver.kernel
+
+    @property
+    def terms(self) -> list[Term]:
+        """The fitted extra terms."""
+        return list(self.solver.terms)  # type: ignore[arg-type]
+
+    @property
+    def _model(self) -> Model:
+        return Model(self.solver)
+
+    @property
+    def _problem(self) -> Problem:
+        """The fit as it was posed, with the model as it was before it saw the data."""
+        return Problem(self._model.copy(self._given), self.data, self.likelihood, self.settings)

@@ -1,0 +1,1 @@
+"""The search for the best parameters. It minimises whatever objective the likelihood gives it."""

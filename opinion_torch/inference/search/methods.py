@@ -1,0 +1,87 @@
+"""The optimizers that `fit` accepts, each as a function from parameter groups to an `Optimizer`."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..._messages import InputError
+from ...optim.gauss_newton import GaussNewton
+from ...optim.projected import AdaptiveProjectedGradient
+from .parameters import Groups
+
+Method = Callable[[Groups], Optimizer]
+OptimizerLike = str | Optimizer | Callable[[list[Tensor]], Optimizer]
+
+
+def gauss_newton(groups: Groups, tolerance: float = 1e-8) -> GaussNewton:
+    keys = ("params", "lower", "upper", "scale")
+    return GaussNewton([{key: group[key] for key in keys} for group in groups], tolerance=tolerance)
+
+
+def _projected(groups: Groups, spectral: bool) -> Optimizer:
+    merged: dict[tuple[bool, float], list[Tensor]] = {}
+    for group in groups:  # Algorithm 1 keeps the paper's step sizes whatever the units
+        kind = (group["lower"] == 0, group["scale"] if spectral else 1.0)
+        merged.setdefault(kind, []).extend(group["params"])
+    return AdaptiveProjectedGradient(
+        [
+            {
+                "params": params,
+                "nonnegative": bounded,
+                "lr": 0.01 * size,
+                "lr_max": (0.1 if spectral else 0.05) * size,
+            }
+            for (bounded, size), params in merged.items()
+        ],
+        spectral=spectral,
+    )
+
+
+def _adam(groups: Groups) -> Optimizer:
+    # A loss of squared shares has tiny gradients, which Adam's usual eps would swamp.
+    return torch.optim.Adam(
+        [{"params": group["params"], "lr": 0.03 * group["scale"]} for group in groups], eps=1e-14
+    )
+
+
+METHODS: dict[str, Method] = {
+    "gauss-newton": gauss_newton,
+    "algorithm1": partial(_projected, spectral=False),
+    "spectral": partial(_projected, spectral=True),
+    "adam": _adam,
+}
+
+
+def as_method(optimizer: OptimizerLike, originals: list[Tensor]) -> tuple[str, Method]:
+    """A name and a method. An instance is rebuilt with its settings on copies of the `originals`."""
+    if optimizer is GaussNewton:
+        optimizer = "gauss-newton"
+    if isinstance(optimizer, Optimizer):
+        places = {id(parameter): place for place, parameter in enumerate(originals)}
+        recipe = [
+            group | {"params": [places.get(id(p)) for p in group["params"] if p.requires_grad]}
+            for group in optimizer.param_groups
+        ]
+        if any(None in group["params"] for group in recipe):
+            raise InputError(
+                "optimizer must be built on the parameters of the kernel and terms that are passed."
+            )
+        return type(optimizer).__name__, partial(_rebuild, type(optimizer), recipe)
+    if callable(optimizer):
+        name = getattr(getattr(optimizer, "func", optimizer), "__name__", "custom")
+        name = name.replace("<lambda>", "custom")
+        return name, lambda groups: optimizer([group["params"][0] for group in groups])
+    if optimizer not in METHODS:
+        raise InputError(
+            f"optimizer must be a torch optimizer or one of {', '.join(METHODS)}, not {optimizer!r}."
+        )
+    return optimizer, METHODS[optimizer]
+
+
+def _rebuild(kind: Callable[[Groups], Optimizer], recipe: Groups, groups: Groups) -> Optimizer:
+    return kind(
+        [group | {"params": [groups[place]["params"][0] for place in group["params"]]} for group in recipe]
+    )

@@ -1,0 +1,141 @@
+"""The search for the best parameters: several starts, then the best of them refined or reweighed."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+from ...dynamics.equation import choose_step
+from ...optim.vectors import flatten
+from ..likelihoods.objective import Objective
+from ..model import Model, has_free_weights, trainable
+from ..scales import Scales
+from .descent import EXACT, Descent, Step, descend
+from .jobs import Jobs
+from .loss import Loss
+from .methods import Method, gauss_newton
+from .parameters import parameter_groups, starting_point
+from .problem import Problem
+
+MOST_STARTS, MOST_ROUNDS = 32, 30
+# Starts are explored loosely, since a bad one can creep for ever, and only the best is refined.
+ROUGH, FINE, NETWORK = 1e-4, 1e-9, 1e-3
+SAME_LOSS = 1.003  # two rough descents to one minimum end within this ratio
+RATE_MARGIN = 1.6  # how far the rates may rise during a descent before the time step halves
+FULL_STRIDES, STRIDE_DECAY = 4, 0.7  # nearly empty answers make full strides circle the optimum
+SETTLED = 0.05  # standard errors by which a round of weighing may still move the estimate
+
+
+class Found(NamedTuple):
+    """Where a search ended. `last` is the descent whose `converged` and `reason` speak for all of it."""
+
+    model: Model
+    objective: Objective
+    last: Descent
+    starts: list[Descent]
+
+
+@dataclass(frozen=True)
+class Search:
+    """Solves a problem with `method`, by default Gauss–Newton, and tells `report` of each stage and step."""
+
+    problem: Problem
+    method: Method | None = None
+    jobs: Jobs = field(default_factory=Jobs)
+    report: Callable[[str, Step], None] = lambda stage, step: None
+
+    @property
+    def tolerance(self) -> float:
+        """A network has no one best set of weights to close in on; it only creeps."""
+        return NETWORK if has_free_weights(self.problem.template.solver.kernel) else FINE
+
+    def run(self) -> Found:
+        problem, model = self.problem, self.problem.template.copy()
+        objective, starts = problem.likelihood.objective(model, problem.data), []
+        if not trainable(model):
+            last = Descent(vector=[], loss=0.0, converged=True, reason="there is nothing to fit", steps=[])
+            return Found(model, objective, last, [])
+        for descent in self._descents(objective):
+            starts.append(descent)
+            if self._enough([start["loss"] for start in starts]):
+                break
+        last = min(starts, key=lambda descent: descent["loss"])
+        model.set_vector(last["vector"])
+        unfinished = self.tolerance == FINE and len(last["steps"]) < problem.settings.max_iterations
+        if last["loss"] > EXACT and problem.likelihood.reweighs:
+            objective, last = self._weigh(objective)
+        elif last["loss"] > EXACT and unfinished and self.method is None:
+            self._steady_step(objective)
+            last = self._descend(objective, "refining", FINE)
+        model.solver.max_step = problem.template.solver.max_step
+        return Found(model, objective, last, starts)
+
+    def _descents(self, objective: Objective) -> Iterator[Descent]:
+        starts = self.problem.settings.starts
+        if self.jobs.executor is None:
+            yield from (self._start(index, objective) for index in range(starts or MOST_STARTS))
+            return
+        alone, batch = Search(self.problem, self.method), starts or 4
+        for first in range(0, starts or MOST_STARTS, batch):
+            calls = [partial(alone._start, index, objective) for index in range(first, first + batch)]
+            for index, descent in enumerate(self.jobs.map("finished start", calls, first), first):
+                for step in descent["steps"]:
+                    self.report(f"start {index + 1}", step)
+                yield descent
+
+    def _start(self, index: int, objective: Objective) -> Descent:
+        problem, model = self.problem, objective.runs.model
+        data, given, scales = problem.data, flatten(trainable(problem.template)), Scales.of(problem.data)
+        model.set_vector(
+            starting_point(parameter_groups(model, scales), given, problem.settings.seed, index).tolist()
+        )
+        # Early change is nearly linear in θ, so a fit to it leads past most local minima. Every fourth start
+        # goes without, in case the early waves mislead.
+        elapsed = data.times - data.start[:, None]
+        early, warm_up = elapsed <= scales.horizon / 4, None
+        if self.method is None and index % 4 != 3 and (early & (elapsed > 0)).sum(1).max() >= 3:
+            warm_up = Loss(problem.likelihood.objective(model, data.keep_waves(early)), scales)
+        return self._descend(objective, f"start {index + 1}", max(ROUGH, self.tolerance), warm_up)
+
+    def _loss(self, objective: Objective) -> Loss:
+        settings = self.problem.settings
+        return Loss(objective, Scales.of(self.problem.data), settings.penalty, settings.strength)
+
+    def _descend(
+        self, objective: Objective, stage: str, tolerance: float, warm_up: Loss | None = None
+    ) -> Descent:
+        method = self.method or partial(gauss_newton, tolerance=tolerance)
+        report, limit = partial(self.report, stage), self.problem.settings.max_iterations
+        return descend(self._loss(objective), method, limit, report, self.jobs.checkpoint, stage, warm_up)
+
+    def _enough(self, losses: list[float]) -> bool:
+        agree = (
+            sum(loss <= min(losses) * SAME_LOSS for loss in losses) >= self.problem.likelihood.agreeing_starts
+        )
+        return self.problem.settings.starts is None and (min(losses) <= EXACT or agree)
+
+    def _steady_step(self, objective: Objective) -> None:
+        """The loss jumps a little where the time step halves, so take a step that is well short of that."""
+        problem, solver = self.problem, objective.runs.model.solver
+        if not problem.likelihood.keeps_step(problem.template, problem.data):
+            rate = solver._equation(solver.kernel._tensor(objective.runs.start)).fastest_rate(solver.grid.dx)
+            step = choose_step(RATE_MARGIN * rate, problem.template.solver.max_step)
+            solver.max_step = min(step, Scales.of(problem.data).horizon)
+
+    def _weigh(self, objective: Objective) -> tuple[Objective, Descent]:
+        for number in range(1, MOST_ROUNDS + 1):
+            if number < FULL_STRIDES:  # the first weights can move the rates a long way
+                self._steady_step(objective)
+            objective = self.problem.likelihood.reweighed(
+                objective, STRIDE_DECAY ** max(0, number - FULL_STRIDES)
+            )
+            before = float(self._loss(objective).value().detach())
+            descent = self._descend(objective, f"weighing {number}", self.tolerance)
+            gain = (before - descent["loss"]) / max(descent["loss"], 0.05)  # in units of the scatter
+            settled = number > 1 and gain <= max(SETTLED**2 / objective.count, self.tolerance)
+            if settled or not descent["converged"]:
+                return objective, descent
+        return objective, descent | {
+            "converged": False,
+            "reason": "the weights for sampling noise did not settle",
+        }

@@ -1,0 +1,104 @@
+"""A fit in words and rows, for the terminal, a notebook and the page alike."""
+
+import math
+from html import escape
+from typing import Self
+
+import pandas as pd
+
+from ..data.observations import Observations
+from .model import report_edges
+from .records import Fitted
+from .scales import Scales
+
+
+class Summary(str):
+    """The text that the command prints. It shows as that text at a prompt, and as tables in a notebook."""
+
+    _html: str
+
+    def __new__(cls, result: Fitted) -> Self:
+        lead = [verdict(result), *(f"- {text}" for text in (result.check.findings if result.check else []))]
+        title = f"The kernel θ, in meetings per {time_unit(result.data)}:"
+        end = [status(result), *(f"Warning: {text}" for text in result.warnings)]
+        texts = [table.to_string(index=False, col_space=12) for table in tables(result)]
+        self = super().__new__(cls, "\n\n".join(["\n".join(lead), title, *texts, "\n".join(end)]))
+        before, after = ([f"<p>{escape(text)}</p>" for text in part] for part in ([*lead, title], end))
+        middle = [table.to_html(index=False) for table in tables(result)]
+        self._html = "\n".join([f"<strong>{before[0]}</strong>", *before[1:], *middle, *after])
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str(self),)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def tables(result: Fitted) -> list[pd.DataFrame]:
+    """The kernel's bins, then the single numbers if there are any. Every cell is text."""
+    interval = f"{100 * (result.intervals.level if result.intervals else 0.95):g}% interval"
+    headers = (["distance", "θ", interval, "determined"], ["parameter", "value", interval])
+    parts = zip(headers, (_kernel_rows(result), _parameter_rows(result)))
+    return [pd.DataFrame(rows, columns=header[: len(rows[0])]) for header, rows in parts if rows]
+
+
+def time_unit(data: Observations, plural: bool = False) -> str:
+    """What rates are per."""
+    if data.calendar is None:
+        return "units of time" if plural else "unit of time"
+    return data.calendar.unit + "s" * plural
+
+
+def verdict(result: Fitted) -> str:
+    """The conclusion in one sentence."""
+    if not result.converged:
+        return "The fit did not converge, so do not rely on this kernel."
+    return (
+        result.check.verdict
+        if result.check
+        else "The fit converged. It has not been checked against held-out data."
+    )
+
+
+def status(result: Fitted) -> str:
+    """How the optimizer ended."""
+    ending = "converged" if result.converged else "stopped without converging"
+    return (
+        f"The fit {ending} after {len(result.losses)} steps: {result.reason}. The loss is {result.loss:.3g}."
+    )
+
+
+def _kernel_rows(result: Fitted) -> list[tuple[str, ...]]:
+    """One for each bin. Without intervals, only the first two columns."""
+    edges, found = report_edges(result.kernel, result.data), result.intervals
+    rows, rounding = [], 1e-9 * Scales.of(result.data).rate
+    for k, value in enumerate(result.kernel.averages(edges).tolist()):
+        more = (
+            (_range(found.lower[k], found.upper[k]), "yes" if found.determined[k] else "no") if found else ()
+        )
+        rows.append((_range(edges[k], edges[k + 1]), _number(value if value > rounding else 0), *more))
+    return rows
+
+
+def _parameter_rows(result: Fitted) -> list[tuple[str, ...]]:
+    """One for each single-number parameter of the kernel and the terms."""
+    if result.intervals is None:
+        return [(type(term).__name__.lower(), _number(term.strength.item())) for term in result.terms]
+    found = result.intervals.parameters.items()
+    return [
+        (name, _number(limits["value"]), _range(limits["lower"], limits["upper"])) for name, limits in found
+    ]
+
+
+def _number(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"
+
+
+def _range(low: float, high: float) -> str:
+    if math.isinf(high):
+        return "any value" if math.isinf(low) else f"{_number(low)} or more"
+    return f"up to {_number(high)}" if math.isinf(low) else f"{_number(low)} to {_number(high)}"

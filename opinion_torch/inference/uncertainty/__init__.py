@@ -1,0 +1,1 @@
+"""How sure a fit is: the linearised fit, profiles, overdispersion and the bootstrap."""

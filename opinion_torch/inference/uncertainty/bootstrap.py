@@ -1,0 +1,49 @@
+"""Intervals from refitting to resampled data."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..._messages import InputError, option
+from ...data.observations import Observations
+from ..likelihoods.base import Likelihood
+from ..records import Fitted
+from ..search.jobs import Jobs
+from ..search.problem import Problem
+from ..search.starts import Search
+
+
+def resampling_unit(
+    data: Observations, likelihood: Likelihood, draws: int, asked: str | None, level: float
+) -> str:
+    """What to resample. Raises if the options or the data do not allow it."""
+    if draws < (fewest := max(20, math.ceil(1 / (1 - level) - 1e-9))):
+        raise InputError(f"{option.bootstrap} needs at least {fewest} draws for this level, not {draws}.")
+    if asked not in (None, "populations", "respondents"):
+        raise InputError(f"{option.resample} must be populations or respondents, not {asked!r}.")
+    return likelihood.resampling_unit(data, asked)
+
+
+def bootstrap_limits(
+    result: Fitted, edges: list[float], columns: list[int], draws: int, unit: str, level: float, jobs: Jobs
+) -> tuple[np.ndarray, int]:
+    """Limits of the bins and then of the parameters in `columns`; and how many refits failed."""
+    refit = partial(_refit, result._problem.refit(starts=1, template=result._model), edges, unit)
+    fits = list(jobs.map(f"bootstrap of {unit}", [partial(refit, draw) for draw in range(draws)]))
+    table = np.array([fit["averages"] + [fit["vector"][column] for column in columns] for fit in fits])
+    tail, count = (1 - level) / 2, len(result.data.populations)
+    if unit == "populations":  # resampling a few understates their spread, so look further into the tails
+        tail = stats.norm.cdf(stats.t.ppf(tail, count - 1) * (count / (count - 1)) ** 0.5)
+    limits = np.quantile(table, [tail, 1 - tail], axis=0, method="weibull")
+    return limits, sum(not fit["converged"] for fit in fits)
+
+
+def _refit(problem: Problem, edges: list[float], unit: str, draw: int) -> dict[str, Any]:
+    rng = np.random.default_rng([problem.settings.seed, 1, draw])
+    found = Search(replace(problem, data=problem.likelihood.resampled(problem.data, unit, rng))).run()
+    averages = found.model.solver.kernel.averages(edges).tolist()
+    return {"averages": averages, "vector": found.model.vector(), "converged": found.last["converged"]}

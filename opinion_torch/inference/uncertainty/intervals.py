@@ -1,0 +1,127 @@
+"""How sure the kernel is, and which distances the data cannot see."""
+
+import math
+import warnings
+from concurrent.futures import Executor
+
+import numpy as np
+
+from ..._messages import InputError
+from ...dynamics.terms import Term
+from ..likelihoods.densities import spanned
+from ..model import has_free_weights
+from ..records import Fitted, FitWarning, Intervals
+from ..search.jobs import Jobs
+from .bootstrap import bootstrap_limits, resampling_unit
+from .linearised import LinearisedFit
+
+USUAL_LEVEL = 0.95  # whether a bin is determined is judged at this level, whatever level is asked for
+FARTHEST = (
+    20  # heights of the kernel; beyond, the linearisation says nothing, since a fast rate's effect levels off
+)
+
+
+def intervals(
+    result: Fitted,
+    *,
+    level: float = 0.95,
+    bootstrap: int = 0,
+    resample: str | None = None,
+    executor: Executor | None = None,
+) -> Intervals:
+    """Intervals for the kernel in bins of distance, and for single-number parameters.
+
+    By default they are profile intervals under θ ≥ 0, from the fit's linearisation. Each bin may move
+    up or down on its own, whatever the kind of kernel, and a penalty does not narrow them.
+
+    Args:
+        result: a `FitResult`.
+        level: the share of such intervals that should hold the true value.
+        bootstrap: the number of refits, to use percentile intervals in their place. 200 is usual.
+        resample: "populations" or "respondents". By default populations, if there are at least eight
+            or the data is a panel.
+        executor: runs the refits.
+
+    Returns:
+        `Intervals`, with `values`, `lower`, `upper` and `determined` for each bin. `result` is left as it is.
+
+    Example:
+        >>> import opinion_torch as ot
+        >>> solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 10], [0.3]), ot.Grid(0, 10, 40))
+        >>> data = ot.simulate_survey(solver, solver.grid.uniform(), range(4), range(1, 10), size=5000)
+        >>> found = ot.intervals(ot.fit(data, ot.PiecewiseConstantKernel([0, 10])), level=0.99)
+        >>> found.lower[0] < 0.3 < found.upper[0], found.determined
+        (True, [True])
+    """
+    if not 0 < level < 1:
+        raise InputError(f"level must be a fraction between 0 and 1, such as 0.95, not {level:g}.")
+    found, doubts = find_intervals(result, bootstrap, resample, Jobs(executor), float(level))
+    for text in doubts:
+        warnings.warn(text, FitWarning, stacklevel=2)
+    return found
+
+
+def find_intervals(
+    result: Fitted, bootstrap: int, resample: str | None, jobs: Jobs, level: float = USUAL_LEVEL
+) -> tuple[Intervals, list[str]]:
+    """The intervals, and reasons to distrust them."""
+    local = LinearisedFit(result)
+    bins, scales, names = len(local.edges) - 1, local.scales, _single_numbers(result, local)
+    columns = local.bin_columns[:bins] + list(names.values())
+    # The bins stand in for a network's weights when its terms get their limits.
+    free = local.bin_columns if has_free_weights(result.kernel) else local.parameter_columns
+    values, usual = (
+        (local.point * local.scale)[columns],
+        local.limits(columns[:bins], local.bin_columns, USUAL_LEVEL),
+    )
+    asked = usual if level == USUAL_LEVEL else local.limits(columns[:bins], local.bin_columns, level)
+    lower, upper = np.hstack([asked, local.limits(columns[bins:], free, level)])
+
+    seen = spanned(result.data, local.edges).numpy()
+    # The longer arm, because an interval that zero cuts short is no more precise for that.
+    margin = np.abs(usual - values[:bins]).max(0)
+    # Determined: known to within the kernel's own height, or to within one meeting over the whole series.
+    height = max(float(usual[0, seen].max(initial=0)), 1 / scales.horizon)
+    unbounded = ~seen | (margin > FARTHEST * height) | (usual[1] >= scales.ceiling)
+
+    method, doubts = "profile", []
+    if bootstrap or resample:
+        unit = resampling_unit(result.data, result.likelihood, bootstrap, resample, level)
+        (low, high), failed = bootstrap_limits(
+            result, local.edges, columns[bins:], bootstrap, unit, level, jobs
+        )
+        method, lower, upper = f"bootstrap of {unit}", np.minimum(low, values), np.maximum(high, values)
+        if failed > (1 - level) / 2 * bootstrap:  # fewer cannot move a limit far
+            doubts = [
+                f"{failed} of {bootstrap} bootstrap refits did not converge, so the intervals are rough."
+            ]
+    quadratic, scatter = local.quadratic(local.accounts[0], local.bin_columns)
+    found = Intervals(
+        method=method,
+        edges=local.edges,
+        values=values[:bins].tolist(),
+        lower=np.where(seen, lower[:bins], 0.0).tolist(),
+        upper=np.where(unbounded, math.inf, upper[:bins]).tolist(),
+        determined=(~unbounded & (margin <= height)).tolist(),
+        parameters={
+            name: {"value": float(values[place]), "lower": float(lower[place]), "upper": float(upper[place])}
+            for place, name in enumerate(names, bins)
+        },
+        scatter=scatter.ratio if local.accounts[0].counted else None,
+        p_value=quadratic.p_value(range(bins), float(np.median(scatter.factor[:bins])), scatter.degrees),
+        level=level,
+    )
+    return found, doubts
+
+
+def _single_numbers(result: Fitted, local: LinearisedFit) -> dict[str, int]:
+    """The column of each parameter that is one number: "bound" or "rate" for the kernel, "resets" and so on."""
+    names, column = {}, 0
+    for group in local.groups:
+        owner, parameter = group["owner"], group["params"][0]
+        if isinstance(owner, Term):
+            names[type(owner).__name__.lower()] = column
+        elif parameter.ndim == 0 and not has_free_weights(result.kernel):
+            names[group["name"]] = column
+        column += parameter.numel()
+    return names

@@ -1,0 +1,50 @@
+"""How much more the data scatters than sampling noise explains, and what that does to each estimate."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from ..likelihoods.base import MANY_GROUPS
+
+LEVEL = 0.01  # at which scatter counts as more than sampling noise
+MOST_LAG = 0.95  # a correlation from wave to wave of 1 would leave no information at all
+
+
+class Scatter(NamedTuple):
+    """`factor` multiplies the variance of each estimate, and is itself known to `degrees` degrees of freedom."""
+
+    ratio: float
+    factor: np.ndarray
+    degrees: float
+
+
+def estimate_scatter(
+    residuals: np.ndarray, slopes: np.ndarray, seen: np.ndarray, groups: np.ndarray, at_least_one: bool
+) -> Scatter:
+    """From whitened residuals (rows, waves, thresholds) and their derivatives (..., parameters).
+
+    `groups` (rows, waves) numbers the sets of residuals that are independent, such as the populations.
+    """
+    count = slopes.shape[-1]
+    jacobian = slopes.reshape(-1, count)
+    degrees = int(seen.sum()) - np.linalg.matrix_rank(jacobian)
+    if degrees < 1:  # the fit can match any data, so only known sizes say anything of the noise
+        return Scatter(1.0, np.full(count, 1.0 if at_least_one else np.inf), 1e6)
+    ratio = max(float(np.square(residuals).sum() / degrees), 1e-12)  # no solver is more exact than that
+    if at_least_one and stats.chi2.sf(ratio * degrees, degrees) > LEVEL:
+        return Scatter(ratio, np.full(count, max(ratio, 1.0)), 1e6)
+
+    # Beyond sampling noise the residuals are real movement, which lasts from wave to wave.
+    earlier, later = residuals[:, :-1], residuals[:, 1:]
+    lag = float(np.clip((earlier * later).sum() / (np.square(residuals).sum() or 1.0), 0, MOST_LAG))
+    factor = np.full(count, ratio * (1 + lag) / (1 - lag))
+    number = len(np.unique(groups[seen.any(-1)]))
+    if number < MANY_GROUPS:
+        return Scatter(ratio, factor, degrees)
+    # With enough groups, how much they disagree on each parameter is the more direct measure.
+    scores = np.zeros((groups.max() + 1, count))
+    np.add.at(scores, groups, np.einsum("rwt,rwtp->rwp", residuals, slopes))
+    inverse = np.linalg.pinv(jacobian.T @ jacobian, hermitian=True)
+    sandwich = np.square(scores @ inverse).sum(0) * number / (number - 1)
+    return Scatter(ratio, np.maximum(factor, sandwich / np.maximum(np.diag(inverse), 1e-300)), number - 1)
