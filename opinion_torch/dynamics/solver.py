@@ -30,7 +30,7 @@ class ForwardSolver(nn.Module):
     Args:
         kernel: θ.
         grid: the cells of the opinion axis.
-        terms: any of `Resets`, `Diffusion` and `Drift`, added to the right-hand side.
+        terms: any of `Resets`, `Diffusion`, `Drift` and `Anchor`, added to the right-hand side.
         backend: "torch" is plain torch, "fused" is compiled CPU code, and "auto" picks "fused" on the CPU.
         max_step: the longest time step. It is halved as often as the rates need. By default the step
             is 0.2, and is also doubled where the rates are slow.
@@ -53,7 +53,7 @@ class ForwardSolver(nn.Module):
         if not isinstance(kernel, Kernel):
             raise TypeError("kernel must be a Kernel. Subclass Kernel, or wrap a network in NeuralKernel.")
         if not all(isinstance(term, Term) for term in terms):
-            raise TypeError("terms must be instances of Resets, Diffusion or Drift.")
+            raise TypeError("terms must be instances of Resets, Diffusion, Drift or Anchor.")
         if backend not in BACKENDS:
             raise InputError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}.")
         if max_step is not None and not 0 < max_step < math.inf:

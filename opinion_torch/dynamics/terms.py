@@ -12,7 +12,7 @@ from ..kernels.base import Bounded, scalar_parameter
 
 
 class Term(Bounded):
-    """A term that is proportional to its one parameter."""
+    """A term that is proportional to its first parameter."""
 
     @property
     def strength(self) -> Tensor:
@@ -25,6 +25,10 @@ class Term(Bounded):
         The bands multiply the cell to the left, the cell itself and the cell to the right.
         """
         raise NotImplementedError
+
+    def _slopes(self, grid: Grid, base: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """The derivatives of A and b in each parameter, in the order of `_units`."""
+        return [self(grid, base)]
 
 
 class Resets(Term):
@@ -92,7 +96,44 @@ class Drift(Term):
         return _hops(right, left, grid.cells), torch.zeros_like(base)
 
 
-TERMS: dict[str, type[Term]] = {"resets": Resets, "diffusion": Diffusion, "drift": Drift}
+class Anchor(Term):
+    """∂f/∂t = ∂/∂x [rate · (x − position) · f]: everyone is pulled toward one position.
+
+    The mean closes its gap to `position` as exp(−rate · t), exactly if that lies between the centres of the
+    end cells. Opinion that reaches an end of the axis stays there. Mass hops only toward the position, which
+    is the least blur that keeps f ≥ 0: a diffusion of rate·|x − position|·dx/2.
+
+    Args:
+        rate: the fraction of the gap that is closed per unit of time.
+        position: on the opinion axis.
+    """
+
+    nonnegative = ("rate",)
+    _units: ClassVar = {"rate": (-1, 0), "position": (0, 1)}
+
+    def __init__(self, rate: float = 0.0, position: float = 0.0) -> None:
+        super().__init__()
+        self.rate = scalar_parameter(rate, "rate")
+        self.position = scalar_parameter(position, "position")
+        self._check()
+
+    def forward(self, grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
+        # Each cell moves at the speed of its centre, not of its edges, which makes the mean exact.
+        gap = self._gap(grid, base)
+        right, left = (gap.abs() + gap) / 2, (gap.abs() - gap) / 2
+        return _hops(right[:-1], left[1:], grid.cells), torch.zeros_like(base)
+
+    def _slopes(self, grid: Grid, base: Tensor) -> list[tuple[Tensor, Tensor]]:
+        sign, half = self._gap(grid, base).sign(), self.rate.to(base) / (2 * grid.dx)
+        in_position = _hops(half * (sign[:-1] + 1), half * (sign[1:] - 1), grid.cells)
+        return [self(grid, base), (in_position, torch.zeros_like(base))]
+
+    def _gap(self, grid: Grid, base: Tensor) -> Tensor:
+        """From each cell's centre to the position, in cells."""
+        return (self.position.to(base) - grid.centers.to(base)) / grid.dx
+
+
+TERMS: dict[str, type[Term]] = {"resets": Resets, "diffusion": Diffusion, "drift": Drift, "anchor": Anchor}
 
 
 def _hops(right: Tensor, left: Tensor, cells: int) -> Tensor:

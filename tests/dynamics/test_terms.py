@@ -67,3 +67,22 @@ def test_terms_at_zero_leave_the_paper_s_model(backend):
         for each in ([], terms)
     ]
     assert torch.equal(*runs)
+
+
+@pytest.mark.parametrize("position", [0.005, 0.3, 0.425, 0.8137])
+def test_an_anchor_relaxes_the_mean_exponentially(position, backend):
+    f0 = GRID.normalize(np.random.default_rng(0).random(100) ** 8)
+    f = run(ot.Anchor(0.6, position), f0, 1.5, backend)
+    assert abs(GRID.mean(f) - position - (GRID.mean(f0) - position) * math.exp(-0.9)) < 1e-10
+    assert f.sum() * GRID.dx == pytest.approx(1, abs=1e-12)
+    assert f.min() >= 0
+
+
+def test_an_anchor_blurs_as_little_as_whole_hops_can(backend):
+    """Each person's distance in cells is then binomial, and otherwise it would shrink with no spread."""
+    f, kept = run(ot.Anchor(0.5, 0.205), GRID.uniform(0.8, 0.81), 1, backend), math.exp(-0.5)
+    assert GRID.variance(f) == pytest.approx(60 * kept * (1 - kept) * GRID.dx**2, rel=1e-6)
+
+
+def test_an_anchor_beyond_the_axis_gathers_everyone_at_the_end(backend):
+    assert run(ot.Anchor(1, 1.5), GRID.uniform(), 2.5, backend)[-1] * GRID.dx == pytest.approx(1)
