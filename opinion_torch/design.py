@@ -16,6 +16,8 @@ from .dynamics.solver import ForwardSolver
 from .grid import Grid, as_density
 from .inference.likelihoods.densities import answer_shares
 from .inference.likelihoods.multinomial import padded_chances
+from .inference.likelihoods.runs import NUDGE
+from .inference.response import Response, View
 from .kernels.piecewise import PiecewiseConstantKernel
 
 Choice = list[list[int]]  # indices of populations, times and thresholds
@@ -61,6 +63,7 @@ def design_survey(
     grid: Grid,
     size: float,
     first_wave_size: float | None = None,
+    response_noise: float = 0.0,
     max_populations: int | None = None,
     max_waves: int | None = None,
     max_thresholds: int | None = None,
@@ -73,6 +76,7 @@ def design_survey(
         size: respondents in each wave of each population.
         first_wave_size: respondents of a wave at t = 0 that measures f0 at all candidate thresholds.
             By default f0 is known exactly, as in the paper.
+        response_noise: the SD of the error in each answer. With `first_wave_size` it has to be estimated too.
         max_populations, max_waves, max_thresholds: the budget.
     """
     f0 = torch.atleast_2d(as_density(f0, grid, "f0")).detach()
@@ -92,15 +96,23 @@ def design_survey(
 
     moves = None if first_wave_size is None else _first_wave_errors(f0, thresholds, grid, first_wave_size)
     solvers = [ForwardSolver(deepcopy(kernel), grid).double().cpu().requires_grad_() for kernel in kernels]
-    runs = [linearize(solver, f0, times, thresholds, f0_directions=moves) for solver in solvers]
-    shares, slopes = (torch.stack(part) for part in zip(*runs))
+    response, bins = Response.given(response_noise, grid.high - grid.low), len(kernels[0].values)
+    shares, slopes = _linearized(solvers, f0, times, thresholds, moves, response)
+    before = torch.zeros(len(kernels), len(f0), slopes.shape[-1], slopes.shape[-1], dtype=torch.float64)
+    if response is None:  # the errors in f0 are scaled to be of unit variance
+        before[..., bins + 1 :, bins + 1 :] = torch.eye(slopes.shape[-1] - bins - 1)
+    elif first_wave_size is not None:
+        before = _information(
+            *_linearized(solvers, f0, 0 * times[:1], thresholds, moves, response), first_wave_size
+        )
     norms = torch.stack([kernel.values.detach().double().cpu().norm() for kernel in kernels])
-    bins = len(kernels[0].values)
 
     def error(choice: Choice, prior: float = 1e-4) -> float:
         """A faint prior keeps a blind design finite, so that the search can find its way out of one."""
         rows: tuple = (slice(None), *np.ix_(*choice))
-        information = _information(shares[rows], slopes[rows], size, bins) * norms[:, None, None] ** 2
+        full = _information(shares[rows], slopes[rows], size) + before[:, choice[0]]
+        # Each population has its own errors in f0, and all share the response noise.
+        information = _without(_without(full, bins + 1).sum(1), bins) * norms[:, None, None] ** 2
         return float((1 / (torch.linalg.eigvalsh(information).clamp(min=0) + prior)).sum(-1).sqrt().mean())
 
     counts = (len(f0), len(times), len(thresholds))
@@ -124,13 +136,40 @@ def _first_wave_errors(f0: Tensor, thresholds: Tensor, grid: Grid, size: float) 
     return (within - chances) * f0 / (size * chances.clamp(min=1e-12)).sqrt()
 
 
-def _information(shares: Tensor, slopes: Tensor, size: float, bins: int) -> Tensor:
-    """(kernels, bins, bins), for multinomial counts. Columns past `bins` are each population's errors in f0."""
-    chances = padded_chances(shares, size)
-    scores = (answer_shares(slopes.mT, total=0).mT * (size / chances).sqrt()[..., None]).flatten(2, 3)
-    full = scores.mT @ scores
-    own, shared, nuisance = full[..., :bins, :bins], full[..., :bins, bins:], full[..., bins:, bins:]
-    return (own - shared @ torch.linalg.solve(nuisance + torch.eye(nuisance.shape[-1]), shared.mT)).sum(1)
+@torch.no_grad()
+def _linearized(
+    solvers: list[ForwardSolver],
+    f0: Tensor,
+    times: Tensor,
+    thresholds: Tensor,
+    moves: Tensor | None,
+    response: Response | None,
+) -> tuple[Tensor, Tensor]:
+    """For each kernel the shares, and their derivatives in the bins, in an unknown noise and along `moves`."""
+    grid, cuts = solvers[0].grid, thresholds.expand(len(f0), -1)
+    runs = [
+        linearize(solver, f0, times, View(grid, cuts, response).shares, f0_directions=moves)
+        for solver in solvers
+    ]
+    shares, slopes = (torch.stack(part) for part in zip(*runs))
+    in_noise, bins = torch.zeros_like(shares), slopes.shape[-1] - (0 if moves is None else len(moves))
+    if response is not None and moves is not None:
+        noisier = View(grid, cuts, Response((1 + NUDGE) * response.variance.item()))
+        in_noise = (torch.stack([noisier.shares(solver(f0, times)) for solver in solvers]) - shares) / NUDGE
+    return shares, torch.cat([slopes[..., :bins], in_noise[..., None], slopes[..., bins:]], dim=-1)
+
+
+def _information(shares: Tensor, slopes: Tensor, size: float) -> Tensor:
+    """(kernels, populations, columns, columns), for multinomial counts."""
+    scores = answer_shares(slopes.mT, total=0).mT * (size / padded_chances(shares, size)).sqrt()[..., None]
+    return scores.flatten(2, 3).mT @ scores.flatten(2, 3)
+
+
+def _without(information: Tensor, kept: int) -> Tensor:
+    """What is left of it for the first columns when the others are unknown."""
+    shared, unknown = information[..., :kept, kept:], information[..., kept:, kept:]
+    faint = 1e-9 * torch.eye(unknown.shape[-1], dtype=unknown.dtype)
+    return information[..., :kept, :kept] - shared @ torch.linalg.solve(unknown + faint, shared.mT)
 
 
 def _exchange(error: Callable[[Choice], float], counts: Sequence[int], budget: list[int]) -> Choice:

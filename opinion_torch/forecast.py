@@ -15,7 +15,7 @@ from ._tensors import ArrayLike
 from .data.observations import Observations
 from .data.tables import parse_times
 from .dynamics.terms import Resets
-from .inference.likelihoods.densities import answer_shares
+from .inference.likelihoods.densities import answer_shares, possible_shares
 from .inference.likelihoods.multinomial import on_arcsine_scale
 from .inference.likelihoods.runs import Runs, from_waves, has_next
 from .inference.model import trainable
@@ -80,7 +80,7 @@ def _parameter_root(result: Fitted) -> Tensor:
     """R with R·Rᵀ the covariance of the parameters. What the data does not see varies by its natural size."""
     if not trainable(result._model):
         return torch.zeros(0, 0, dtype=torch.float64)
-    local = LinearisedFit(result)
+    local = LinearisedFit(result, most_accounts=1)
     columns = local.parameter_columns
     quadratic, scatter = local.quadratic(local.accounts[0], columns)
     matrix = quadratic.matrix / np.sqrt(np.clip(scatter.factor, 1e-12, 1e12))
@@ -93,7 +93,7 @@ def _predict(runs: Runs, root: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     cumulative, slopes, carried = runs.linearize(in_first=True)
     start = runs.first_root()[:, None]
     spread = answer_shares(torch.cat([slopes @ root, carried @ start], dim=-1).mT, total=0).square().sum(-2)
-    shares = answer_shares(cumulative).clamp(0, 1)
+    shares = answer_shares(possible_shares(cumulative)).clamp(0, 1)
     noise, stretch = on_arcsine_scale(shares, runs.sizes)
     return shares, spread * stretch + noise, noise
 

@@ -20,11 +20,12 @@ from .dynamics.terms import TERMS, Resets
 from .grid import Grid
 from .inference.model import KERNELS, kernel_kind, report_edges
 from .inference.records import Fitted, Intervals, ModelCheck, Validation
+from .inference.response import Response
 from .inference.search.problem import Settings
 from .kernels.base import Kernel
 from .kernels.piecewise import PiecewiseConstantKernel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 lacks some keys, and is read as it is
 FILE_NAME = "result.json"
 TENSORS = ("shares", "times", "thresholds", "sizes", "initial", "start")
 
@@ -72,18 +73,22 @@ class _KernelNeeded(Exception):
 def _document(result: Fitted) -> dict[str, Any]:
     data, solver = result.data, result.solver
     edges = report_edges(result.kernel, data)
-    bare = {"edges": edges, "values": result.kernel.averages(edges)} | dict.fromkeys(
+    bare: dict[str, Any] = {"edges": edges, "values": result.kernel.averages(edges)} | dict.fromkeys(
         ("lower", "upper", "determined")
     )
+    found, response = asdict(result.intervals) if result.intervals else bare, result._response
+    noise = found.pop("response_noise", None) or {
+        "value": result.response_noise,
+        "lower": None,
+        "upper": None,
+    }
     return {
         "format_version": FORMAT_VERSION,
         "converged": result.converged,
         "reason": result.reason,
         "loss": result.loss,
-        "kernel": {
-            "kind": kernel_kind(result.kernel),
-            **(asdict(result.intervals) if result.intervals else bare),
-        },
+        "kernel": {"kind": kernel_kind(result.kernel), **found},
+        "response_noise": noise,
         "terms": {type(term).__name__.lower(): term.strength for term in result.terms},
         "validation": result.validation and asdict(result.validation),
         "check": result.check and asdict(result.check),
@@ -98,6 +103,7 @@ def _document(result: Fitted) -> dict[str, Any]:
             for name, tensor in solver.state_dict().items()
         },
         "frozen": [name for name, parameter in solver.named_parameters() if not parameter.requires_grad],
+        "response": response and {"fitted": response.variance.requires_grad, **response.state_dict()},
         "given": result._given,
         "initial": result.initial,
         "data": {
@@ -128,9 +134,10 @@ def _result(document: dict[str, Any], kernel: Kernel | None) -> Fitted:
         initial=_tensor(document["initial"]),
         losses=_tensor(document["losses"]).tolist(),
         settings=Settings(**document["settings"]),
-        intervals=_intervals(document["kernel"]),
+        intervals=_intervals(document),
         validation=document["validation"] and Validation(**document["validation"]),
         check=document["check"] and ModelCheck(**document["check"]),
+        _response=_response(document.get("response")),
         _given=document["given"],
         **{name: document[name] for name in ("loss", "converged", "reason", "warnings", "provenance")},
     )
@@ -190,11 +197,21 @@ def _shapes(module: nn.Module) -> dict[str, torch.Size]:
     return {name: tensor.shape for name, tensor in module.state_dict().items()}
 
 
-def _intervals(stored: dict[str, Any]) -> Intervals | None:
+def _response(stored: dict[str, Any] | None) -> Response | None:
+    if stored is None:
+        return None
+    response = Response(fitted=stored["fitted"])
+    response.load_state_dict({name: _tensor(stored[name]) for name in response.state_dict()})
+    return response
+
+
+def _intervals(document: dict[str, Any]) -> Intervals | None:
+    stored, noise = document["kernel"], document.get("response_noise")
     if stored["lower"] is None:
         return None
     open_limit = {"lower": -math.inf, "upper": math.inf}
     restored: dict[str, Any] = {
+        "response_noise": noise if noise and noise["lower"] is not None else None,
         "upper": [math.inf if limit is None else limit for limit in stored["upper"]],
         "parameters": {
             name: {key: open_limit[key] if value is None else value for key, value in limits.items()}

@@ -32,6 +32,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("neural_kernel.py", "two-humps: L2 error", 2),
         ("from_agents.py", "(true 0.2)", 1),
         ("interval_coverage.py", "forecast bands hold", 0),
+        ("realistic_surveys.py", "| wobble, by rows | ", 0),
         ("survey_design.py", "| evenly spaced |", 0),
         ("benchmark.py", "| thresholds |", 0),
     ],

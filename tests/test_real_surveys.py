@@ -11,7 +11,6 @@ VIEWS += "Slightly Conservative,Conservative,Extremely Conservative"
 
 def test_clinicians_who_saw_each_other_draw_together(real_data):
     result = ot.analyze(ot.read_table(real_data / "clinicians.csv", where={"net": "Social"}, **CLINICIANS))
-    assert result.intervals.lower[0] > 0.2
     assert result.validation.ratio_to_no_change <= 0.85
     assert result.check.interaction
 

@@ -33,6 +33,9 @@ def design(
     first_wave_size: Annotated[
         int | None, typer.Option(help="Respondents who measure the start. By default it is known exactly.")
     ] = None,
+    response_noise: Annotated[
+        float, typer.Option(metavar="SD", help="The error to expect in each answer.")
+    ] = 0.0,
     edges: Annotated[
         str | None, typer.Option(metavar="LIST", help="Bins of distance. By default five.")
     ] = None,
@@ -71,6 +74,7 @@ def design(
         grid=grid,
         size=size,
         first_wave_size=first_wave_size,
+        response_noise=response_noise,
         max_populations=max_populations,
         max_waves=max_waves,
         max_thresholds=max_thresholds,

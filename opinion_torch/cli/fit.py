@@ -11,7 +11,7 @@ import opinion_torch as ot
 
 from .._messages import InputError
 from .display import progress_bar
-from .lists import numbers
+from .lists import number_or_fit, numbers
 from .running import CHECKPOINT, REPORT, executor_for, run_folder
 from .table_options import with_table
 
@@ -27,7 +27,12 @@ def fit(
     file: Path,
     kernel: Annotated[str, _option("Model", "KIND", "The form of θ: bins, bound, power or neural.")] = "bins",
     edges: Annotated[str | None, _option("Model", "0,2,4", "The bins of distance, from 0.")] = None,
-    terms: Annotated[str | None, _option("Model", "A,B", "Extra terms: resets, diffusion, drift.")] = None,
+    terms: Annotated[
+        str | None, _option("Model", "A,B", "Extra terms: resets, diffusion, drift, anchor.")
+    ] = None,
+    response_noise: Annotated[
+        str | None, _option("Model", "fit|SD", "The error in each answer. By default fitted if it can be.")
+    ] = None,
     penalty: Annotated[str | None, _option("Model", "smooth|tv", "Penalise jumps between bins.")] = None,
     strength: Annotated[
         float | None, _option("Model", "X", "Of the penalty. By default cross-validated.")
@@ -70,6 +75,7 @@ def fit(
                 data,
                 model,
                 terms=[name.strip().lower() for name in terms.split(",")] if terms else [],
+                response_noise=number_or_fit(response_noise, "--response-noise"),
                 penalty=penalty,
                 strength=strength,
                 grid=None if cells is None else ot.Grid(*data.scale, cells),

@@ -1,4 +1,4 @@
-"""Options that hold lists of numbers."""
+"""Options that hold numbers."""
 
 import math
 
@@ -21,3 +21,11 @@ def numbers(text: str, option: str) -> list[float]:
             f"{option} takes numbers like 0,2,4 or FROM:TO:STEP like 0:10:2, not {text!r}."
         ) from None
     return [round(first + k * step, 12) for k in range(int((last - first) / step + 1e-9) + 1)]
+
+
+def number_or_fit(text: str | None, option: str) -> float | str | None:
+    """Read an option that takes a number, or "fit" to have it estimated."""
+    try:
+        return text if text is None or text == "fit" else float(text)
+    except ValueError:
+        raise InputError(f"{option} takes a number or the word fit, not {text!r}.") from None

@@ -32,6 +32,7 @@ def analyze(
     bootstrap: int = 0,
     resample: str | None = None,
     terms: Sequence[Term | str] = (),
+    response_noise: float | str | None = None,
     optimizer: OptimizerLike = "gauss-newton",
     starts: int | None = None,
     max_iterations: int | None = None,
@@ -48,7 +49,7 @@ def analyze(
 
     Args:
         bootstrap, resample: as for `intervals`.
-        kernel, terms, penalty, strength, grid, solver_options: the model, as for `fit`.
+        kernel, terms, response_noise, penalty, strength, grid, solver_options: the model, as for `fit`.
         optimizer, starts, max_iterations, seed: the search, as for `fit`.
         callbacks, executor, checkpoint: as for `fit`. The executor and the checkpoint serve the checks too.
 

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from numbers import Integral
 from typing import Any
 
@@ -24,8 +24,7 @@ from .diagnostics.folds import with_best_strength
 from .diagnostics.warnings import fit_warnings
 from .likelihoods import choose_likelihood
 from .likelihoods.densities import default_grid
-from .likelihoods.exact import share_loss
-from .likelihoods.runs import Runs, from_start
+from .likelihoods.runs import Runs, from_start, initial_densities, training_runs
 from .model import Model, finer, has_free_weights, named_kernel, named_terms, trainable
 from .records import FitWarning
 from .result import FitResult, Interrupted
@@ -44,6 +43,7 @@ def fit(
     kernel: Kernel | str = "bins",
     *,
     terms: Sequence[Term | str] = (),
+    response_noise: float | str | None = None,
     optimizer: OptimizerLike = "gauss-newton",
     starts: int | None = None,
     max_iterations: int | None = None,
@@ -63,7 +63,10 @@ def fit(
 
     Args:
         kernel: a `Kernel`, whose values are the first start, or "bins", "bound", "power" or "neural".
-        terms: `Resets`, `Diffusion` or `Drift` to fit beside it, or their names in lower case.
+        terms: `Resets`, `Diffusion`, `Drift` or `Anchor` to fit beside it, or their names in lower case.
+        response_noise: the SD of the error in each answer, or "fit". By default it is fitted for samples of known
+            size with five answers or more, and is 0 where the initial density is given. Elsewhere it is
+            taken as 0, and the intervals allow for a usual amount.
         optimizer: "gauss-newton", "algorithm1", "spectral" or "adam"; or a torch optimizer, its class, or a
             function from a list of parameters to one.
         starts: how many. By default Gauss–Newton goes on until several agree, and all else makes one.
@@ -102,6 +105,7 @@ def fit(
     given = _solver(data, kernel, terms, seed, grid, solver_options)
     name, method = as_method(optimizer, trainable(given))
     template, default = Model(given).copy().double(), name == "gauss-newton"
+    template.response = likelihood.response(template, data, response_noise)
     settings = Settings(
         optimizer=name,
         starts=int(starts) if starts else None if default and not has_free_weights(given.kernel) else 1,
@@ -119,10 +123,14 @@ def fit(
         **asdict(settings),
     }
     from_start(template, data)  # refuses a first wave that is no use before any file is made
+    own_method = None if name in METHODS else method
     problem = Problem(template, data, likelihood, settings)
-    inputs = identity(problem, None if name in METHODS else method) if checkpoint else []
-    jobs = Jobs(executor, Checkpoint(checkpoint, *inputs))
-    monitor = Monitor(template, callbacks, described)
+    if checkpoint and response_noise is None:
+        # A fit that was begun without response noise goes on without it.
+        plain = replace(problem, template=Model(template.solver))
+        problem = plain if Checkpoint.belongs_to(checkpoint, *identity(plain, own_method)) else problem
+    jobs = Jobs(executor, Checkpoint(checkpoint, *identity(problem, own_method) if checkpoint else []))
+    monitor = Monitor(problem.template, callbacks, described)
 
     with ExitStack() as stack:
         for callback in callbacks:
@@ -138,7 +146,7 @@ def fit(
             )
             result.warnings += likelihood.warnings(found.objective, data) + fit_warnings(found, data)
         except KeyboardInterrupt:
-            runs = from_start(template.copy(monitor.best), data)
+            runs = from_start(problem.template.copy(monitor.best), data)
             raise Interrupted(_result(problem, runs, monitor, False, "it was interrupted")) from None
     for text in result.warnings:
         warnings.warn(text, FitWarning, stacklevel=2)
@@ -169,7 +177,7 @@ def _solver(
     grid: Grid | None,
     options: dict[str, Any],
 ) -> ForwardSolver:
-    made = named_terms(terms)
+    made = named_terms(terms, data)
     if grid is None:
         grid, kinds = default_grid(data), {type(term) for term in made}
         # Drift blurs by half a cell. Unless diffusion takes that up, the kernel would rise to undo it.
@@ -186,13 +194,13 @@ def _solver(
 
 def _result(problem: Problem, runs: Runs, monitor: Monitor, converged: bool, reason: str) -> FitResult:
     solver, data = runs.model.solver, problem.data
-    solver.zero_grad()
+    runs.model.zero_grad()
     with torch.no_grad():
-        loss = float(share_loss(solver, data))
+        loss = float(training_runs(runs.model, data).plain_loss())
     return FitResult(
         solver=solver,
         data=data,
-        initial=(runs if runs.base is None else from_start(runs.model, data)).start,
+        initial=initial_densities(runs, data),
         loss=loss,
         converged=converged,
         reason=reason,
@@ -205,5 +213,6 @@ def _result(problem: Problem, runs: Runs, monitor: Monitor, converged: bool, rea
             "torch": str(torch.__version__),
             "python": platform.python_version(),
         },
+        _response=runs.model.response,
         _given=problem.template.vector(),
     )

@@ -11,13 +11,14 @@ from torch import Tensor, nn
 from .._messages import InputError
 from ..data.observations import Observations
 from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
-from ..dynamics.terms import TERMS, Term
+from ..dynamics.terms import TERMS, Anchor, Term
 from ..grid import Grid
 from ..kernels.base import Kernel
 from ..kernels.neural import DefaultNetwork, NeuralKernel
 from ..kernels.parametric import ConfidenceBoundKernel, PowerLawKernel
 from ..kernels.piecewise import PiecewiseConstantKernel
 from ..optim.vectors import assign, flatten
+from .response import Response
 from .scales import Scales, default_edges
 
 KERNELS: dict[str, type[Kernel]] = {
@@ -29,11 +30,11 @@ KERNELS: dict[str, type[Kernel]] = {
 
 
 class Model(nn.Module):
-    """What is fitted. The search treats its trainable parameters as one vector."""
+    """What is fitted: how opinions move, and how they are reported (None: without error)."""
 
-    def __init__(self, solver: ForwardSolver) -> None:
+    def __init__(self, solver: ForwardSolver, response: Response | None = None) -> None:
         super().__init__()
-        self.solver = solver
+        self.solver, self.response = solver, response
 
     def copy(self, vector: list[float] | None = None, **changes: Any) -> "Model":
         """An independent copy, with other parameter values, and then another kernel, grid or terms, if given."""
@@ -84,16 +85,22 @@ def kernel_kind(kernel: Kernel) -> str:
     return next((name for name, kind in KERNELS.items() if type(kernel) is kind), "custom")
 
 
-def named_terms(terms: Sequence[Term | str]) -> list[Term]:
+def named_terms(terms: Sequence[Term | str], data: Observations) -> list[Term]:
     """Terms from instances or names, each kind at most once."""
     made = []
     for term in [terms] if isinstance(terms, str | Term) else terms:
         if not isinstance(term, Term) and term not in TERMS:
             raise InputError(f"terms must be among {', '.join(TERMS)}, not {term!r}.")
-        made.append(term if isinstance(term, Term) else TERMS[term]())
+        made.append(term if isinstance(term, Term) else new_term(term, data))
     if len({type(term) for term in made}) < len(made):
         raise InputError("terms names one kind twice, and a fit could not tell the two apart.")
     return made
+
+
+def new_term(name: str, data: Observations) -> Term:
+    """A built-in term at the values that a fit starts it from."""
+    # An anchor that does not pull has no derivative in its position.
+    return Anchor(Scales.of(data).rate / 10, sum(data.scale) / 2) if name == "anchor" else TERMS[name]()
 
 
 def finer(grid: Grid) -> Grid:

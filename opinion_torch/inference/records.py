@@ -10,6 +10,7 @@ from ..dynamics.terms import Term
 from ..kernels.base import Kernel
 from .likelihoods import Likelihood, choose_likelihood
 from .model import Model
+from .response import Response
 from .search.problem import Problem, Settings
 
 
@@ -29,6 +30,7 @@ class Intervals:
         scatter: the variance of the residuals over that of sampling noise. None where sizes are unknown.
         p_value: the chance of this much improvement over θ = 0 from noise alone.
         level: the share of such intervals that hold the true value.
+        response_noise: `value`, `lower` and `upper` for the SD of the error in an answer.
     """
 
     method: str
@@ -41,6 +43,7 @@ class Intervals:
     scatter: float | None
     p_value: float
     level: float = 0.95
+    response_noise: dict[str, float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,6 +107,7 @@ class Fitted:
     check: ModelCheck | None = field(default=None, repr=False)
     provenance: dict[str, str] = field(default_factory=dict, repr=False)
     likelihood: Likelihood = field(default=None, repr=False)  # type: ignore[assignment]
+    _response: Response | None = field(default=None, repr=False)
     _given: list[float] = field(repr=False)
 
     def __post_init__(self) -> None:
@@ -120,8 +124,13 @@ class Fitted:
         return list(self.solver.terms)  # type: ignore[arg-type]
 
     @property
+    def response_noise(self) -> float:
+        """The SD of the error in an answer: fitted, given or assumed."""
+        return self._response.sd if self._response else 0.0
+
+    @property
     def _model(self) -> Model:
-        return Model(self.solver)
+        return Model(self.solver, self._response)
 
     @property
     def _problem(self) -> Problem:

@@ -16,12 +16,14 @@ class Scales(NamedTuple):
     """The width of the opinion axis, the usual time between waves, and the longest series.
 
     `ceiling` is a rate so fast that its work is done before the next wave. Faster ones only slow the solver.
+    `low` is where the axis starts.
     """
 
     span: float
     gap: float
     horizon: float
     ceiling: float
+    low: float
 
     @classmethod
     def of(cls, data: Observations) -> "Scales":
@@ -30,7 +32,7 @@ class Scales(NamedTuple):
         horizon = float(np.nanmax(times - times[:, :1]))
         usual, shortest = (max(float(gap), horizon / MOST_GAPS) for gap in (np.median(gaps), gaps.min()))
         ceiling = min(FASTEST_PER_GAP / shortest, math.inf if data.grid else FASTEST_PER_SERIES / horizon)
-        return cls(data.scale[1] - data.scale[0], usual, horizon, ceiling)
+        return cls(data.scale[1] - data.scale[0], usual, horizon, ceiling, data.scale[0])
 
     @property
     def rate(self) -> float:

@@ -11,6 +11,8 @@ from .model import report_edges
 from .records import Fitted
 from .scales import Scales
 
+NOISE = "response noise (SD)"
+
 
 class Summary(str):
     """The text that the command prints. It shows as that text at a prompt, and as tables in a notebook."""
@@ -85,13 +87,14 @@ def _kernel_rows(result: Fitted) -> list[tuple[str, ...]]:
 
 
 def _parameter_rows(result: Fitted) -> list[tuple[str, ...]]:
-    """One for each single-number parameter of the kernel and the terms."""
+    """One for each single-number parameter of the kernel, the terms and the answers."""
     if result.intervals is None:
-        return [(type(term).__name__.lower(), _number(term.strength.item())) for term in result.terms]
-    found = result.intervals.parameters.items()
-    return [
-        (name, _number(limits["value"]), _range(limits["lower"], limits["upper"])) for name, limits in found
-    ]
+        values = {type(term).__name__.lower(): term.strength.item() for term in result.terms}
+        values |= {NOISE: result.response_noise} if result.response_noise else {}
+        return [(name, _number(value)) for name, value in values.items()]
+    found, noise = result.intervals.parameters, result.intervals.response_noise
+    found = found | ({NOISE: noise} if noise and noise["upper"] else {})
+    return [(name, _number(one["value"]), _range(one["lower"], one["upper"])) for name, one in found.items()]
 
 
 def _number(value: float) -> str:

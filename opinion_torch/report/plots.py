@@ -15,10 +15,11 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from .._messages import InputError
 from ..data.observations import Observations
 from ..forecast import answer_labels
-from ..inference.diagnostics.verdict import TERMS_ALONE
+from ..inference.diagnostics.evidence import ANCHOR_ALONE, TERMS_ALONE
 from ..inference.likelihoods.densities import answer_edges, answer_shares
 from ..inference.likelihoods.runs import from_start, training_runs
 from ..inference.model import report_edges
+from ..inference.response import View
 from ..inference.result import FitResult
 from ..inference.summary import time_unit
 from ..kernels.base import Kernel
@@ -114,7 +115,8 @@ def plot_fit(result: FitResult, ax: Axes | None = None, *, population: str | Non
         times, curve = waves[1:], fitted[runs.population == row, 0]
     else:
         times, density = _run(result, [row])
-        times, curve = times + data.start[row], result.solver.grid.cdf(density[0], runs.thresholds[row])
+        view = View(result.solver.grid, runs.thresholds[[row]], result._response)
+        times, curve = times + data.start[row], view.shares(density)[0]
     for cut, colour in enumerate(_colours(len(labels) - 1)):
         ax.plot(_dates(data, times), curve[:, cut], color=colour, lw=1.5, label=f"≤ {_text(labels[cut])}")
         ax.plot(_dates(data, waves), data.shares[row, : len(waves), cut], "o", color=colour, ms=3.5)
@@ -125,7 +127,7 @@ def plot_fit(result: FitResult, ax: Axes | None = None, *, population: str | Non
 
 @torch.no_grad()
 def plot_density(result: FitResult, ax: Axes | None = None, *, population: str | None = None) -> Axes:
-    """The fitted density of opinion over time, for one population or averaged over all."""
+    """The fitted density of opinion (without response noise) over time, for one population or averaged over all."""
     ax, data, grid = _axes(ax), result.data, result.solver.grid
     rows = list(range(len(data.populations))) if population is None else [_row(data, population)]
     times, density = _run(result, rows)
@@ -155,7 +157,7 @@ def plot_validation(result: FitResult, ax: Axes | None = None) -> Axes:
         bars["past average"] = held.ratio_to_no_change / held.ratio_to_past_average
     baselines = len(bars) - 1
     for name, ratio in (result.check.alternatives if result.check else {}).items():
-        bars[name if name == TERMS_ALONE else f"with {name}"] = ratio
+        bars[name if name in (TERMS_ALONE, ANCHOR_ALONE) else f"with {name}"] = ratio
     colours = [BLUE] + [GREY] * baselines + ["#9ecae1"] * (len(bars) - baselines - 1)
     ax.bar_label(
         ax.barh(list(bars), list(bars.values()), color=colours),

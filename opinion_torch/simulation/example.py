@@ -23,11 +23,19 @@ def two_camps(populations: int, seed: int) -> Tensor:
 
 
 def example_table(
-    kernel: PiecewiseConstantKernel, populations: int, waves: int, size: int, agents: int | None, seed: int
+    kernel: PiecewiseConstantKernel,
+    populations: int,
+    waves: int,
+    size: int,
+    agents: int | None,
+    seed: int,
+    **options: float,
 ) -> pd.DataFrame:
     """Counts with the columns population, time, answer and count."""
     solver, f0 = ForwardSolver(kernel, GRID), two_camps(populations, seed)
-    data = simulate_survey(solver, f0, range(waves), np.arange(10) + 0.5, size=size, agents=agents, seed=seed)
+    data = simulate_survey(
+        solver, f0, range(waves), np.arange(10) + 0.5, size=size, agents=agents, seed=seed, **options
+    )
     counts = (answer_shares(data.shares) * min(size, agents or size)).round().long().numpy()
     rows = [
         (f"simulated {p + 1}", time, answer, count) for (p, time, answer), count in np.ndenumerate(counts)

@@ -10,7 +10,7 @@ START = ot.PiecewiseConstantKernel([0, 4, 11], [0.3, 0.3])
 
 
 def numbers(data, executor, kernel=START):
-    result = ot.fit(data, kernel, seed=3, executor=executor)
+    result = ot.fit(data, kernel, seed=3, response_noise=0, executor=executor)
     sure = ot.intervals(result, bootstrap=20, executor=executor)
     return [
         *result.losses,

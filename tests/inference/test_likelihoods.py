@@ -24,7 +24,7 @@ def test_one_class_is_enough_for_a_fit_intervals_and_a_held_out_error(survey, mo
     shares = data.shares.clone()
     shares[:, 1:, :5] *= 0.8
     flat, data = ot.PiecewiseConstantKernel([0, 11]), dataclasses.replace(data, shares=shares)
-    result = ot.fit(dataclasses.replace(data, notes=("garbled",)), flat)
+    result = ot.fit(dataclasses.replace(data, notes=("garbled",)), flat, response_noise=0)
     found = ot.intervals(result)
     assert isinstance(result.likelihood, UpperHalf)
     assert found.lower[0] < found.values[0] < found.upper[0]

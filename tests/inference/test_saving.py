@@ -14,7 +14,9 @@ def assert_same(first, second):
         a, b = getattr(first, field.name), getattr(second, field.name)
         if isinstance(a, torch.nn.Module):
             torch.testing.assert_close(a.state_dict(), b.state_dict(), rtol=0, atol=0)
-            assert (a.grid, a.max_step, type(a.kernel)) == (b.grid, b.max_step, type(b.kernel))
+            assert [p.requires_grad for p in a.parameters()] == [p.requires_grad for p in b.parameters()]
+            if field.name == "solver":
+                assert (a.grid, a.max_step, type(a.kernel)) == (b.grid, b.max_step, type(b.kernel))
         elif isinstance(a, torch.Tensor):
             torch.testing.assert_close(a, b, rtol=0, atol=0, equal_nan=True)
         elif isinstance(a, ot.Observations):
@@ -38,7 +40,7 @@ def test_every_built_in_kernel_round_trips(survey, kernel, tmp_path):
 
 def test_an_analysis_round_trips_as_strict_json(analyzed, tmp_path):
     document = json.loads(analyzed.save(tmp_path).read_text(), parse_constant=pytest.fail)
-    assert document["format_version"] == 1
+    assert document["format_version"] == 2
     assert set(document["kernel"]) >= {"kind", "edges", "values", "lower", "upper", "determined"}
     assert set(document["validation"]) >= {"scheme", "ratio_to_no_change", "ratio_to_past_average"}
     assert_same(analyzed, ot.load_result(tmp_path))
@@ -82,7 +84,7 @@ def test_a_run_is_not_overwritten_unasked_nor_spoilt_by_a_failed_write(analyzed,
         (lambda text: text[: len(text) // 2], "cut short"),
         (lambda text: "[]", "no saved run"),
         (lambda text: text.replace('"state"', '"stat"'), "damaged"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "newer.*Upgrade"),
     ],
 )
 def test_a_bad_file_gets_a_clear_message(analyzed, tmp_path, spoil, message):

@@ -52,7 +52,10 @@ def test_the_p_value_of_one_bounded_parameter_is_one_sided():
 
 
 def test_intervals_cover_and_are_no_wider_than_the_spread_calls_for(survey):
-    found = [ot.intervals(ot.fit(survey(populations=3, seed=seed), starts=1)) for seed in range(25)]
+    found = [
+        ot.intervals(ot.fit(survey(populations=3, seed=seed), starts=1, response_noise=0))
+        for seed in range(25)
+    ]
     values, lower, upper = (
         np.array([getattr(sure, name) for sure in found]) for name in ("values", "lower", "upper")
     )
@@ -103,7 +106,7 @@ def test_a_panel_is_told_from_fresh_samples(survey):
 
 
 def test_intervals_cover_when_the_same_people_answer_every_wave():
-    results = [ot.fit(poll_everyone(seed), starts=1) for seed in range(12)]
+    results = [ot.fit(poll_everyone(seed), starts=1, response_noise=0) for seed in range(12)]
     assert coverage([ot.intervals(result) for result in results], TRUTH) >= 0.9
     with pytest.raises(ValueError, match="panel=False"):
         ot.intervals(results[0], bootstrap=20, resample="respondents")
@@ -129,7 +132,9 @@ def test_a_distance_that_no_pair_spans_gets_an_open_interval():
 
 @pytest.mark.parametrize("resample", ["populations", "respondents"])
 def test_the_bootstrap_roughly_agrees_with_the_profile(survey, resample):
-    result = ot.fit(survey(populations=16, waves=2, size=10_000), starts=1, grid=ot.Grid(-0.5, 10.5, 44))
+    result = ot.fit(
+        survey(populations=16, waves=2, size=10_000), starts=1, response_noise=0, grid=ot.Grid(-0.5, 10.5, 44)
+    )
     profile, boot = ot.intervals(result), ot.intervals(result, bootstrap=20, resample=resample)
     assert boot.method == f"bootstrap of {resample}"
     assert (
@@ -146,7 +151,9 @@ def test_kernel_and_terms_are_recovered_together(survey):
     inside = []
     for seed in range(4):
         data = ot.simulate_survey(solver, f0, range(4), np.arange(10) + 0.5, size=5000, seed=seed)
-        sure = ot.intervals(ot.fit(data, terms=[ot.Resets(base=base), "diffusion", "drift"], starts=1))
+        sure = ot.intervals(
+            ot.fit(data, terms=[ot.Resets(base=base), "diffusion", "drift"], starts=1, response_noise=0)
+        )
         inside += [
             sure.parameters[name]["lower"] <= value <= sure.parameters[name]["upper"]
             for name, value in truth.items()
@@ -179,7 +186,7 @@ def test_other_units_change_the_result_by_those_units_alone(analyzed):
 
 def test_a_grid_that_is_too_coarse_is_reported(survey):
     with pytest.warns(ot.FitWarning, match="grid is too coarse"):
-        ot.analyze(survey(size=10**5, populations=2, waves=4), grid=ot.Grid(-0.5, 10.5, 11))
+        ot.analyze(survey(size=10**5, populations=2, waves=4), grid=ot.Grid(-0.5, 10.5, 11), response_noise=0)
 
 
 def test_the_level_sets_the_width_and_not_what_is_determined(survey):

@@ -78,9 +78,11 @@ def test_what_the_equation_cannot_do_is_said_and_the_term_is_named(survey, term,
 
 @pytest.mark.parametrize(("values", "adds"), [([0] * 5, False), ([0.5, 0.3, 0.1, 0, 0], True)])
 def test_whether_the_kernel_adds_to_the_terms_alone(survey, values, adds):
-    check = ot.check_model(ot.fit(survey(values, waves=3, terms=[ot.Drift(0.3)]), terms=["drift"], starts=1))
+    check = ot.check_model(
+        ot.fit(survey(values, waves=3, terms=[ot.Drift(0.3)]), terms=["drift"], starts=1), suggest=False
+    )
     assert check.interaction == adds
-    assert ("adds nothing" in " ".join(check.findings)) != adds
+    assert check.verdict.startswith("No evidence") != adds
 
 
 def test_a_panel_that_was_detected_is_cross_validated_as_one():

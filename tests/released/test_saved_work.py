@@ -40,7 +40,7 @@ def assert_holds(new, old):
 @pytest.mark.parametrize("name", FITS)
 def test_a_fit_gives_the_released_numbers(name):
     old = stored(name)
-    result = ot.fit(load(name).data, grid=GRID, **FITS[name]["options"])
+    result = ot.fit(load(name).data, grid=GRID, response_noise=0, **FITS[name]["options"])
     found, held = ot.intervals(result), ot.validate(result)
     for part in ("values", "lower", "upper", "determined"):
         assert getattr(found, part) == same(old["kernel"][part]), part

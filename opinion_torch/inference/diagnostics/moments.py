@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from scipy import stats
 
-from ..likelihoods.densities import answer_edges, answer_shares, completed
+from ..likelihoods.densities import answer_moments, completed
 from ..likelihoods.multinomial import wave_sizes
 from ..records import Fitted
+from ..response import View
 
 DRIFT_LEVEL, LEAST_DRIFT = 0.01, 0.02
 GROWTH_LEVEL, LEAST_GROWTH = 0.005, 0.03
@@ -24,26 +25,24 @@ class Moments(NamedTuple):
     growth: float
 
 
+@torch.no_grad()
+def fitted_shares(result: Fitted) -> torch.Tensor:
+    """The answers of the fitted run from each population's start, in the shape of the data's shares."""
+    data, solver = result.data, result.solver
+    run = solver(result.initial, (data.times - data.start[:, None]).nan_to_num(0.0))
+    return View(solver.grid, completed(data)[1], result._response).shares(run).cpu()
+
+
 def unexplained_moments(result: Fitted) -> Moments:
     """Compares the data with the fitted run, both coarsened to the same answers, so coarse answers do no harm."""
-    data, solver = result.data, result.solver
-    shares, thresholds = completed(data)
-    with torch.no_grad():
-        run = solver(result.initial, (data.times - data.start[:, None]).nan_to_num(0.0)).cpu()
-    ends = answer_edges(data)
-    middles = ((ends[:, 1:] + ends[:, :-1]) / 2)[:, None].numpy()
+    data = result.data
     sizes = np.where(data.times.isfinite(), wave_sizes(data), 0.0)
-
-    def moments(cumulative: torch.Tensor) -> list[np.ndarray]:
-        answers = answer_shares(cumulative.nan_to_num(0.0)).numpy()
-        mean = (answers * middles).sum(-1)
-        return [mean, *((answers * (middles - mean[..., None]) ** power).sum(-1) for power in (2, 4))]
 
     def per_population(values: np.ndarray) -> np.ndarray:
         return np.average(values, axis=1, weights=sizes, keepdims=True)
 
-    mean, variance, fourth = moments(shares)
-    model_mean, model_variance, _ = moments(solver.grid.cdf(run, thresholds))
+    mean, variance, fourth = answer_moments(completed(data)[0], data)
+    model_mean, model_variance, _ = answer_moments(fitted_shares(result), data)
     spread = np.maximum(per_population(variance), 1e-6 * (data.scale[1] - data.scale[0]) ** 2)
     degrees = max(1, int((data.waves - 1).sum()))
 

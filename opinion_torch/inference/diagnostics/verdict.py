@@ -1,128 +1,180 @@
-"""Does the model fit, is there evidence of interaction, and which term would help?"""
+"""The evidence in plain words: does the model fit, do people interact, and which term would help?"""
 
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import replace
 
 from ..._messages import option
-from ...dynamics.terms import TERMS
-from ...kernels.piecewise import PiecewiseConstantKernel
-from ..model import Model
 from ..records import Fitted, Intervals, ModelCheck, Validation
 from ..search.jobs import Jobs
 from ..uncertainty.intervals import intervals
-from .moments import Moments, unexplained_moments
-from .validation import cross_validate, validate
+from ..uncertainty.response_noise import at_noise
+from .evidence import ANCHOR_ALONE, BAD_SCATTER, TERMS_ALONE, Evidence, gather
+from .validation import validate
 
-WORTHWHILE = 0.95  # a term helps if it leaves at most this fraction of the held-out error
-TERMS_ALONE = "terms alone"
+KNOWN_NOISE = (
+    0.5  # of the range thought possible; a wider interval for the noise's variance estimates nothing
+)
+NOTABLE_HEAP = 0.03
+ANCHOR = "a pull toward one outside position"
 
 
-def check_model(result: Fitted, *, executor: Executor | None = None) -> ModelCheck:
-    """Judge the fit in plain words. It uses `result.intervals` and `result.validation`, or computes them."""
-    found = result.intervals or intervals(result)
-    return reach_verdict(
-        result, found, result.validation or validate(result, executor=executor), Jobs(executor)
+def check_model(result: Fitted, *, suggest: bool = True, executor: Executor | None = None) -> ModelCheck:
+    """Judge the fit in plain words. It uses `result.intervals` and `result.validation`, or computes them.
+
+    Args:
+        result: a `FitResult`.
+        suggest: whether to try each further term. That takes most of the time, and never changes the verdict.
+        executor: runs the refits.
+
+    Returns:
+        A `ModelCheck`. `result` is left as it is.
+    """
+    found, held = (
+        result.intervals or intervals(result),
+        result.validation or validate(result, executor=executor),
     )
+    return reach_verdict(result, found, held, Jobs(executor), suggest)
 
 
-def reach_verdict(result: Fitted, found: Intervals, validation: Validation, jobs: Jobs) -> ModelCheck:
-    ratio, alternatives, problem = validation.ratio_to_no_change, {}, result._problem
-    settings = problem.settings
-    if settings.strength_chosen:  # that strength has seen the held-out data
-        settings = replace(settings, strength=0.0, strength_chosen=False)
-    for name, rival in _alternatives(problem.template) if ratio is not None else ():
-        other = cross_validate(problem.refit(1, template=rival, settings=settings), jobs, name)
-        alternatives[name] = other.ratio_to_no_change or 0.0
-    moments = unexplained_moments(result)
-
-    # Interaction has to show both in the fit and on data that the fit has not seen.
-    without_kernel = alternatives.get(TERMS_ALONE, 1.0)
-    interaction = (
-        found.p_value < 0.05 and (ratio is None or ratio < without_kernel - 0.01) and not moments.growth
+def reach_verdict(
+    result: Fitted, found: Intervals, held: Validation, jobs: Jobs, suggest: bool = True
+) -> ModelCheck:
+    evidence = gather(result, found, held, jobs, suggest)
+    parts = (
+        _on_the_kernel(evidence, held),
+        _on_the_anchor(evidence),
+        _on_the_model(evidence),
+        _on_noise(result, found),
     )
-    best = min((name for name in TERMS if name in alternatives), key=alternatives.__getitem__, default=None)
-    # On a model that is already all but exact, a smaller error is no news.
-    helps = (
-        best is not None and ratio is not None and alternatives[best] < min(WORTHWHILE * ratio, ratio - 0.005)
-    )
-    suggested = best if helps else None
-    # A few noisy waves can predict badly under the right model, so the residuals have to be too large as well.
-    predicts_badly = ratio is not None and ratio > 1.1 and (found.scatter is None or found.scatter > 1.5)
-    fits = not moments.growth and not predicts_badly
     return ModelCheck(
-        verdict=_verdict(result, interaction, fits, moments, ratio),
-        findings=[
-            *_findings(found, validation, moments, alternatives, suggested, interaction),
-            *result.likelihood.assumptions(result.data),
-        ],
-        interaction=interaction,
-        fits=fits,
-        mean_drifts=bool(moments.drift),
-        variance_grows=bool(moments.growth),
-        suggested_term=suggested,
-        alternatives=alternatives,
+        verdict=verdict(evidence),
+        findings=[*(text for part in parts for text in part), *result.likelihood.assumptions(result.data)],
+        interaction=evidence.interaction,
+        fits=evidence.fits,
+        mean_drifts=bool(evidence.moments.drift),
+        variance_grows=bool(evidence.moments.growth),
+        suggested_term=evidence.suggested_term,
+        alternatives=evidence.alternatives,
     )
 
 
-def _alternatives(model: Model) -> Iterator[tuple[str, Model]]:
-    terms = list(model.solver.terms)
-    for name, kind in TERMS.items():
-        if not any(isinstance(term, kind) for term in terms):
-            yield name, model.copy(terms=[*terms, kind()])
-    if terms:
-        nothing = PiecewiseConstantKernel([0, model.solver.grid.dx], [0.0]).requires_grad_(False)
-        yield TERMS_ALONE, model.copy(kernel=nothing)
-
-
-def _verdict(result: Fitted, interaction: bool, fits: bool, moments: Moments, ratio: float | None) -> str:
-    if moments.growth:
+def verdict(evidence: Evidence) -> str:
+    """One sentence, with the first reason that decided."""
+    untested = " There is too little data to test a prediction." if evidence.ratio is None else ""
+    if evidence.moments.growth:
         return (
             "The model does not fit: opinion spreads out over time, and a kernel can only draw it together."
         )
-    if not fits:
+    if evidence.predicts_badly:
         return "The model does not fit: it predicts held-out polls worse than assuming no change."
-    if not interaction:
-        baseline = "the extra terms alone" if result.terms else "assuming no change"
-        return f"No evidence of interaction: the kernel does no better than {baseline}."
-    if ratio is None:
+    if evidence.interaction and untested:
         return (
             "Opinions draw together as if by interaction, but there is too little data to test a prediction."
         )
-    return "There is evidence of interaction: opinions draw together, and the kernel helps to predict held-out polls."
-
-
-def _findings(
-    found: Intervals,
-    validation: Validation,
-    moments: Moments,
-    alternatives: dict[str, float],
-    suggested: str | None,
-    interaction: bool,
-) -> Iterator[str]:
-    ratio, to_average = validation.ratio_to_no_change, validation.ratio_to_past_average
-    if ratio is not None and to_average is not None:
-        yield (
-            f"On held-out shares ({validation.shares:,}, from {validation.scheme}) the error is {ratio:.2f} "
-            f'times that of "no change" and {to_average:.2f} times that of "past average". Below 1 is better.'
+    if evidence.interaction:
+        reason = "opinions draw together, and the kernel helps to predict held-out polls"
+        otherwise = "the kernel predicts held-out polls far better than its rivals"
+        return f"There is evidence of interaction: {reason if evidence.draws_together else otherwise}."
+    if evidence.draws_together and not evidence.told_from_anchor:
+        better = ", which predicts them better" if evidence.loses_to_anchor else ""
+        return (
+            f"Opinions draw together, but interaction cannot be told apart from {ANCHOR}{better}.{untested}"
         )
+    if not evidence.above_zero:
+        reason = "noise alone could give a kernel this large"
+    elif not evidence.helps:
+        rival = "the extra terms alone" if TERMS_ALONE in evidence.alternatives else "assuming no change"
+        reason = f"the kernel predicts no better than {rival}"
+    elif evidence.decisive:
+        reason = f"it cannot be told apart from {ANCHOR}"
+    elif evidence.narrowing is None:
+        reason = "these answers cannot show whether opinions draw together"
+    else:
+        reason = "opinions do not measurably draw together"
+    return f"No evidence of interaction: {reason}.{untested}"
+
+
+def _on_the_kernel(evidence: Evidence, held: Validation) -> Iterator[str]:
+    ratio, to_average, trend = evidence.ratio, held.ratio_to_past_average, evidence.narrowing
     if ratio is None:
         yield "No prediction could be tested: there are too few waves, or no change between them."
-    if TERMS_ALONE in alternatives:
-        adds = "adds to them" if interaction else "adds nothing clear to them"
-        yield f'The terms alone give {alternatives[TERMS_ALONE]:.2f} of "no change", so the kernel {adds}.'
-    if found.p_value < 0.05 and not interaction and not moments.growth:
-        yield "The fitted kernel is above zero, but it does not help to predict, so it may reflect other causes."
-    if moments.growth:
-        yield f"The variance of opinion grows by about {moments.growth:.0%} over the series; a kernel only shrinks it."
-    if moments.drift:
-        yield f"The mean drifts by about {moments.drift:.2f} standard deviations of opinion; a kernel cannot move it."
-    if found.scatter is not None and found.scatter > 1.5:
-        yield f"The polls scatter {found.scatter:.1f} times as much as sampling explains; the intervals allow for that."
-    if suggested is not None:
-        better = alternatives[suggested]
-        yield f'Adding {suggested} ({option("terms", suggested)}) would bring the error to {better:.2f} of "no change".'
-    elif moments.growth and "diffusion" in alternatives:
-        yield f"Diffusion ({option('terms', 'diffusion')}) can describe spreading, but predicts no better."
-    if interaction:
+    elif to_average is not None:
+        yield (
+            f"On held-out shares ({held.shares:,}, from {held.scheme}) the error is {ratio:.2f} "
+            f'times that of "no change" and {to_average:.2f} times that of "past average". Below 1 is better.'
+        )
+    if TERMS_ALONE in evidence.alternatives:
+        better = "better" if evidence.helps else "no better"
+        yield f'The terms alone give {evidence.baseline:.2f} of "no change", and with the kernel it is {better}.'
+    if not evidence.above_zero:
+        still = "Still, noise" if ratio is not None and evidence.helps else "Noise"
+        yield f"{still} alone could give a kernel this large ({_p(evidence.intervals.p_value)})."
+    if trend is not None and not evidence.moments.growth:
+        change = f"{'falls' if trend.fall > 0 else 'rises'} by {abs(trend.fall):.0%} over the series"
+        if trend.clear:
+            yield f"The variance of the answers {change} ({_p(trend.p_value)})."
+        else:
+            yield f"The variance of the answers {change}, which is no clear narrowing."
+    if evidence.fits and evidence.above_zero and not (evidence.draws_together or evidence.decisive):
+        yield "The fitted kernel is above zero, but it may only smooth noise or stand in for other causes."
+
+
+def _on_the_anchor(evidence: Evidence) -> Iterator[str]:
+    if ANCHOR_ALONE in evidence.alternatives:
+        yield f'In the kernel\'s place, an anchor ({ANCHOR}) gives {evidence.anchor:.2f} of "no change".'
+    if not (evidence.draws_together and evidence.beyond_anchor):
+        return
+    if not evidence.told_from_anchor and (evidence.beats_anchor or evidence.outdoes_anchor):
+        yield f"Beside an anchor, noise alone could give what the kernel adds ({_p(evidence.anchor_p_value)})."
+    elif not evidence.told_from_anchor:
+        yield "An anchor explains that fall too. It moves each population's mean toward it; interaction moves none."
+    elif not evidence.beats_anchor:
+        yield f"But the variance falls by {evidence.beyond_anchor.fall:.0%} more than an anchor explains."
+
+
+def _on_the_model(evidence: Evidence) -> Iterator[str]:
+    (drift, growth), scatter, term = evidence.moments, evidence.intervals.scatter, evidence.suggested_term
+    if growth:
+        yield f"The variance of opinion grows by about {growth:.0%} over the series; a kernel only shrinks it."
+    if drift:
+        yield f"The mean drifts by about {drift:.2f} standard deviations of opinion; a kernel cannot move it."
+    if scatter is not None and scatter > BAD_SCATTER:
+        yield f"The polls scatter {scatter:.1f} times as much as sampling explains; the intervals allow for that."
+    if term is not None:
+        error = evidence.alternatives[term]
+        yield f'Adding {term} ({option("terms", term)}) would bring the error to about {error:.2f} of "no change".'
+    elif growth and "diffusion" in evidence.alternatives:
+        yield f"Diffusion ({option('terms', 'diffusion')}) can describe spreading, but does not predict clearly better."
+    if evidence.interaction:
         yield "A kernel describes how the polls changed. It does not prove that people influenced each other."
+
+
+def _on_noise(result: Fitted, found: Intervals) -> Iterator[str]:
+    response, noise = result._response, found.response_noise
+    if response is None or noise is None:
+        yield "Answers are taken to have no error. Any that they have makes θ look smaller at short distances."
+        return
+    low, high = noise["lower"], noise["upper"]
+    vague = high**2 - low**2 > KNOWN_NOISE * response.most.item()
+    if response.assumed or vague:
+        noisiest = at_noise(result, high**2).kernel.averages(found.edges).tolist()
+        there, here = (
+            ", ".join(f"{round(rate, 10):.2g}" for rate in part) for part in (noisiest, found.values)
+        )
+        how = (
+            "cannot be estimated from this data, so none is assumed"
+            if response.assumed
+            else "is poorly known"
+        )
+        yield (
+            f"The error in an answer {how}. The intervals allow for an SD from {low:.2g} to {high:.2g}; at {high:.2g}, "
+            f"θ would be {there} in place of {here}. If you know the SD, give {option.response_noise}."
+        )
+    elif not response.variance.requires_grad:
+        yield f"Each answer is taken to have an error with the SD {response.sd:.3g}, as given."
+    elif response.heaped > NOTABLE_HEAP:
+        yield f"The fit allows for {response.heaped.item():.0%} of answers going to the midpoint whatever the opinion."
+
+
+def _p(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"

@@ -14,7 +14,8 @@ from ..records import Fitted, Intervals
 from ..scales import Scales
 from ..search.descent import EXACT
 from ..search.parameters import parameter_groups
-from ..search.starts import Found, Search
+from ..search.starts import Found
+from ..uncertainty.linearised import refitted
 
 SLOWEST = 0.1  # meetings over the whole series: the least height that a kernel is measured against
 DIFFERENT = 0.25  # of its height, by which another start's kernel has to differ
@@ -34,8 +35,9 @@ def grid_warnings(result: Fitted, limits: Intervals) -> list[str]:
     """Whether a refit on a twice finer grid moves a determined bin by enough to matter."""
     grid = finer(result.solver.grid)
     model = result._model.copy(grid=grid, max_work=16 * result.solver.max_work)
-    refitted = Search(result._problem.refit(starts=1, template=model)).run().model.solver.kernel
-    shift = np.abs(refitted.averages(limits.edges).detach().cpu().numpy() - limits.values)
+    shift = np.abs(
+        refitted(result, model).kernel.averages(limits.edges).detach().cpu().numpy() - limits.values
+    )
     height = np.max(limits.values, where=limits.determined, initial=SLOWEST / Scales.of(result.data).horizon)
     moved = limits.determined & (
         shift > np.maximum(COARSE * height, np.subtract(limits.upper, limits.lower) / 4)
@@ -90,8 +92,7 @@ def _without_gradient(found: Found, data: Observations) -> str:
 
 def _at_ceiling(found: Found, data: Observations) -> str:
     for group in parameter_groups(found.model, Scales.of(data)):
-        is_rate = group["units"] and group["units"][0]
-        if is_rate and (group["params"][0].abs() >= group["upper"] * (1 - 1e-9)).any():
+        if group["kind"] == "rate" and (group["params"][0].abs() >= group["upper"] * (1 - 1e-9)).any():
             return (
                 f"{type(group['owner']).__name__}.{group['name']} reached {group['upper']:.3g}, the fastest that "
                 "waves this far apart can show. The true value may be higher, or not determined."

@@ -1,6 +1,7 @@
 """What every likelihood offers, with the paper's least squares as the default."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -9,11 +10,19 @@ from torch import Tensor
 from ..._messages import InputError
 from ...data.observations import Observations
 from ..model import Model
+from ..response import Response
+from .densities import answer_moments, completed
+from .multinomial import wave_sizes
 from .objective import Objective, Weights
-from .runs import Runs, training_runs
+from .runs import Runs, resets_to_average, training_runs
 
 MANY_GROUPS = 8  # of independent residuals: enough for their disagreement to measure the noise
 FEWEST_TO_RESAMPLE = 4  # populations
+FEWEST_ANSWERS = 5  # to estimate response noise; fewer give a wave's mean and spread, and little else
+FEWEST_TO_SHOW_NOISE = 10  # respondents an answer; with fewer, the form of a wave is mostly chance
+# The parts of the first wave's variance that response noise may be: when it is fitted, and when it cannot be.
+# A third is what Heise's formula gives for political views in the panels of the General Social Survey.
+MOST_NOISE, USUAL_NOISE = 2 / 3, 1 / 3
 
 
 @dataclass(frozen=True)
@@ -25,6 +34,7 @@ class Account:
         groups: (rows, waves), numbers the sets of errors that are independent whatever the account.
         counted: whether known sample sizes give the errors their unit.
         at_least_one: whether they cannot truly vary by less than that unit.
+        tests: whether the test of θ = 0 has to pass under it, and not only the intervals.
         false_information: (columns, columns), the part of slopesᵀ·slopes that is only noise in the slopes.
     """
 
@@ -34,6 +44,7 @@ class Account:
     groups: np.ndarray
     counted: bool = False
     at_least_one: bool = False
+    tests: bool = True
     false_information: np.ndarray | float = 0.0
 
     @classmethod
@@ -64,6 +75,28 @@ class Likelihood:
     def suits(data: Observations) -> bool:
         raise NotImplementedError
 
+    def response(self, model: Model, data: Observations, asked: object) -> Response | None:
+        """How answers err: as `asked` ("fit" or an SD), or by default as far as this data can tell."""
+        if asked not in (None, "fit"):
+            return Response.given(asked, data.scale[1] - data.scale[0])
+        if asked is None and data.initial is not None:
+            return None
+        variance = float(
+            np.average(answer_moments(completed(data)[0], data)[1][:, 0], weights=wave_sizes(data)[:, 0])
+        )
+        if variance < 1e-12 * (data.scale[1] - data.scale[0]) ** 2:  # everyone gives one answer
+            return None
+        if asked == "fit" or self.shows_noise(model, data):
+            return Response(MOST_NOISE * variance / 8, MOST_NOISE * variance, fitted=True)
+        return Response(0.0, USUAL_NOISE * variance)
+
+    def shows_noise(self, model: Model, data: Observations) -> bool:
+        """It shows in how the form of the answers changes over a run, which takes many answers and people to see."""
+        answers = data.thresholds.isfinite().sum(1, keepdim=True) + 1
+        if data.sizes is None or answers.median() < FEWEST_ANSWERS or resets_to_average(model.solver):
+            return False
+        return bool((data.sizes / answers).nanmedian() >= FEWEST_TO_SHOW_NOISE)
+
     def objective(self, model: Model, data: Observations) -> Objective:
         """What the search minimises first."""
         runs = training_runs(model, data)
@@ -83,14 +116,21 @@ class Likelihood:
         """Whether the data may be the solver's own output, which only the same time steps match exactly."""
         return model.solver.max_step is None and data.sizes is None
 
-    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> list[Account]:
-        """One for each account of the noise that the data leaves open. Intervals hold under all of them.
+    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> Iterator[Account]:
+        """Each account of the noise that the data leaves open, the main one first. Intervals hold under all.
 
         The slopes are in the parameters and then along the grid weights `bins`. The fit started from `initial`.
         """
         objective = self.objective(model, data)
         linear = objective.runs.linearize(bins)
-        return [Account.of(objective, objective.errors(linear.shares), linear.in_parameters)]
+        yield Account.of(objective, objective.errors(linear.shares), linear.in_parameters)
+
+    def disagreement(
+        self, model: Model, data: Observations, initial: Tensor, bins: Tensor
+    ) -> Iterator[Account]:
+        """A further account where there are many populations: how much they disagree under the plain loss."""
+        if len(data.populations) >= MANY_GROUPS:
+            yield replace(next(Likelihood.accounts(self, model, data, initial, bins)), tests=False)
 
     def resampling_unit(self, data: Observations, asked: str | None) -> str:
         """What a bootstrap resamples. Raises if the data does not allow it."""

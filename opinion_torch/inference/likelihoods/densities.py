@@ -80,6 +80,14 @@ def spanned(data: Observations, edges: list[float]) -> Tensor:
     return torch.tensor(edges[:-1], dtype=torch.float64) < (top.amax(-1) - bottom.amin(-1)).max() * (1 - 1e-9)
 
 
+def answer_moments(shares: Tensor, data: Observations) -> list[np.ndarray]:
+    """The mean, and the second and fourth central moments, of cumulative shares (populations, waves, thresholds)."""
+    ends, answers = answer_edges(data).numpy()[:, None], answer_shares(shares.nan_to_num(0.0)).numpy()
+    middles = (ends[..., 1:] + ends[..., :-1]) / 2
+    mean = (answers * middles).sum(-1)
+    return [mean, *((answers * (middles - mean[..., None]) ** power).sum(-1) for power in (2, 4))]
+
+
 def answer_edges(data: Observations) -> Tensor:
     """(populations, answers + 1): the thresholds, between the two ends of the scale."""
     return pad(

@@ -23,10 +23,9 @@ class ExactShares(Likelihood):
 def share_loss(solver: ForwardSolver, data: Observations) -> Tensor:
     """The paper's loss: half the mean of (M_θ(a, t; f0) − M*(a, t; f0))² over the observed shares.
 
-    It is differentiable in the solver's parameters. Where a population starts from its first wave,
-    that wave is not counted.
+    It is differentiable in the solver's parameters, and takes answers to have no error.
+    Where a population starts from its first wave, that wave is not counted.
     """
     if (solver.grid.low, solver.grid.high) != data.scale:
         raise InputError(f"The solver's grid must span the scale of the data, {data.scale}.")
-    runs = training_runs(Model(solver), data)
-    return (runs.predict()[runs.seen] - runs.target[runs.seen]).square().mean() / 2
+    return training_runs(Model(solver), data).plain_loss()

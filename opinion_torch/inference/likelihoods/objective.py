@@ -15,6 +15,7 @@ from .runs import Linear, Runs
 Weights = Callable[
     [Tensor], Tensor
 ]  # (rows, waves, thresholds, columns) to (rows, waves × thresholds, columns)
+WORTH_OF_A_WAVE = 2.5  # (Σλ)² / Σλ² over the eigenvalues of a Brownian bridge
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,15 @@ class Objective:
         return int(self.runs.seen.sum())
 
     @cached_property
+    def independent(self) -> float:
+        """How many independent errors the residuals are worth. A wave's cumulative shares err together."""
+        return (
+            self.count
+            if self.expected is not None
+            else min(self.count, WORTH_OF_A_WAVE * int(self.runs.seen.any(-1).sum()))
+        )
+
+    @cached_property
     def no_change(self) -> float:
         """‖r‖² if every wave were predicted to repeat the first."""
         return float(self.weighted(self.observed_first[:, None] - self.runs.target).square().sum())
@@ -45,8 +55,12 @@ class Objective:
     def residuals(self) -> Tensor:
         return self.weighted(self.errors(self.runs.predict())).flatten()
 
-    def jacobian(self) -> Tensor:
-        return self.weighted(self.runs.linearize().in_parameters).flatten(0, 1)
+    def linearize(self) -> tuple[Tensor, Tensor]:
+        """The residuals, and their derivatives (residuals, parameters)."""
+        linear = self.runs.linearize()
+        return self.weighted(self.errors(linear.shares)).flatten(), self.weighted(
+            linear.in_parameters
+        ).flatten(0, 1)
 
     def errors(self, shares: Tensor) -> Tensor:
         """Model minus data, as if the run had started from the first wave as observed. Gaps are zero."""

@@ -1,5 +1,6 @@
 """Polls in which the same people answer every wave, given only as counts; and how to tell one."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from ...data.observations import Observations
 from ..model import Model
 from .base import FEWEST_TO_RESAMPLE, MANY_GROUPS, Account, Likelihood
 from .densities import answer_shares
+from .samples import RoughSamples
 
 SMOOTH_DEGREE = 2  # real change is mostly in the mean and the spread, so those are left out
 SMOOTHER, LEVEL = (
@@ -28,7 +30,7 @@ class PanelCounts(Likelihood):
         return bool(data.panel)
 
     @torch.no_grad()
-    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> list[Account]:
+    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> Iterator[Account]:
         objective = self.objective(model, data)
         runs, linear = objective.runs, objective.runs.linearize(bins)
         objective = objective.weighed_by_noise(
@@ -44,8 +46,12 @@ class PanelCounts(Likelihood):
         )
         if len(np.unique(steps.groups)) < MANY_GROUPS:
             steps = replace(steps, groups=np.arange(steps.groups.size).reshape(steps.groups.shape))
-        plain = super().accounts(model, data, initial, bins) if len(data.populations) >= MANY_GROUPS else []
-        return [replace(steps, counted=data.sizes is not None), *plain]
+        yield replace(steps, counted=data.sizes is not None)
+        yield from self.disagreement(model, data, initial, bins)
+        # Response noise is drawn afresh, so it makes the first wave as unsure as a sample's. Taken as exact, its
+        # chance bumps fade in later waves, and a kernel that smooths them away seems to be at work.
+        if model.response is not None:
+            yield next(RoughSamples().accounts(model, data, initial, bins))
 
     def resampling_unit(self, data: Observations, asked: str | None) -> str:
         if asked == "respondents" or len(data._changing) < FEWEST_TO_RESAMPLE:

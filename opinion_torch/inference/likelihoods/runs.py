@@ -1,11 +1,13 @@
 """Observations recast as runs of the solver: from this start, predict these later shares."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._messages import InputError, option
 from ...data.observations import Observations
@@ -13,7 +15,8 @@ from ...dynamics.linearize import linearize
 from ...dynamics.solver import ForwardSolver
 from ...dynamics.terms import Resets
 from ...grid import Grid, regrid
-from ..model import Model
+from ..model import Model, trainable
+from ..response import Response, View
 from .densities import completed, interpolate, match
 from .multinomial import covariance, wave_sizes
 
@@ -65,7 +68,7 @@ class Runs:
 
     @cached_property
     def start(self) -> Tensor:
-        """(rows, cells), the densities at the start."""
+        """(rows, cells), the densities at the start if answers had no error."""
         return self._density(self.first)
 
     @cached_property
@@ -81,18 +84,68 @@ class Runs:
 
     def predict(self) -> Tensor:
         """The model's shares in the shape of `target`."""
-        solver = self.model.solver
-        return solver.grid.cdf(solver(self.start, self.elapsed, base=self.base), self.thresholds).cpu()
+        return self._predict(self.model.response)
+
+    def plain_loss(self) -> Tensor:
+        """The paper's: half the mean squared error."""
+        return (self.predict()[self.seen] - self.target[self.seen]).square().mean() / 2
 
     def linearize(self, extra_weights: Tensor | None = None, in_first: bool = False) -> Linear:
         """Derivatives in the parameters and then along `extra_weights`; and in `first`, if asked and not `exact`."""
-        count, moves = 0, None
-        if in_first and not self.exact:
-            nudges = NUDGE * torch.eye(count := self.first.shape[1], dtype=torch.float64)[:, None]
-            moves = (self._density(self.first + nudges) - self._density(self.first - nudges)) / (2 * NUDGE)
-        given = (self.model.solver, self.start, self.elapsed, self.thresholds)
-        shares, slopes = linearize(*given, base=self.base, extra_weights=extra_weights, f0_directions=moves)
-        return Linear(shares.cpu(), *slopes.cpu().split([slopes.shape[-1] - count, count], dim=-1))
+        solver, response = self.model.solver, self.model.response
+        with torch.no_grad():
+            view, count, moves = self._view(response), 0, None
+            if in_first and not self.exact:
+                nudges = NUDGE * torch.eye(count := self.first.shape[1], dtype=torch.float64)[:, None]
+                nudged = self.first + torch.cat([nudges, -nudges])
+                above, below = view.opinions(self._density(nudged), nudged).chunk(2)
+                moves = (above - below) / (2 * NUDGE)
+            start, base = self._opinions(view)
+        given = (solver, start, self._times(view), view.shares)
+        shares, slopes = linearize(*given, base=base, extra_weights=extra_weights, f0_directions=moves)
+        shares, slopes = shares.cpu(), slopes.cpu()
+        if self._carries(view):
+            shares, slopes = self.first[:, None] + _since_start(shares), _since_start(slopes)
+            slopes[..., slopes.shape[-1] - count :] += torch.eye(shares.shape[-1], count)
+        own = sum(parameter.numel() for parameter in trainable(solver))
+        in_solver, in_extra, in_start = slopes.tensor_split([own, slopes.shape[-1] - count], dim=-1)
+        return Linear(shares, torch.cat([in_solver, *self._response_slopes(shares), in_extra], -1), in_start)
+
+    @torch.no_grad()
+    def opinions(self) -> Tensor:
+        """(rows, cells), the densities of opinion at the start."""
+        return self._opinions(self._view(self.model.response))[0]
+
+    def _predict(self, response: Response | None) -> Tensor:
+        view = self._view(response)
+        start, base = self._opinions(view)
+        shares = view.shares(self.model.solver(start, self._times(view), base=base)).cpu()
+        return self.first[:, None] + _since_start(shares) if self._carries(view) else shares
+
+    @torch.no_grad()
+    def _response_slopes(self, shares: Tensor) -> Iterator[Tensor]:
+        """By differences, since each parameter acts on the start, the base and the answers at once."""
+        response = self.model.response
+        for name, parameter in response.named_parameters() if response else ():
+            if response and parameter.requires_grad:
+                nudged, nudge = response.copy(), NUDGE * response.bounds(name)[1]
+                nudged.get_parameter(name).add_(nudge)
+                yield (self._predict(nudged) - shares)[..., None] / nudge
+
+    def _view(self, response: Response | None) -> View:
+        return View(self.model.solver.grid, self.thresholds, response)
+
+    def _carries(self, view: View) -> bool:
+        """Whether the first wave may hold more than its opinions explain. That part is taken to stay."""
+        return view.below is not None and not self.exact
+
+    def _times(self, view: View) -> Tensor:
+        return pad(self.elapsed, (1, 0)) if self._carries(view) else self.elapsed
+
+    def _opinions(self, view: View) -> tuple[Tensor, Tensor | None]:
+        start = self.start if self.exact else view.opinions(self.start, self.first)
+        known = self.base is None or self.initial is not None
+        return start, self.base if known else view.opinions(self.base, self.average)  # type: ignore[arg-type]
 
     def _density(self, shares: Tensor) -> Tensor:
         grid = self.model.solver.grid
@@ -101,6 +154,10 @@ class Runs:
         return (
             interpolate(shares, self.thresholds, grid) if self.initial is None else regrid(self.initial, grid)
         )
+
+
+def _since_start(values: Tensor) -> Tensor:
+    return values[:, 1:] - values[:, :1]
 
 
 def resets_to_average(solver: ForwardSolver) -> bool:
@@ -159,6 +216,11 @@ def from_waves(model: Model, data: Observations, origins: Tensor) -> Runs:
     with torch.no_grad():  # few thresholds say little of the form, so take that from the model's own run
         run = model.solver(regrid(data.initial, model.solver.grid), from_start(model, data).elapsed).cpu()
     return replace(runs, shape=run[rows, waves].clamp(min=0), initial=data.initial[rows])
+
+
+def initial_densities(runs: Runs, data: Observations) -> Tensor:
+    """(populations, cells), the opinions that each population starts from in a fit with these runs."""
+    return (runs if runs.base is None else from_start(runs.model, data)).opinions()
 
 
 def has_next(data: Observations) -> Tensor:

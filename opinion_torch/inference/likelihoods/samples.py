@@ -1,5 +1,6 @@
 """Polls in which each wave asks new people."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
 
@@ -10,7 +11,8 @@ from torch import Tensor
 from ..._messages import option
 from ...data.observations import Observations
 from ..model import Model
-from .base import MANY_GROUPS, Account, Likelihood
+from ..response import View
+from .base import Account, Likelihood
 from .densities import completed, possible_shares
 from .multinomial import Whitening, draw, wave_sizes
 from .objective import Objective
@@ -39,12 +41,14 @@ class FreshSamples(Likelihood):
         return objective.weighed_by_noise(runs.linearize(in_first=True), runs.first_root(), stride)
 
     @torch.no_grad()
-    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> list[Account]:
+    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> Iterator[Account]:
         objective, counted = self.objective(model, data), data.sizes is not None
         if noisy_start := _estimates_start(objective.runs):
-            first = model.solver.grid.cdf(initial, objective.runs.thresholds)
+            view = View(model.solver.grid, objective.runs.thresholds, model.response)
+            first = view.shares(initial)
             objective = replace(objective, runs=replace(objective.runs, first=first))
-            if not self.reweighs:  # such a fit took the first wave as it stood
+            # Such a fit took the first wave as it stood, or `initial` holds only what opinions explain of it.
+            if not self.reweighs or view.below is not None:
                 objective = self.reweighed(self.reweighed(objective)).with_better_start()
         linear = objective.runs.linearize(bins, in_first=True)
         objective = objective.weighed_by_noise(linear, objective.runs.first_root())
@@ -52,7 +56,7 @@ class FreshSamples(Likelihood):
         # The first wave scatters as much as the others.
         scatter = max(np.square(account.residuals).sum() / objective.count, float(counted))
         false = scatter * _false_information(objective, bins, linear.in_parameters) if noisy_start else 0.0
-        return [replace(account, counted=counted, at_least_one=counted, false_information=false)]
+        yield replace(account, counted=counted, at_least_one=counted, false_information=false)
 
     def resampled(self, data: Observations, unit: str, rng: np.random.Generator) -> Observations:
         if unit == "populations":
@@ -76,13 +80,9 @@ class RoughSamples(FreshSamples):
     def suits(data: Observations) -> bool:
         return True
 
-    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> list[Account]:
-        plain = (
-            Likelihood.accounts(self, model, data, initial, bins)
-            if len(data.populations) >= MANY_GROUPS
-            else []
-        )
-        return super().accounts(model, data, initial, bins) + plain
+    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> Iterator[Account]:
+        yield from super().accounts(model, data, initial, bins)
+        yield from self.disagreement(model, data, initial, bins)
 
     def warnings(self, objective: Objective, data: Observations) -> list[str]:
         text = (

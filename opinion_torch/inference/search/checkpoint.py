@@ -38,6 +38,14 @@ class Checkpoint:
             self.entries = self._read(self.path)
         self.write()
 
+    @classmethod
+    def belongs_to(cls, path: str | os.PathLike, *inputs: object) -> bool:
+        """Whether the file exists and was made for these inputs."""
+        stored = cls()
+        if Path(path).exists():
+            stored._read(Path(path))
+        return stored.fingerprint == _fingerprint(inputs)
+
     def get(self, key: str) -> Any:
         return self.entries.get(key)
 

@@ -1,4 +1,4 @@
-"""The likelihood's objective with a penalty on roughness."""
+"""The likelihood's objective with a penalty on roughness, and a faint one on response noise."""
 
 from dataclasses import dataclass
 
@@ -15,6 +15,7 @@ from ..scales import Scales
 PENALTIES = ("smooth", "tv")
 SLICES = 64  # a kernel without bins is cut this finely, or it could hide a spike inside one
 ROUNDING = 0.01  # of |jump| near zero, in natural rates, so that it has a derivative
+RESTRAINT = 9.0  # the gain in χ² that it takes to move a parameter of the response to its upper bound
 
 
 @dataclass(frozen=True)
@@ -28,21 +29,42 @@ class Loss:
 
     def residuals(self) -> Tensor:
         residuals = self.objective.residuals()
-        return torch.cat([residuals, self._roughness()]) if self.strength else residuals
+        return torch.cat([residuals, self._roughness(), residuals.norm() * self._restraint()])
 
     def value(self) -> Tensor:
         return self.residuals().square().sum() / 2
 
     def jacobian(self) -> Tensor:
-        slopes, parameters = self.objective.jacobian(), trainable(self.objective.runs.model)
+        (residuals, slopes), parameters = self.objective.linearize(), trainable(self.objective.runs.model)
         with torch.enable_grad():
-            return (
-                torch.cat([slopes, parameter_jacobian(self._roughness(), parameters)])
-                if self.strength
-                else slopes
+            restraint = self._restraint()
+            roughness, own = (
+                parameter_jacobian(part, parameters).cpu() for part in (self._roughness(), restraint)
             )
+        size = residuals.norm().clamp(min=1e-300)
+        return torch.cat(
+            [slopes, roughness, size * own + restraint.detach().outer(residuals @ slopes / size)]
+        )
+
+    def _restraint(self) -> Tensor:
+        """Holds the response's parameters at zero unless the data speaks for more, in parts of the residuals' length.
+
+        Where nothing much moves, any noise fits, and a fit would else run to the largest with a wild θ.
+        """
+        response = self.objective.runs.model.response
+        named = (
+            [(name, value) for name, value in response.named_parameters() if value.requires_grad]
+            if response
+            else []
+        )
+        if not (response and named):
+            return torch.zeros(0, dtype=torch.float64)
+        parts = torch.stack([value / response.bounds(name)[0] for name, value in named]).cpu()
+        return parts * (RESTRAINT / self.objective.independent) ** 0.5
 
     def _roughness(self) -> Tensor:
+        if not self.strength:
+            return torch.zeros(0, dtype=torch.float64)
         kernel = self.objective.runs.model.solver.kernel
         binned = isinstance(kernel, PiecewiseConstantKernel)
         edges = kernel.edges if binned else np.linspace(0, self.scales.span, SLICES + 1)

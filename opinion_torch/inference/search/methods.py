@@ -24,7 +24,7 @@ def gauss_newton(groups: Groups, tolerance: float = 1e-8) -> GaussNewton:
 def _projected(groups: Groups, spectral: bool) -> Optimizer:
     merged: dict[tuple[bool, float], list[Tensor]] = {}
     for group in groups:  # Algorithm 1 keeps the paper's step sizes whatever the units
-        kind = (group["lower"] == 0, group["scale"] if spectral else 1.0)
+        kind = (not group["signed"], group["scale"] if spectral else 1.0)
         merged.setdefault(kind, []).extend(group["params"])
     return AdaptiveProjectedGradient(
         [

@@ -1,14 +1,15 @@
 """A model's parameters as the search sees them: their natural sizes, their bounds and their starting values."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...dynamics.terms import Term
 from ..model import Model
+from ..response import Response
 from ..scales import Scales
 
 LARGEST_EXPONENT = 50.0  # the bound on a parameter without a unit
@@ -17,29 +18,40 @@ Groups = list[dict[str, Any]]
 
 
 def parameter_groups(model: Model, scales: Scales) -> Groups:
-    """One group for each trainable parameter, with its `name`, bounds, natural `scale` and `units` if known."""
+    """One group for each trainable parameter, with its `name`, `owner`, bounds, natural `scale` and `kind`."""
     groups = []
     for path, parameter in model.named_parameters():
         owner_path, _, name = path.rpartition(".")
         owner = model.get_submodule(owner_path)
-        units = getattr(owner, "_units", {}).get(name)
-        scale, upper = 1.0, math.inf
-        if units is not None:
-            # Terms move all the mass at once, so they matter at a small fraction of the axis.
-            length = scales.span / (20 if isinstance(owner, Term) else 2)
-            scale = scales.rate ** -units[0] * length ** units[1]
-            upper = (
-                scales.ceiling * length ** units[1]
-                if units[0]
-                else scales.span
-                if units[1]
-                else LARGEST_EXPONENT
-            )
-        lower = 0.0 if name in getattr(owner, "nonnegative", ()) else -upper
         if parameter.requires_grad:
-            limits = {"lower": lower, "upper": upper, "scale": scale}
-            groups.append({"params": [parameter], "name": name, "owner": owner, "units": units, **limits})
+            limits = _limits(owner, name, scales)
+            groups.append({"params": [parameter], "name": name, "owner": owner, **limits._asdict()})
     return groups
+
+
+class Limits(NamedTuple):
+    """`kind` is "rate" (per time), "size" (any other of known unit), "position" (on the axis) or "unknown"."""
+
+    kind: str
+    signed: bool
+    lower: float
+    upper: float
+    scale: float
+
+
+def _limits(owner: nn.Module, name: str, scales: Scales) -> Limits:
+    signed, units = name not in getattr(owner, "nonnegative", ()), getattr(owner, "_units", {}).get(name)
+    if isinstance(owner, Response):
+        return Limits("size", False, 0.0, *owner.bounds(name))
+    if units is None:
+        return Limits("unknown", signed, -math.inf if signed else 0.0, math.inf, 1.0)
+    if signed and units == (0, 1):
+        return Limits("position", True, scales.low, scales.low + scales.span, scales.span / 2)
+    # Terms move all the mass at once, so they matter at a small fraction of the axis.
+    length = scales.span / (20 if isinstance(owner, Term) else 2)
+    upper = scales.ceiling * length ** units[1] if units[0] else scales.span if units[1] else LARGEST_EXPONENT
+    scale = scales.rate ** -units[0] * length ** units[1]
+    return Limits("rate" if units[0] else "size", signed, -upper if signed else 0.0, upper, scale)
 
 
 def per_entry(groups: Groups, key: str) -> np.ndarray:
@@ -49,14 +61,12 @@ def per_entry(groups: Groups, key: str) -> np.ndarray:
 
 def starting_point(groups: Groups, given: Tensor, seed: int, index: int) -> Tensor:
     """The given values for start 0, and after that a random draw that depends on `seed` and `index` alone."""
-    values, scale = given.cpu().numpy(), per_entry(groups, "scale")
+    values = given.cpu().numpy()
+    kind, signed, lower, upper, scale = (per_entry(groups, key) for key in Limits._fields)
     if index > 0:
         rng = np.random.default_rng([seed, index])
-        known = per_entry([group | {"known": group["units"] is not None} for group in groups], "known")
-        signed = per_entry(groups, "lower") < 0
-        drawn = np.where(signed, 0.0, 2 * scale * rng.random(len(values)) ** 2)
-        jitter = rng.normal(0, 0.5, len(values))
-        values = np.where(
-            known, drawn, np.where(signed, values + jitter * np.abs(values), values * np.exp(jitter))
-        )
-    return torch.from_numpy(values.clip(per_entry(groups, "lower"), per_entry(groups, "upper")))
+        uniform, jitter = rng.random(len(values)), rng.normal(0, 0.5, len(values))
+        jittered = np.where(signed, values + jitter * np.abs(values), values * np.exp(jitter))
+        choices = [jittered, lower + 2 * scale * uniform, 0.0]
+        values = np.select([kind == "unknown", kind == "position", signed], choices, 2 * scale * uniform**2)
+    return torch.from_numpy(values.clip(lower, upper))

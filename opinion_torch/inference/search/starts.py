@@ -20,6 +20,7 @@ from .problem import Problem
 MOST_STARTS, MOST_ROUNDS = 32, 30
 # Starts are explored loosely, since a bad one can creep for ever, and only the best is refined.
 ROUGH, FINE, NETWORK = 1e-4, 1e-9, 1e-3
+NOISY = 1e-5  # with response noise: a few hundredths of a standard error
 SAME_LOSS = 1.003  # two rough descents to one minimum end within this ratio
 RATE_MARGIN = 1.6  # how far the rates may rise during a descent before the time step halves
 FULL_STRIDES, STRIDE_DECAY = 4, 0.7  # nearly empty answers make full strides circle the optimum
@@ -47,7 +48,9 @@ class Search:
     @property
     def tolerance(self) -> float:
         """A network has no one best set of weights to close in on; it only creeps."""
-        return NETWORK if has_free_weights(self.problem.template.solver.kernel) else FINE
+        model = self.problem.template
+        noisy = model.response is not None and not model.response.exact
+        return NETWORK if has_free_weights(model.solver.kernel) else NOISY if noisy else FINE
 
     def run(self) -> Found:
         problem, model = self.problem, self.problem.template.copy()
@@ -61,12 +64,12 @@ class Search:
                 break
         last = min(starts, key=lambda descent: descent["loss"])
         model.set_vector(last["vector"])
-        unfinished = self.tolerance == FINE and len(last["steps"]) < problem.settings.max_iterations
+        unfinished = self.tolerance < ROUGH and len(last["steps"]) < problem.settings.max_iterations
         if last["loss"] > EXACT and problem.likelihood.reweighs:
             objective, last = self._weigh(objective)
         elif last["loss"] > EXACT and unfinished and self.method is None:
             self._steady_step(objective)
-            last = self._descend(objective, "refining", FINE)
+            last = self._descend(objective, "refining", self.tolerance)
         model.solver.max_step = problem.template.solver.max_step
         return Found(model, objective, last, starts)
 

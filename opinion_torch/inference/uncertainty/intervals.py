@@ -11,11 +11,12 @@ from ...dynamics.terms import Term
 from ..likelihoods.densities import spanned
 from ..model import has_free_weights
 from ..records import Fitted, FitWarning, Intervals
+from ..response import Response
 from ..search.jobs import Jobs
 from .bootstrap import bootstrap_limits, resampling_unit
-from .linearised import LinearisedFit
+from .linearised import USUAL_LEVEL, LinearisedFit
+from .response_noise import at_other_noises, noise_limits, trades_against_noise
 
-USUAL_LEVEL = 0.95  # whether a bin is determined is judged at this level, whatever level is asked for
 FARTHEST = (
     20  # heights of the kernel; beyond, the linearisation says nothing, since a fast rate's effect levels off
 )
@@ -68,60 +69,87 @@ def find_intervals(
     local = LinearisedFit(result)
     bins, scales, names = len(local.edges) - 1, local.scales, _single_numbers(result, local)
     columns = local.bin_columns[:bins] + list(names.values())
-    # The bins stand in for a network's weights when its terms get their limits.
-    free = local.bin_columns if has_free_weights(result.kernel) else local.parameter_columns
-    values, usual = (
-        (local.point * local.scale)[columns],
-        local.limits(columns[:bins], local.bin_columns, USUAL_LEVEL),
-    )
-    asked = usual if level == USUAL_LEVEL else local.limits(columns[:bins], local.bin_columns, level)
-    lower, upper = np.hstack([asked, local.limits(columns[bins:], free, level)])
+    values = (local.point * local.scale)[columns]
+    others = at_other_noises(result, local)
 
+    def limits(fits: list[LinearisedFit], level: float) -> np.ndarray:
+        # The bins stand in for a network's weights when its terms get their limits.
+        free = local.bin_columns if has_free_weights(result.kernel) else local.parameter_columns
+        each = [
+            np.hstack(
+                [fit.limits(columns[:bins], fit.bin_columns, level), fit.limits(columns[bins:], free, level)]
+            )
+            for fit in fits
+        ]
+        return _hull(values, *each)
+
+    usual = limits([local, *others], USUAL_LEVEL)
+    asked = usual if level == USUAL_LEVEL else limits([local, *others], level)
     seen = spanned(result.data, local.edges).numpy()
     # The longer arm, because an interval that zero cuts short is no more precise for that.
-    margin = np.abs(usual - values[:bins]).max(0)
+    margin = np.abs(usual - values).max(0)[:bins]
     # Determined: known to within the kernel's own height, or to within one meeting over the whole series.
-    height = max(float(usual[0, seen].max(initial=0)), 1 / scales.horizon)
-    unbounded = ~seen | (margin > FARTHEST * height) | (usual[1] >= scales.ceiling)
+    height = max(float(usual[0, :bins][seen].max(initial=0)), 1 / scales.horizon)
+    unbounded = ~seen | (margin > FARTHEST * height) | (usual[1, :bins] >= scales.ceiling)
+    determined = ~unbounded & (margin <= height)
+    if result._response is not None:
+        determined &= ~trades_against_noise(local, margin, height)
 
     method, doubts = "profile", []
     if bootstrap or resample:
         unit = resampling_unit(result.data, result.likelihood, bootstrap, resample, level)
-        (low, high), failed = bootstrap_limits(
-            result, local.edges, columns[bins:], bootstrap, unit, level, jobs
-        )
-        method, lower, upper = f"bootstrap of {unit}", np.minimum(low, values), np.maximum(high, values)
+        drawn, failed = bootstrap_limits(result, local.edges, columns[bins:], bootstrap, unit, level, jobs)
+        # Its refits vary a noise that is fitted, but not one that is assumed.
+        assumed = limits(others if result._response and result._response.assumed else [], level)
+        method, asked = f"bootstrap of {unit}", _hull(values, drawn, assumed)
         if failed > (1 - level) / 2 * bootstrap:  # fewer cannot move a limit far
             doubts = [
                 f"{failed} of {bootstrap} bootstrap refits did not converge, so the intervals are rough."
             ]
-    quadratic, scatter = local.quadratic(local.accounts[0], local.bin_columns)
+    numbers = {
+        name: {
+            "value": float(values[place]),
+            "lower": float(asked[0, place]),
+            "upper": float(asked[1, place]),
+        }
+        for place, name in enumerate(names, bins)
+    }
+    variance = numbers.pop("variance of answers", None)
     found = Intervals(
         method=method,
         edges=local.edges,
         values=values[:bins].tolist(),
-        lower=np.where(seen, lower[:bins], 0.0).tolist(),
-        upper=np.where(unbounded, math.inf, upper[:bins]).tolist(),
-        determined=(~unbounded & (margin <= height)).tolist(),
-        parameters={
-            name: {"value": float(values[place]), "lower": float(lower[place]), "upper": float(upper[place])}
-            for place, name in enumerate(names, bins)
-        },
-        scatter=scatter.ratio if local.accounts[0].counted else None,
-        p_value=quadratic.p_value(range(bins), float(np.median(scatter.factor[:bins])), scatter.degrees),
+        lower=np.where(seen, asked[0, :bins], 0.0).tolist(),
+        upper=np.where(unbounded, math.inf, asked[1, :bins]).tolist(),
+        determined=determined.tolist(),
+        parameters=numbers,
+        scatter=local.quadratic(local.accounts[0], local.bin_columns)[1].ratio
+        if local.accounts[0].counted
+        else None,
+        p_value=local.p_value(),
         level=level,
+        response_noise=noise_limits(result, variance),
     )
     return found, doubts
+
+
+def _hull(values: np.ndarray, *limits: np.ndarray) -> np.ndarray:
+    """(2, values), the narrowest limits that hold all of these."""
+    ends = np.vstack([values, *limits])
+    return np.stack([ends.min(0), ends.max(0)])
 
 
 def _single_numbers(result: Fitted, local: LinearisedFit) -> dict[str, int]:
     """The column of each parameter that is one number: "bound" or "rate" for the kernel, "resets" and so on."""
     names, column = {}, 0
     for group in local.groups:
-        owner, parameter = group["owner"], group["params"][0]
+        owner, name, parameter = group["owner"], group["name"], group["params"][0]
         if isinstance(owner, Term):
-            names[type(owner).__name__.lower()] = column
+            kind = type(owner).__name__.lower()
+            names[kind if parameter is owner.strength else f"{kind} {name}"] = column
+        elif isinstance(owner, Response):
+            names |= {"variance of answers": column} if name == "variance" else {}
         elif parameter.ndim == 0 and not has_free_weights(result.kernel):
-            names[group["name"]] = column
+            names[name] = column
         column += parameter.numel()
     return names

@@ -1,6 +1,5 @@
 """The loss near a fit as a quadratic under bounds, from which intervals and tests follow."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,21 +14,29 @@ NULL_DRAWS = 2000
 
 @dataclass
 class Quadratic:
-    """χ²(x) = ‖matrix·x − target‖² + constant for x ≥ lower. x is in natural sizes, so of order 1."""
+    """χ²(x) = ‖matrix·x − target‖² + constant for lower ≤ x ≤ upper. x is in natural sizes, so of order 1."""
 
     matrix: np.ndarray
     target: np.ndarray
     lower: np.ndarray
+    upper: np.ndarray
 
     @classmethod
     def around(
-        cls, point: np.ndarray, residuals: np.ndarray, slopes: np.ndarray, lower: np.ndarray
+        cls,
+        point: np.ndarray,
+        residuals: np.ndarray,
+        slopes: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray | None = None,
     ) -> "Quadratic":
         # A faint pull towards the fit gives directions that the data does not see one best value.
         ridge = 1e-11 * max(float(np.linalg.norm(slopes)), 1.0) * np.eye(len(point))
         rows = np.block([[slopes, (slopes @ point - residuals)[:, None]], [ridge, (ridge @ point)[:, None]]])
         triangle = np.asarray(np.linalg.qr(rows, mode="r"))[: len(point)]
-        return cls(triangle[:, :-1], triangle[:, -1], lower)
+        return cls(
+            triangle[:, :-1], triangle[:, -1], lower, np.full(len(point), np.inf) if upper is None else upper
+        )
 
     def minimum(self, fixed: dict[int, float] | None = None) -> tuple[np.ndarray, float]:
         """The best x with some entries fixed, and its χ²."""
@@ -39,9 +46,7 @@ class Quadratic:
             x[index], free[index] = value, False
         if free.any():
             rest = self.target - self.matrix @ x
-            x[free] = bounded_least_squares(
-                self.matrix[:, free], rest, self.lower[free], np.full(free.sum(), np.inf)
-            )
+            x[free] = bounded_least_squares(self.matrix[:, free], rest, self.lower[free], self.upper[free])
         return x, float(np.sum((self.matrix @ x - self.target) ** 2))
 
     def profile(self, index: int, rise: float) -> tuple[float, float]:
@@ -58,8 +63,8 @@ class Quadratic:
                 return x[index]
             return brentq(excess, x[index], far, xtol=1e-12, rtol=1e-8, maxiter=500)
 
-        floor = self.lower[index]
-        return limit(floor, max(floor, x[index] - FAR)), limit(math.inf, x[index] + FAR)
+        floor, ceiling = self.lower[index], self.upper[index]
+        return limit(floor, max(floor, x[index] - FAR)), limit(ceiling, min(ceiling, x[index] + FAR))
 
     def p_value(self, indices: range, scatter: float, degrees: float) -> float:
         """For the claim that these entries are all zero.

@@ -1,0 +1,164 @@
+"""The measurements that a verdict rests on, and the rules that turn them into one."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from ...dynamics.terms import TERMS, Anchor
+from ...kernels.piecewise import PiecewiseConstantKernel
+from ..model import Model, new_term
+from ..records import Fitted, Intervals, Validation
+from ..search.jobs import Jobs
+from ..uncertainty.linearised import LinearisedFit, refitted
+from .moments import Moments, fitted_shares, unexplained_moments
+from .narrowing import Narrowing, narrowing
+from .validation import cross_validate
+
+TERMS_ALONE, ANCHOR_ALONE = "terms alone", "anchor alone"
+LEVEL, ANCHOR_LEVEL = 0.05, 0.01  # of the tests of θ = 0, without and beside an anchor
+LEAST_GAIN = 0.01  # in held-out error, over that of "no change"
+DECISIVE = 0.25  # of a rival's held-out error; smoothing away the first wave's noise can at best halve it
+UNEXPLAINED = 0.2  # of the fall in variance, that an anchor has to leave
+WORTHWHILE, LEAST_HELP = 0.95, 0.005  # a term helps if it leaves this part of the error, and saves this much
+BAD_ERROR, BAD_SCATTER = 1.1, 1.5
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Held-out errors are over that of "no change", and are missing where no prediction could be tested.
+
+    Attributes:
+        narrowing, beyond_anchor: the fall in variance; and what is left of it beside an anchor without a kernel.
+        anchor_p_value: for θ = 0, with an anchor in the model.
+    """
+
+    intervals: Intervals
+    ratio: float | None
+    alternatives: dict[str, float]
+    moments: Moments
+    narrowing: Narrowing | None
+    beyond_anchor: Narrowing | None
+    anchor_p_value: float
+
+    @property
+    def baseline(self) -> float:
+        """The held-out error without the kernel."""
+        return self.alternatives.get(TERMS_ALONE, 1.0)
+
+    @property
+    def anchor(self) -> float:
+        """The held-out error with an anchor in the kernel's place."""
+        return self.alternatives.get(ANCHOR_ALONE, self.baseline)
+
+    @property
+    def predicts_badly(self) -> bool:
+        """A few noisy waves can predict badly under the right model, so the residuals have to be too large as well."""
+        scatter = self.intervals.scatter
+        return (self.ratio or 0) > BAD_ERROR and (scatter is None or scatter > BAD_SCATTER)
+
+    @property
+    def fits(self) -> bool:
+        return not (self.moments.growth or self.predicts_badly)
+
+    @property
+    def above_zero(self) -> bool:
+        return self.intervals.p_value < LEVEL
+
+    @property
+    def draws_together(self) -> bool:
+        return self.narrowing is not None and self.narrowing.clear
+
+    @property
+    def decisive(self) -> bool:
+        """Whether the kernel predicts so much better than its rivals that the variance need not show it."""
+        return self.ratio is not None and self.ratio < DECISIVE * min(1.0, self.baseline, self.anchor)
+
+    @property
+    def helps(self) -> bool:
+        """Whether the kernel helps to predict, or that could not be tested."""
+        return self.ratio is None or self.ratio < self.baseline - LEAST_GAIN
+
+    @property
+    def beats_anchor(self) -> bool:
+        return self.ratio is not None and self.ratio < self.anchor - LEAST_GAIN
+
+    @property
+    def loses_to_anchor(self) -> bool:
+        return self.ratio is not None and self.anchor < WORTHWHILE * self.ratio
+
+    @property
+    def outdoes_anchor(self) -> bool:
+        """Whether opinions draw together clearly more than an anchor makes them."""
+        total, left = self.narrowing, self.beyond_anchor
+        return total is not None and left is not None and left.clear and left.fall > UNEXPLAINED * total.fall
+
+    @property
+    def told_from_anchor(self) -> bool:
+        return self.anchor_p_value < ANCHOR_LEVEL and (self.beats_anchor or self.outdoes_anchor)
+
+    @property
+    def interaction(self) -> bool:
+        shows = self.above_zero and self.helps and (self.draws_together or self.decisive)
+        return self.fits and shows and self.told_from_anchor
+
+    @property
+    def suggested_term(self) -> str | None:
+        errors = {name: self.alternatives[name] for name in TERMS if name in self.alternatives}
+        best, ratio = min(errors, key=errors.__getitem__, default=None), self.ratio or 0
+        return best if best and errors[best] < min(WORTHWHILE * ratio, ratio - LEAST_HELP) else None
+
+
+def gather(
+    result: Fitted, intervals: Intervals, validation: Validation, jobs: Jobs, suggest: bool
+) -> Evidence:
+    """Cross-validate the rivals, and with `suggest` each further term; and fit an anchor in the kernel's place."""
+    problem, ratio, alternatives = result._problem, validation.ratio_to_no_change, {}
+    settings = problem.settings
+    if settings.strength_chosen:  # that strength has seen the held-out data
+        settings = replace(settings, strength=0.0, strength_chosen=False)
+    rivals = {name: refitted(result, model) for name, model in _without_kernel(result, intervals.edges)}
+    anchored = rivals.get(ANCHOR_ALONE) or rivals[TERMS_ALONE]
+    # A rival's folds start from its fit to all the data and keep that fit's noise, which can only favour it.
+    models = dict(_with_terms(result) if suggest else ()) | {
+        name: _noise_held(fit) for name, fit in rivals.items()
+    }
+    for name, model in models.items() if ratio is not None else ():
+        other = cross_validate(problem.refit(1, template=model, settings=settings), jobs, name)
+        alternatives[name] = other.ratio_to_no_change or 0.0
+    return Evidence(
+        intervals=intervals,
+        ratio=ratio,
+        alternatives=alternatives,
+        moments=unexplained_moments(result),
+        narrowing=narrowing(result.data),
+        beyond_anchor=narrowing(result.data, fitted_shares(anchored)),
+        anchor_p_value=LinearisedFit(anchored).p_value(),
+    )
+
+
+def _without_kernel(result: Fitted, edges: list[float]) -> Iterator[tuple[str, Model]]:
+    model = result._problem.template
+    terms, nothing = list(model.solver.terms), PiecewiseConstantKernel(edges, [0.0] * (len(edges) - 1))
+    nothing.requires_grad_(False)
+    if terms:
+        yield TERMS_ALONE, model.copy(kernel=nothing)
+    if not any(isinstance(term, Anchor) for term in terms):
+        yield ANCHOR_ALONE, model.copy(kernel=nothing, terms=[*terms, new_term("anchor", result.data)])
+
+
+def _with_terms(result: Fitted) -> Iterator[tuple[str, Model]]:
+    held, terms = _noise_held(result), list(result.solver.terms)
+    fitted = result._response is not None and result._response.variance.requires_grad
+    for name, kind in TERMS.items():
+        if not any(isinstance(term, kind) for term in terms):
+            model = held.copy(terms=copy.deepcopy([*terms, new_term(name, result.data)]))
+            if fitted and not result.likelihood.shows_noise(model, result.data):
+                model.response = None  # as a fit with that term would have it
+            yield name, model
+
+
+def _noise_held(result: Fitted) -> Model:
+    model = result._model.copy()
+    if model.response is not None:
+        model.response.requires_grad_(False)
+    return model
