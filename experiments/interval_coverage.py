@@ -19,6 +19,8 @@ parser.add_argument("--size", type=int, default=1500, help="respondents in each 
 parser.add_argument("--populations", type=int, default=6)
 parser.add_argument("--agents", type=int, help="poll this many agents; as many as --size makes a panel")
 parser.add_argument("--bootstrap", type=int, default=0, help="refits for each survey")
+parser.add_argument("--response-noise", type=float, help="tell the fit this; the answers have none")
+parser.add_argument("--verdicts", action="store_true", help="count the claims of interaction")
 parser.add_argument("--only", help="one of the true kernels: binned, smooth, step or zero")
 options = parser.parse_args()
 warnings.simplefilter("ignore", ot.FitWarning)  # they are counted below
@@ -51,20 +53,27 @@ def survey(truth, seed):
     f0, times = [two_camps(rng) for _ in range(options.populations)], [0, 1, 2, 3, 4, 5, 7]
     solver, cuts = ot.ForwardSolver(truth, grid), np.arange(10) + 0.5
     data = ot.simulate_survey(solver, f0, times, cuts, size=options.size, agents=options.agents, seed=seed)
-    result = ot.fit(data.keep_waves(data.times <= 5), ot.PiecewiseConstantKernel(edges))
+    result = ot.fit(
+        data.keep_waves(data.times <= 5),
+        ot.PiecewiseConstantKernel(edges),
+        response_noise=options.response_noise,
+    )
     sure, bands = ot.intervals(result, bootstrap=options.bootstrap), result.forecast([7])
     polled = np.diff(data.shares[:, -1], prepend=0, append=1).ravel()
+    result.intervals = sure
+    claimed = options.verdicts and sure.p_value < 0.05 and ot.check_model(result, suggest=False).interaction
     return (
         sure,
+        claimed,
         np.mean((bands.lower <= polled) & (polled <= bands.upper)),
         bool(result.warnings),
         result.data.panel,
     )
 
 
-for name in [options.only] if options.only else truths:
-    truth, seeds = truths[name], range(2 if options.quick else options.surveys)
-    found, forecasts, warned, panels = zip(*(survey(truth, seed) for seed in seeds))
+for name in [options.only] if options.only else list(truths)[: 1 if options.quick else None]:
+    truth, seeds = truths[name], range(1 if options.quick else options.surveys)
+    found, claims, forecasts, warned, panels = zip(*(survey(truth, seed) for seed in seeds))
     values, lower, upper, determined = (
         np.array([getattr(sure, part) for sure in found])
         for part in ("values", "lower", "upper", "determined")
@@ -81,6 +90,7 @@ for name in [options.only] if options.only else truths:
         "  width / real spread ",
         *(f"{ratio:6.2f}" for ratio in np.median(upper - lower, axis=0) / called_for),
     )
-    # check_model claims interaction only if p < 0.05, and then only if held-out data agrees.
     print(f"  p < 0.05 in {np.mean([sure.p_value < 0.05 for sure in found]):.1%}")
+    if options.verdicts:
+        print(f"  interaction claimed in {np.mean(claims):.1%}")
     print(f"  forecast bands hold {np.mean(forecasts):.1%} of shares", flush=True)

@@ -58,7 +58,9 @@ def band_coverage(data, year):
     """How often the 90% bands hold the shares of this wave, given the waves before it."""
     asked = [p for p in range(len(data.populations)) if year in data.times[p] and data.times[p, 0] < year]
     bands = (
-        ot.fit(data.keep_waves(data.times < year), terms=["resets"]).forecast([year]).set_index("population")
+        ot.fit(data.keep_waves(data.times < year), terms=["resets"], response_noise=0)
+        .forecast([year])
+        .set_index("population")
     )
     bands = bands.loc[[data.populations[p] for p in asked]]
     polled = np.diff(data.shares[asked][data.times[asked] == year], prepend=0, append=1).ravel()
@@ -70,7 +72,7 @@ coverages = []
 for name, (file, layout) in list(SURVEYS.items())[: 1 if options.quick else None]:
     data, after = ot.read_table(options.folder / file, **layout), 2012 if file == "ess.csv" else None
     held = [
-        ot.validate(ot.fit(data, kernel, terms=terms, starts=1), after=after)
+        ot.validate(ot.fit(data, kernel, terms=terms, starts=1, response_noise=0), after=after)
         for kernel, terms in MODELS.values()
     ]
     ratios = [f"{one.ratio_to_no_change:.3f}" + "*" * (not one.converged) for one in held]

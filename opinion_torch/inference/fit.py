@@ -33,6 +33,7 @@ from .search.checkpoint import Checkpoint, identity
 from .search.jobs import Jobs
 from .search.loss import PENALTIES
 from .search.methods import METHODS, OptimizerLike, as_method
+from .search.noise_scan import with_noise_scanned
 from .search.problem import Problem, Settings
 from .search.progress import Callback, Monitor
 from .search.starts import Search
@@ -139,7 +140,8 @@ def fit(
         try:
             problem = with_best_strength(problem, jobs)
             described["strength"] = problem.settings.strength
-            found = Search(problem, None if default else method, jobs, monitor).run()
+            search = Search(problem, None if default else method, jobs, monitor)
+            found = with_noise_scanned(search, search.run())
             jobs.checkpoint.write()
             result = _result(
                 problem, found.objective.runs, monitor, found.last["converged"], found.last["reason"]

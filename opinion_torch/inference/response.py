@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from .._messages import InputError, option
 from ..grid import Grid
 
-SHARPENING_STEPS = 20  # of Richardson and Lucy's iteration; what they leave unexplained is carried as it is
+SHARPENING_STEPS = 30  # of Richardson and Lucy's iteration; what they leave unexplained is carried as it is
 FLOOR = 1e-3  # a share added above and below each ratio of that iteration, so that empty answers stay smooth
 MOST_TAILS, MOST_HEAPED = 5.0, 0.5
 REACH = 8  # widths of the scale over which the error is tabulated
@@ -29,9 +29,11 @@ class Response(nn.Module):
             that stays would pass for proof that answers are sharp.
         most: the largest variance that is thought possible. If `variance` is not fitted and lies below
             that, it is only an assumption, and the intervals allow for the whole range.
+        plausible: the least and the largest variance that a fit found to do about as well as its own.
     """
 
     most: Tensor
+    plausible: Tensor
 
     def __init__(self, variance: float = 0.0, most: float | None = None, fitted: bool = False) -> None:
         super().__init__()
@@ -39,6 +41,8 @@ class Response(nn.Module):
             nn.Parameter(torch.tensor(value, dtype=torch.float64), fitted) for value in (variance, 0.0, 0.0)
         )
         self.register_buffer("most", torch.tensor(variance if most is None else most, dtype=torch.float64))
+
+        self.register_buffer("plausible", torch.full((2,), math.nan, dtype=torch.float64))
 
     @classmethod
     def given(cls, sd: object, span: float) -> "Response | None":
@@ -82,8 +86,7 @@ class Response(nn.Module):
         whole = place.floor().long()
         below = hops.cumsum(0)[whole - 1] + (place - whole) * hops[whole]
         along = (thresholds - grid.low) / (grid.high - grid.low)
-        past_middle = ((along - 0.5) * 1e6 + 0.5).clamp(0, 1)  # a threshold on the midpoint splits the heap
-        below = (1 - self.heaped) * below + self.heaped * past_middle
+        below = (1 - self.heaped) * below + self.heaped * _past_middle(grid, thresholds)
         return below.where((along > 0) & (along < 1), along).clamp(0, 1)
 
 
@@ -91,7 +94,7 @@ class View:
     """How the populations' opinions show at their `thresholds` (rows, thresholds), with or without error."""
 
     def __init__(self, grid: Grid, thresholds: Tensor, response: Response | None) -> None:
-        self.grid, self.thresholds, self.below = grid, thresholds, None
+        self.grid, self.thresholds, self.response, self.below = grid, thresholds, response, None
         if response is not None and not response.exact:
             alike = bool(
                 (thresholds == thresholds[:1]).all()
@@ -106,13 +109,27 @@ class View:
 
     def opinions(self, guess: Tensor, shares: Tensor) -> Tensor:
         """The densities (..., rows, cells) behind these cumulative shares, from the densities of the answers."""
-        if self.below is None:
+        if self.below is None or self.response is None:
             return guess
         chances, answers = (pad(pad(x, (1, 0)), (0, 1), value=1.0).diff() for x in (self.below, shares))
         mass, back, answers = guess * self.grid.dx, chances.mT.contiguous(), answers + FLOOR
+        # The iteration is slow to remove a spike, so the heap is taken out of its answer first.
+        cuts = self.thresholds.to(mass)
+        ends = pad(pad(cuts, (1, 0), value=self.grid.low), (0, 1), value=self.grid.high)
+        heap = self.response.heaped * _past_middle(self.grid, ends).diff()
+        kept = nn.functional.softplus(1 - heap / answers, beta=20)
+        inside = torch.searchsorted(
+            cuts.contiguous(), self.grid.centers.to(mass).expand(len(cuts), -1).contiguous()
+        )
+        mass = mass * kept.gather(-1, inside.expand_as(mass))
         for _ in range(SHARPENING_STEPS):
             mass = mass * _times(answers / (_times(mass, chances) + FLOOR), back)
         return mass / (mass.sum(-1, keepdim=True) * self.grid.dx)
+
+
+def _past_middle(grid: Grid, places: Tensor) -> Tensor:
+    """The part of the heap at or below each place. A threshold on the midpoint splits it."""
+    return ((places - (grid.low + grid.high) / 2) / grid.dx * 1e4 + 0.5).clamp(0, 1)
 
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:

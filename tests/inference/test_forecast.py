@@ -46,11 +46,11 @@ def test_dates_and_labels_are_the_user_s(survey):
     data = dataclasses.replace(
         survey(populations=1), calendar=Calendar(datetime(2024, 1, 1), "week"), answers=tuple("abcdefghijk")
     )
-    result = ot.fit(data)
+    result = ot.fit(data, response_noise=0)
     table = result.forecast(["2024-02-05"])
     assert (list(table.answer), set(table.time)) == (list("abcdefghijk"), {datetime(2024, 2, 5)})
     assert list(table.share) == pytest.approx(
-        list(ot.fit(dataclasses.replace(data, calendar=None)).forecast([5]).share)
+        list(ot.fit(dataclasses.replace(data, calendar=None), response_noise=0).forecast([5]).share)
     )
     with pytest.raises(ValueError, match="2024-01-22"):
         result.forecast(["2024-01-10"])

@@ -13,7 +13,9 @@ from opinion_torch.inference.likelihoods import FreshSamples
 from opinion_torch.inference.model import Model
 from opinion_torch.inference.response import Response, View
 from opinion_torch.inference.scales import Scales
+from opinion_torch.inference.search.jobs import Jobs
 from opinion_torch.inference.search.loss import Loss
+from opinion_torch.inference.uncertainty.bootstrap import bootstrap_limits
 
 BINS, COARSE = ot.PiecewiseConstantKernel(EDGES, [0.2] * 4), ot.Grid(-0.5, 10.5, 33)
 
@@ -114,10 +116,13 @@ def test_a_forecast_is_of_answers_and_not_of_opinions(noisy):
 
 
 def test_the_bootstrap_refits_the_noise():
-    data = polls(np.random.default_rng(0), groups=2, sd=0.5)
-    result = ot.fit(data.keep_waves(data.times < 4), "bound", starts=1, grid=COARSE)
-    noise = ot.intervals(result, bootstrap=20).response_noise
-    assert noise["lower"] < noise["value"] < noise["upper"] < noise["lower"] + 0.6
+    solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 11], [1.0]), ot.Grid(-0.5, 10.5, 22))
+    data = ot.simulate_survey(
+        solver, solver.grid.uniform(1, 9), [0, 1, 3], np.arange(10) + 0.5, size=5000, response_noise=0.8
+    )
+    result = ot.fit(data, solver.kernel, starts=1, grid=solver.grid)
+    limits = bootstrap_limits(result, [0, 11], [1], 8, "respondents", 0.75, Jobs())[0][:, 1] ** 0.5
+    assert 0.7 < limits[0] < limits[1] < 0.9
 
 
 def test_the_noise_is_saved(noisy, tmp_path):
@@ -138,7 +143,7 @@ def test_simulated_answers_are_wider_by_the_noise(agents):
 
 def test_a_design_expects_more_error_from_noisy_answers_and_from_not_knowing_the_noise():
     def error(**options):
-        kernels, f0 = [ot.PiecewiseConstantKernel([0, 2, 11], [0.8, 0.3])], COARSE.uniform(0.5, 9.5)
+        kernels, f0 = [ot.PiecewiseConstantKernel([0, 2, 11], [0.8, 0.3])], COARSE.uniform()
         return ot.design_survey(
             kernels, f0, [1, 2, 3], np.arange(10) + 0.5, grid=COARSE, size=1000, **options
         ).expected_error

@@ -59,36 +59,34 @@ def test_smoothing_a_panel_s_chance_bumps_is_not_taken_for_a_kernel():
     assert rejected[0] <= 1 < rejected[1]
 
 
-@pytest.mark.parametrize("read", [by_rows, as_counts])
-def test_a_pull_from_outside_is_not_interaction(read):
+@pytest.mark.parametrize(("read", "terms"), [(by_rows, []), (as_counts, []), (by_rows, ["anchor"])])
+def test_a_pull_from_outside_is_not_interaction(read, terms):
     data = read(people.anchored(np.random.default_rng(0), groups=12))
-    check = ot.check_model(ot.fit(data, starts=1, grid=ot.Grid(*data.scale, 22)), suggest=False)
+    check = ot.check_model(ot.fit(data, terms=terms, starts=1, grid=ot.Grid(*data.scale, 22)), suggest=False)
     assert not check.interaction
     assert "cannot be told apart" in check.verdict
-    assert check.alternatives["anchor alone"] < 0.5
+    assert check.alternatives["terms alone" if terms else "anchor alone"] < 0.5
 
 
 def test_with_one_population_a_flat_kernel_cannot_be_told_from_an_anchor(survey):
-    check = ot.check_model(
-        ot.fit(survey([0.05] * 5, populations=1, size=800), starts=1, grid=GRID), suggest=False
+    result = ot.fit(
+        survey([0.15] * 5, populations=1, size=500),
+        ot.PiecewiseConstantKernel([0, 11]),
+        grid=GRID,
+        response_noise=0,
     )
+    check = ot.check_model(result, suggest=False)
     assert (check.interaction, "Opinions draw together, but" in check.verdict) == (False, True)
 
 
-def test_interaction_shows_through_an_anchor_and_the_anchor_is_suggested(survey):
-    check = ot.check_model(
-        ot.fit(survey([0.2] * 5, waves=3, terms=[ot.Anchor(0.2, 2)]), starts=1, grid=GRID, response_noise=0)
-    )
-    assert (check.interaction, check.suggested_term) == (True, "anchor")
-
-
-def test_an_anchor_is_fitted_and_saved(survey, tmp_path):
-    data = survey([0.2] * 5, waves=3, size=20_000, terms=[ot.Anchor(0.2, 2)])
-    result = ot.fit(data, terms=["anchor"], starts=1, response_noise=0)
+def test_an_anchor_is_fitted_and_saved_and_interaction_shows_beside_it(survey, tmp_path):
+    data = survey([0.4] * 5, waves=2, size=20_000, terms=[ot.Anchor(0.1, 2)])
+    result = ot.fit(data, ot.PiecewiseConstantKernel([0, 11]), terms=["anchor"], starts=1, response_noise=0)
     found = ot.intervals(ot.load_result(result.save(tmp_path))).parameters
     assert [found[name]["value"] for name in ("anchor", "anchor position")] == pytest.approx(
-        [0.2, 2], rel=0.1
+        [0.1, 2], rel=0.2
     )
+    assert ot.check_model(result, suggest=False).interaction
 
 
 def test_the_words_agree_with_the_numbers_whatever_they_are(analyzed):

@@ -17,7 +17,8 @@ from .validation import cross_validate
 TERMS_ALONE, ANCHOR_ALONE = "terms alone", "anchor alone"
 LEVEL, ANCHOR_LEVEL = 0.05, 0.01  # of the tests of θ = 0, without and beside an anchor
 LEAST_GAIN = 0.01  # in held-out error, over that of "no change"
-DECISIVE = 0.25  # of a rival's held-out error; smoothing away the first wave's noise can at best halve it
+# Parts of a rival's held-out error: the least that smoothing the first wave's noise can leave, and far less than that.
+SMOOTHING, DECISIVE = 0.5, 0.25
 UNEXPLAINED = 0.2  # of the fall in variance, that an anchor has to leave
 WORTHWHILE, LEAST_HELP = 0.95, 0.005  # a term helps if it leaves this part of the error, and saves this much
 BAD_ERROR, BAD_SCATTER = 1.1, 1.5
@@ -83,6 +84,10 @@ class Evidence:
         return self.ratio is not None and self.ratio < self.anchor - LEAST_GAIN
 
     @property
+    def halves_anchor(self) -> bool:
+        return self.ratio is not None and self.ratio < SMOOTHING * self.anchor
+
+    @property
     def loses_to_anchor(self) -> bool:
         return self.ratio is not None and self.anchor < WORTHWHILE * self.ratio
 
@@ -94,7 +99,7 @@ class Evidence:
 
     @property
     def told_from_anchor(self) -> bool:
-        return self.anchor_p_value < ANCHOR_LEVEL and (self.beats_anchor or self.outdoes_anchor)
+        return self.anchor_p_value < ANCHOR_LEVEL and (self.halves_anchor or self.outdoes_anchor)
 
     @property
     def interaction(self) -> bool:

@@ -124,10 +124,12 @@ def _on_the_anchor(evidence: Evidence) -> Iterator[str]:
         yield f'In the kernel\'s place, an anchor ({ANCHOR}) gives {evidence.anchor:.2f} of "no change".'
     if not (evidence.draws_together and evidence.beyond_anchor):
         return
-    if not evidence.told_from_anchor and (evidence.beats_anchor or evidence.outdoes_anchor):
+    if not evidence.told_from_anchor and (evidence.halves_anchor or evidence.outdoes_anchor):
         yield f"Beside an anchor, noise alone could give what the kernel adds ({_p(evidence.anchor_p_value)})."
     elif not evidence.told_from_anchor:
         yield "An anchor explains that fall too. It moves each population's mean toward it; interaction moves none."
+        if evidence.beats_anchor:
+            yield "The kernel predicts better than the anchor, but by no more than smoothing noise could gain."
     elif not evidence.beats_anchor:
         yield f"But the variance falls by {evidence.beyond_anchor.fall:.0%} more than an anchor explains."
 

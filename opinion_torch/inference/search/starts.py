@@ -62,16 +62,28 @@ class Search:
             starts.append(descent)
             if self._enough([start["loss"] for start in starts]):
                 break
-        last = min(starts, key=lambda descent: descent["loss"])
-        model.set_vector(last["vector"])
-        unfinished = self.tolerance < ROUGH and len(last["steps"]) < problem.settings.max_iterations
-        if last["loss"] > EXACT and problem.likelihood.reweighs:
-            objective, last = self._weigh(objective)
-        elif last["loss"] > EXACT and unfinished and self.method is None:
+        best = min(starts, key=lambda descent: descent["loss"])
+        model.set_vector(best["vector"])
+        unfinished = self.tolerance < ROUGH and len(best["steps"]) < problem.settings.max_iterations
+        if best["loss"] > EXACT and (problem.likelihood.reweighs or (unfinished and self.method is None)):
+            objective, best = self._finish(objective)
+        return Found(model, objective, best, starts)
+
+    def resume(self, vector: list[float], label: str = "") -> Found:
+        """Only the last stage, from values that are known to be near a minimum. `label` ends its name."""
+        model = self.problem.template.copy(vector)
+        return Found(
+            model, *self._finish(self.problem.likelihood.objective(model, self.problem.data), label), []
+        )
+
+    def _finish(self, objective: Objective, label: str = "") -> tuple[Objective, Descent]:
+        if self.problem.likelihood.reweighs:
+            objective, last = self._weigh(objective, label)
+        else:
             self._steady_step(objective)
-            last = self._descend(objective, "refining", self.tolerance)
-        model.solver.max_step = problem.template.solver.max_step
-        return Found(model, objective, last, starts)
+            last = self._descend(objective, f"refining{label}", self.tolerance)
+        objective.runs.model.solver.max_step = self.problem.template.solver.max_step
+        return objective, last
 
     def _descents(self, objective: Objective) -> Iterator[Descent]:
         starts = self.problem.settings.starts
@@ -125,7 +137,7 @@ class Search:
             step = choose_step(RATE_MARGIN * rate, problem.template.solver.max_step)
             solver.max_step = min(step, Scales.of(problem.data).horizon)
 
-    def _weigh(self, objective: Objective) -> tuple[Objective, Descent]:
+    def _weigh(self, objective: Objective, label: str) -> tuple[Objective, Descent]:
         for number in range(1, MOST_ROUNDS + 1):
             if number < FULL_STRIDES:  # the first weights can move the rates a long way
                 self._steady_step(objective)
@@ -133,7 +145,7 @@ class Search:
                 objective, STRIDE_DECAY ** max(0, number - FULL_STRIDES)
             )
             before = float(self._loss(objective).value().detach())
-            descent = self._descend(objective, f"weighing {number}", self.tolerance)
+            descent = self._descend(objective, f"weighing {number}{label}", self.tolerance)
             gain = (before - descent["loss"]) / max(descent["loss"], 0.05)  # in units of the scatter
             settled = number > 1 and gain <= max(SETTLED**2 / objective.count, self.tolerance)
             if settled or not descent["converged"]:

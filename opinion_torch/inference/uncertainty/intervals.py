@@ -99,9 +99,8 @@ def find_intervals(
     if bootstrap or resample:
         unit = resampling_unit(result.data, result.likelihood, bootstrap, resample, level)
         drawn, failed = bootstrap_limits(result, local.edges, columns[bins:], bootstrap, unit, level, jobs)
-        # Its refits vary a noise that is fitted, but not one that is assumed.
-        assumed = limits(others if result._response and result._response.assumed else [], level)
-        method, asked = f"bootstrap of {unit}", _hull(values, drawn, assumed)
+        # Its refits stay near the fit's own noise, so the fits at other noises still count.
+        method, asked = f"bootstrap of {unit}", _hull(values, drawn, limits(others, level))
         if failed > (1 - level) / 2 * bootstrap:  # fewer cannot move a limit far
             doubts = [
                 f"{failed} of {bootstrap} bootstrap refits did not converge, so the intervals are rough."

@@ -1,9 +1,12 @@
 """What not knowing the response noise does to the kernel's intervals."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from ...grid import regrid
+from ..model import finer
 from ..records import Fitted
 from .linearised import USUAL_LEVEL, LinearisedFit, refitted
 
@@ -17,15 +20,23 @@ def at_other_noises(result: Fitted, local: LinearisedFit) -> list[LinearisedFit]
     response = result._response
     if response is None:
         return []
-    fitted, most = response.variance.requires_grad, response.most.item()
-    ends = (
-        local.limits(local.response_columns[:1], local.bin_columns, USUAL_LEVEL)[:, 0] if fitted else [most]
-    )
-    return [
-        LinearisedFit(at_noise(result, end), most_accounts=1)
-        for end in ends
-        if abs(end - response.variance.item()) > NEAR * most
+    own, most = response.variance.item(), response.most.item()
+    ends = np.array([own, most])
+    if response.variance.requires_grad:
+        tangent = local.limits(local.response_columns[:1], local.bin_columns, USUAL_LEVEL)
+        ends = np.r_[tangent.ravel(), response.plausible.cpu()]
+    others = [
+        at_noise(result, end) for end in (np.nanmin(ends), np.nanmax(ends)) if abs(end - own) > NEAR * most
     ]
+    return [LinearisedFit(other, most_accounts=1) for other in [*others, *_on_finer_grid(result)]]
+
+
+def _on_finer_grid(result: Fitted) -> list[Fitted]:
+    """The cells blur opinion a little, which a fit takes for noise. Unless the data came with its grid."""
+    if result.data.grid is not None or result._response is None or result._response.exact:
+        return []
+    solver = result._model.copy(grid=finer(result.solver.grid), max_work=16 * result.solver.max_work).solver
+    return [replace(result, solver=solver, initial=regrid(result.initial, solver.grid))]
 
 
 def at_noise(result: Fitted, variance: float) -> Fitted:
