@@ -3,8 +3,8 @@
 sources (files) → header (rows) → table (columns) → layouts, answers (cumulative shares) → assemble.
 """
 
-from .dates import parse_times
 from .reader import read_table
+from .times.dates import parse_times
 from .writing import to_frame, write_csv
 
 __all__ = ["parse_times", "read_table", "to_frame", "write_csv"]

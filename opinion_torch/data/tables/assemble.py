@@ -9,9 +9,9 @@ import pandas as pd
 from ..._messages import InputError, option
 from ..calendar import DAYS_PER_UNIT, Calendar
 from ..observations import Observations
-from .dates import EPOCH
+from .layouts.tally import LongForm
 from .limits import check_limit
-from .tally import LongForm
+from .times.dates import EPOCH
 from .wording import counted, listed, span
 
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..._messages import InputError, option
-from . import dates
 from .cells import Cell, decimal_mark, is_blank, is_number, key, marked, number, text
 from .limits import check_limit
 from .table import Column, Table
+from .times import dates
 from .wording import listed, quoted
 from .writing import unescape
 

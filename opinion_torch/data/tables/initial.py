@@ -11,9 +11,9 @@ from ..._messages import InputError, option
 from ..observations import Observations
 from . import columns
 from .cells import key
-from .cumulative import read_cumulative
+from .files.sources import Source, open_table
+from .layouts.cumulative import read_cumulative
 from .options import Options
-from .sources import Source, open_table
 from .table import Table
 from .wording import listed
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from ..._messages import InputError, option
 from ..calendar import Calendar
 from .cells import Cell, key, text
-from .dates import EPOCH, ORDERS
 from .limits import check_limit
+from .times.dates import EPOCH, ORDERS
 from .wording import quoted
 
 OBVIOUS_NAMES = ("time", "population", "answer", "count", "threshold", "share", "size")

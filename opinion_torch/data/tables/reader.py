@@ -6,13 +6,13 @@ from typing import Any
 
 from ..._messages import InputError, option
 from ..observations import Observations
-from .answers import note_non_answers
+from .answers.coding import note_non_answers
 from .assemble import assemble
 from .cells import text
+from .files.sources import Source, open_table
 from .initial import with_initial
-from .layouts import long_form
+from .layouts.recognition import long_form
 from .options import Options, as_scale, as_texts
-from .sources import Source, open_table
 
 
 def read_table(

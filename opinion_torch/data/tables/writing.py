@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..observations import Observations
-from .axis import implied_scale
+from .answers.axis import implied_scale
 from .cells import Cell
 
 # Text that already starts with apostrophes gets one more, so that removing one always restores it.

@@ -8,10 +8,10 @@ from datetime import date, datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from ..._messages import InputError
-from ..calendar import Calendar
-from .cells import Cell, key, number, text
-from .wording import quoted
+from ...._messages import InputError
+from ...calendar import Calendar
+from ..cells import Cell, key, number, text
+from ..wording import quoted
 
 EPOCH = datetime(1970, 1, 1)
 ORDERS = ("dmy", "mdy")

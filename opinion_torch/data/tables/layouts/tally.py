@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..._messages import InputError, option
-from .answers import NO_ANSWER
-from .axis import Axis
-from .limits import check_limit
-from .wording import counted, span
+from ...._messages import InputError, option
+from ..answers.axis import Axis
+from ..answers.coding import NO_ANSWER
+from ..limits import check_limit
+from ..wording import counted, span
 
 WAVE = ["population", "time"]
 

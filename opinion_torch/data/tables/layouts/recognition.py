@@ -6,16 +6,16 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
-from ..._messages import InputError, option
-from . import columns
-from .answers import code_answers
-from .axis import Axis
-from .cells import key, text
+from ...._messages import InputError, option
+from .. import columns
+from ..answers.axis import Axis
+from ..answers.coding import code_answers
+from ..cells import key, text
+from ..limits import check_limit
+from ..table import Column, Table
+from ..wording import counted, listed, quoted, suggestion
 from .cumulative import cumulative_shares
-from .limits import check_limit
-from .table import Column, Table
 from .tally import WAVE, LongForm, tally, tally_polls
-from .wording import counted, listed, quoted, suggestion
 
 _SHARE_NAME = re.compile(r"%|share|perc|pct|prop")
 

@@ -9,13 +9,13 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
-from ..._messages import InputError
-from .cells import Cell, is_number, key, text
-from .dates import ORDERS, parse_date, wave_number
-from .limits import check_limit
-from .options import Options
-from .table import Table
-from .wording import counted, listed, quoted
+from ...._messages import InputError
+from ..cells import Cell, is_number, key, text
+from ..limits import check_limit
+from ..options import Options
+from ..table import Table
+from ..times.dates import ORDERS, parse_date, wave_number
+from ..wording import counted, listed, quoted
 
 _MARGIN = 50  # rows at each end that may be titles or footnotes
 _FOOTNOTE = re.compile(r"((grand )?totals?|sum|sources?|notes?)\b|[*†‡©]")

@@ -12,14 +12,14 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from ..._messages import InputError, MissingExtraError, option
-from .cells import Cell, Labelled, key
+from ...._messages import InputError, MissingExtraError, option
+from ..cells import Cell, Labelled, key
+from ..limits import LIMITS, LimitError, check_limit
+from ..options import Options
+from ..table import Table
+from ..wording import listed, quoted, suggestion
 from .decoding import delimited_rows
 from .header import table_from_frame, table_from_rows
-from .limits import LIMITS, LimitError, check_limit
-from .options import Options
-from .table import Table
-from .wording import listed, quoted, suggestion
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 

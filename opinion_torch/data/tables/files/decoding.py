@@ -8,8 +8,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
-from ..._messages import InputError, option
-from .limits import check_limit
+from ...._messages import InputError, option
+from ..limits import check_limit
 
 # UTF-32 first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..._messages import InputError, option
+from ...._messages import InputError, option
+from ..cells import Cell, Labelled, is_blank, is_number, key, keys, number, text
+from ..columns import numbers
+from ..limits import check_limit
+from ..table import Column, Table
+from ..wording import counted, listed, quoted, suggestion
 from .axis import Axis
-from .cells import Cell, Labelled, is_blank, is_number, key, keys, number, text
-from .columns import numbers
-from .limits import check_limit
-from .table import Column, Table
-from .wording import counted, listed, quoted, suggestion
 
 NO_ANSWER = -1
 _NO_OPINION = {

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from ..._messages import InputError, option
-from .axis import Axis, implied_scale
-from .columns import amounts, strict_numbers
-from .limits import check_limit
-from .table import Table
+from ...._messages import InputError, option
+from ..answers.axis import Axis, implied_scale
+from ..columns import amounts, strict_numbers
+from ..limits import check_limit
+from ..table import Table
+from ..wording import counted
 from .tally import WAVE, LongForm, note_pooling
-from .wording import counted
 
 _SLACK = 1e-6  # rounding in shares that a float32 solver made
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .cells import number
+from ..cells import number
 
 MOST_POINTS = 31  # a longer scale of whole numbers, such as 0 to 100, is heaped like a continuous one
 

@@ -1,0 +1,1 @@
+"""The layouts of a table, each turned into the one long form."""

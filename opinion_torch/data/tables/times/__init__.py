@@ -1,0 +1,1 @@
+"""From cells to times: dates, ranges of dates, numbers and named waves."""
