@@ -1,5 +1,8 @@
 """Errors that are the user's to mend, and options spelt as the user would type them."""
 
+import csv
+import io
+import shlex
 from contextvars import ContextVar
 
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
@@ -14,7 +17,10 @@ class MissingExtraError(ImportError):
 
 
 class _Option:
-    """`option.size` is "--size" or "size=", and `option("panel", False)` is "--no-panel" or "panel=False"."""
+    """`option.size` is "--size" or "size=", and `option("panel", False)` is "--no-panel" or "panel=False".
+
+    A value comes out ready to paste. On the command line a list is one CSV row, and a tuple several arguments.
+    """
 
     def __getattr__(self, name: str) -> str:
         return "--" + name.replace("_", "-") if ON_COMMAND_LINE.get() else f"{name}="
@@ -24,7 +30,12 @@ class _Option:
             return f"{name}={value!r}"
         if isinstance(value, bool):
             return getattr(self, name if value else f"no_{name}")
-        return f"{getattr(self, name)} {value}"
+        if isinstance(value, list):
+            row = io.StringIO()
+            csv.writer(row, lineterminator="").writerow(value)
+            value = row.getvalue()
+        arguments = value if isinstance(value, tuple) else (value,)
+        return shlex.join([getattr(self, name), *map(str, arguments)])
 
 
 option = _Option()

@@ -12,6 +12,8 @@ from .._messages import InputError
 from .._tensors import ArrayLike, as_tensor
 from ..grid import Grid, as_density
 from .calendar import Calendar
+from .people import People
+from .relative_axis import RelativeAxis
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,6 +37,8 @@ class Observations:
         answers: a label for each interval between thresholds, low to high, where all populations share them.
         calendar: how times map to dates, where the table had dates.
         panel: whether the same people answered every wave. None lets `fit` judge that from the waves.
+        people: each person's answers, where the table says who is who.
+        axis: how answers were placed on a log or standard axis. None where they stand as given.
         notes: how the table was understood, one sentence each.
     """
 
@@ -50,6 +54,8 @@ class Observations:
     answers: tuple[str, ...] | None = None
     calendar: Calendar | None = None
     panel: bool | None = None
+    people: People | None = None
+    axis: RelativeAxis | None = None
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -140,6 +146,7 @@ class Observations:
             times=times,
             sizes=None if self.sizes is None else self.sizes.where(keep, math.nan)[rows, order],
             start=times[:, 0] if self.initial is None else self.start,
+            people=None if self.people is None else self.people._keep_waves(keep, order),
         ).keep_populations(keep.any(1).nonzero()[:, 0].tolist())
 
     def keep_populations(self, indices: Sequence[int]) -> "Observations":
@@ -154,6 +161,9 @@ class Observations:
             initial=None if self.initial is None else self.initial[rows],
             start=self.start[rows],
             populations=tuple(self.populations[i] for i in rows),
+            people=None
+            if self.people is None
+            else self.people._keep_populations(rows, len(self.populations)),
         )
 
     def __repr__(self) -> str:

@@ -1,0 +1,70 @@
+"""Each person's answers, where a table says who is who."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class People:
+    """The answers of the people behind the shares. Neither their ids nor the order of their rows is kept.
+
+    Column k of a person is wave k of their population, in `Observations.times`. Everyone has an answer
+    in at least one wave.
+
+    Attributes:
+        population: (people,), long, the index of each person's population.
+        answers: (people, waves), long, the interval between thresholds that holds the answer, or -1.
+        values: (people, waves), the answer's place on the opinion axis, or NaN.
+        weights: (people, waves), the weight of the answer, or 0.
+    """
+
+    population: Tensor
+    answers: Tensor
+    values: Tensor
+    weights: Tensor
+
+    def __len__(self) -> int:
+        return len(self.population)
+
+    def __repr__(self) -> str:
+        return f"People({len(self)} people, up to {self.answers.shape[1]} waves)"
+
+    def _keep_waves(self, keep: Tensor, order: Tensor) -> "People":
+        """The waves marked in `keep` (populations, waves), in the columns that `order` picks."""
+        columns = order[self.population]
+        kept = keep[self.population].gather(1, columns)
+        moved = replace(
+            self,
+            answers=self.answers.gather(1, columns).where(kept, -1),
+            values=self.values.gather(1, columns).where(kept, math.nan),
+            weights=self.weights.gather(1, columns).where(kept, 0.0),
+        )
+        return moved._take((moved.answers >= 0).any(1))
+
+    def _keep_populations(self, indices: Sequence[int], count: int) -> "People":
+        """The members of the populations at `indices`, out of `count`, once for each time that one is named."""
+        sizes = self.population.bincount(minlength=count)
+        members = self.population.argsort(stable=True).split(sizes.tolist())
+        rows = torch.cat([self.population[:0], *(members[index] for index in indices)])
+        population = torch.arange(len(indices)).repeat_interleave(sizes[list(indices)])
+        return replace(self._take(rows), population=population)
+
+    def _take(self, rows: Tensor) -> "People":
+        return People(**{name: tensor[rows] for name, tensor in vars(self).items()})
+
+    def _to_json(self) -> dict[str, Any]:
+        """Plain values for strict JSON, with None for NaN."""
+        plain = {name: tensor.tolist() for name, tensor in vars(self).items()}
+        values = self.values.numpy()
+        return plain | {"values": np.where(np.isnan(values), np.array(None), values).tolist()}
+
+    @classmethod
+    def _from_json(cls, stored: dict[str, Any]) -> "People":
+        kinds = {"population": np.int64, "answers": np.int64, "values": np.float64, "weights": np.float64}
+        return cls(**{name: torch.from_numpy(np.array(stored[name], kind)) for name, kind in kinds.items()})
