@@ -10,38 +10,56 @@ import typer
 
 import opinion_torch as ot
 
-from .._messages import InputError
-
 
 def _option(metavar: str | None, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel="Table", show_default=False)
 
 
-File = Annotated[Path, typer.Argument(metavar="FILE", help="A CSV, TSV, xlsx, Stata, SPSS or Parquet table.")]
-Time = Annotated[str | None, _option("COL", "The column of times: numbers or dates.")]
+Files = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="FILE...",
+        help="A CSV, TSV, spreadsheet, Stata, SPSS, R or Parquet table, which may be compressed. "
+        "Several are stacked; with no column of times, each is one wave.",
+    ),
+]
+Time = Annotated[str | None, _option("COL,...", "The column of times, or several, such as year and month.")]
 TimeUnit = Annotated[str | None, _option("UNIT", "For dates, the unit of rates: day, week, month or year.")]
-Population = Annotated[str | None, _option("COL,...", "Groups that evolve apart and share one kernel.")]
+Population = Annotated[
+    str | None, _option("COL,...", 'Groups that evolve apart and share one kernel. "" for none.')
+]
 Answer = Annotated[str | None, _option("COL", "The column of answers.")]
 Count = Annotated[str | None, _option("COL", "How many people, or what share, gave the row's answer.")]
 Weight = Annotated[str | None, _option("COL", "The weight of each respondent.")]
 Answers = Annotated[
     str | None, _option("A,B,C", "Low to high: the labels in --answer, or a column or row for each answer.")
 ]
-Size = Annotated[str | None, _option("COL", "The number of people in each poll (a row, in a tracker).")]
+Size = Annotated[
+    str | None, _option("COL|N", "The people in each poll: a column, a row of a tracker, one number, or sum.")
+]
 Waves = Annotated[str | None, _option("A,B,C", "A column of answers for each wave, at times 0, 1, 2...")]
-Where = Annotated[list[str] | None, _option("COL=VALUE", "Keep only these rows. May be repeated.")]
+Where = Annotated[
+    list[str] | None,
+    _option("COL=VALUE", "Keep only these rows, or with != leave them out. May be repeated."),
+]
 Missing = Annotated[str | None, _option("A,B", "Codes and labels of non-answers, such as 77,98.")]
 Scale = Annotated[tuple[float, float] | None, _option("LO HI", "The lowest and highest possible answers.")]
-Sheet = Annotated[str | None, _option("NAME", "The worksheet. By default the first.")]
+Sheet = Annotated[str | None, _option("NAME", "The worksheet, or the table in a zip or rda file.")]
 Initial = Annotated[str | None, _option("uniform|FILE", "The initial distribution, for a yes/no poll.")]
 Panel = Annotated[bool | None, _option(None, "Whether the same people answered every wave.")]
 DateOrder = Annotated[str | None, _option("dmy|mdy", "Day or month first, for dates like 01/02/2024.")]
 Decimal = Annotated[str | None, _option(".|,", "The decimal mark, for numbers like 1,234.")]
 Encoding = Annotated[str | None, _option("NAME", "The encoding of text that is not Unicode, such as cp1251.")]
+Person = Annotated[str | None, _option("COL", "Who answered, with a row for each person and wave.")]
+WaveOrder = Annotated[str | None, _option("A,B", "Waves named in words, from first to last.")]
+OffScale = Annotated[str, _option("refuse|drop|clip", "For answers outside --scale. By default refuse.")]
+Axis = Annotated[
+    str, _option("linear|log|standard", "log for skewed amounts, standard for questions on different scales.")
+]
 
 
 def load_table(
-    file: File,
+    file: Files,
     time: Time = None,
     time_unit: TimeUnit = None,
     population: Population = None,
@@ -60,22 +78,20 @@ def load_table(
     date_order: DateOrder = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
+    person: Person = None,
+    wave_order: WaveOrder = None,
+    off_scale: OffScale = "refuse",
+    axis: Axis = "linear",
 ) -> "ot.Observations":
     """The observations that the raw values of the table options describe."""
     given = dict(locals())  # each option has the name of its keyword in read_table
-    wanted: dict[str, list[str]] = {}
-    for condition in where or []:
-        column, equals, value = condition.partition("=")
-        if not equals:
-            raise InputError(f"--where takes COL=VALUE, such as country=DE, not {condition!r}.")
-        wanted.setdefault(column.strip(), []).append(value)
-    return ot.read_table(file, **{k: v for k, v in given.items() if k not in ("file", "where")}, where=wanted)
+    return ot.read_table(given.pop("file"), **given)
 
 
 def with_table(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the argument FILE and the table options, in place of its first parameter.
+    """Give a command the arguments FILE... and the table options, in place of its first parameter.
 
-    That parameter receives the `Observations`. A parameter named `file`, if there is one, receives the path.
+    That parameter receives the `Observations`. A parameter named `file`, if there is one, receives the first path.
     """
     table = inspect.signature(load_table).parameters
     own = dict(list(inspect.signature(command).parameters.items())[1:])
@@ -83,6 +99,7 @@ def with_table(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**values: Any) -> None:
         data = load_table(**{name: values[name] for name in table})
+        values["file"] = values["file"][0]
         command(data, **{name: values[name] for name in own})
 
     # Typer builds the options from the signature and the annotations.

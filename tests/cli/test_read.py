@@ -1,3 +1,4 @@
+import doctest
 import inspect
 import io
 import re
@@ -72,6 +73,12 @@ def test_command_function_and_page_have_the_same_options():
     assert [name for name in names if f"`--{name.replace('_', '-')}" not in PAGE] == []
 
 
+def test_the_example_in_the_docstring():
+    (example,) = doctest.DocTestFinder().find(ot.read_table, globs={})
+    results = doctest.DocTestRunner().run(example)
+    assert results.attempted and not results.failed
+
+
 def test_the_examples_in_the_docs(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     commands = 0
@@ -123,8 +130,37 @@ def test_the_examples_in_the_docs(cli, tmp_path, monkeypatch):
             76,
             None,
         ),
+        (
+            "approval_polls.csv --time poll_end --population president --size sample_size "
+            "--answers disapproval,no_opinion,approval",
+            5643,
+            None,
+        ),
+        (
+            "clinicians_long.csv --population experimental_cond,trial_id,patient_demo --person clinician_id "
+            "--time round --wave-order Initial,Second,Final --answer numans --scale 0 100",
+            28 * 3,
+            None,
+        ),
+        (
+            "estimates.csv --population group_number,task --waves response_1,response_2,response_3 --axis log",
+            152 * 3,
+            None,
+        ),
+        ("gss_panel.csv --population panel --person person --time wave --answer polviews", 3 * 3, None),
     ],
-    ids=["clinicians", "ess", "gss", "brexit", "impeachment", "yougov"],
+    ids=[
+        "clinicians",
+        "ess",
+        "gss",
+        "brexit",
+        "impeachment",
+        "yougov",
+        "approval",
+        "long",
+        "estimates",
+        "panel",
+    ],
 )
 def test_real_surveys(command, waves, check, real_data, cli, read):
     file, *options = shlex.split(command)

@@ -1,6 +1,6 @@
 """Survey tables as people have them, read into `Observations` and written out again.
 
-sources (files) → header (rows) → table (columns) → layouts, answers (cumulative shares) → assemble.
+files (raw cells) → table (columns) → layouts, with times and answers (cumulative shares) → assemble.
 """
 
 from .reader import read_table

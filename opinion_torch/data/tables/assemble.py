@@ -8,7 +8,9 @@ import pandas as pd
 
 from ..._messages import InputError, option
 from ..calendar import DAYS_PER_UNIT, Calendar
+from ..crowding import crowded_populations, crowding_cure, crowding_warning
 from ..observations import Observations
+from .following import follow
 from .layouts.tally import LongForm
 from .limits import check_limit
 from .times.dates import EPOCH
@@ -43,9 +45,11 @@ def assemble(long: LongForm, time_unit: str | None, notes: list[str]) -> Observa
         populations=list(groups.size().index),
     )
     answers = long.answers if long.answers and len(long.answers) == shape[2] + 1 else None
-    data = replace(data, answers=answers, calendar=calendar)
-    notes.extend(_summary(data))
-    return data
+    people = None
+    if long.persons is not None:
+        waves = rows[["population", "time"]].assign(group=population, wave=wave).drop_duplicates()
+        people = follow(long.persons, waves, notes)
+    return replace(data, answers=answers, calendar=calendar, people=people, axis=long.axis)
 
 
 def _changing(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
@@ -72,7 +76,17 @@ def _calendar(seconds: np.ndarray, unit: str | None) -> Calendar:
     return Calendar(EPOCH + timedelta(seconds=np.nanmin(seconds)), unit or (fitting or ["day"])[-1])
 
 
-def _summary(data: Observations) -> list[str]:
+def summary(data: Observations, fixed_scale: bool) -> list[str]:
+    """What was found, and whether the intervals can show it."""
+    notes = _found(data)
+    if warning := crowding_warning(data):
+        notes.append(warning)
+    elif not fixed_scale and (cure := crowding_cure(data)) and (names := crowded_populations(data)):
+        notes.append(f"Nearly all answers of {listed(names, 5)} fall into one interval{cure}.")
+    return notes
+
+
+def _found(data: Observations) -> list[str]:
     times = data.times[data.times.isfinite()]
     first, last = float(times.min()), float(times.max())
     if data.calendar:

@@ -10,6 +10,9 @@ from itertools import islice
 from numbers import Real
 from typing import Any, Literal
 
+import numpy as np
+import pandas as pd
+
 Cell = Any  # text, a number, a date or None
 
 _NO_VALUE = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "..", "-", "--", "–", "—"}
@@ -17,6 +20,7 @@ _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\u200b\u200e\u200f\ufeff]")
 _WHOLE = re.compile(r"([+-]?\d+)[.,]0{1,2}")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}((,\d\d)*,\d{3}|([, ']\d{3})+)(\.\d*)?")
+_FOOTNOTE_MARK = re.compile(r"\[[^\]]{1,12}\]|\([a-z]\)|(?<=\S)[*†‡§^¹²³⁰⁴-⁹ᵃ-ᶻ]+(?![\d-])| [*†‡§^]+$")
 _SWAP_MARKS = str.maketrans(".,", ",.")
 
 
@@ -29,6 +33,21 @@ class Labelled(float):
         cell = super().__new__(cls, code)
         cell.label = label
         return cell
+
+
+def distinct_cells(values: pd.Series) -> tuple[np.ndarray, list[Cell]]:
+    """The distinct cells, with None as the last for an absent value, and the place of each row among them."""
+    codes, distinct = pd.factorize(values)
+    kind = getattr(distinct.dtype, "categories", distinct).dtype
+    if getattr(kind, "numpy_dtype", kind) in (np.float16, np.float32):
+        narrow = np.asarray(distinct, getattr(kind, "numpy_dtype", kind))
+        return codes, [*narrow.astype(str).astype(float).tolist(), None]  # 0.1, not 0.10000000149
+    return codes, [*distinct.tolist(), None]
+
+
+def unmarked(words: str) -> str:
+    """The text without footnote marks such as [a], * and ²."""
+    return _FOOTNOTE_MARK.sub("", words).strip()
 
 
 def text(cell: Cell) -> str:
@@ -70,9 +89,9 @@ def is_blank(cell: Cell) -> bool:
 
 
 def number(cell: Cell, decimal: str = ".") -> float:
-    """The finite number in the cell, or NaN. A percent sign is ignored."""
+    """The finite number in the cell, or NaN. A percent sign and footnote marks are ignored."""
     if isinstance(cell, str):
-        digits = cell if _PLAIN.fullmatch(cell) else _fold(cell).removesuffix("%").rstrip()
+        digits = cell if _PLAIN.fullmatch(cell) else _fold(unmarked(cell)).removesuffix("%").rstrip()
         if decimal == ",":
             digits = digits.translate(_SWAP_MARKS)
         if not _PLAIN.fullmatch(digits):

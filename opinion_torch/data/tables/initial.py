@@ -9,11 +9,12 @@ import torch
 
 from ..._messages import InputError, option
 from ..observations import Observations
-from . import columns
 from .cells import key
 from .files.sources import Source, open_table
 from .layouts.cumulative import read_cumulative
+from .numbers import amounts, strict_numbers
 from .options import Options
+from .populations import populations
 from .table import Table
 from .wording import listed
 
@@ -29,7 +30,7 @@ def with_initial(
             notes.append(
                 "A poll with two answers has one threshold, which does not show how opinion is spread on "
                 "either side of it. To fit it, give the initial distribution: "
-                f"{option('initial', 'uniform')} or {option('initial', 'FILE')}."
+                f"{option('initial', 'uniform')} or a file in {option.initial}."
             )
         return data
     # A whole number of cells to each answer, so that evenly spaced thresholds fall on cell edges.
@@ -52,7 +53,7 @@ def with_initial(
 
 def _masses(table: Table, data: Observations, edges: np.ndarray) -> np.ndarray:
     """(populations, cells), the share of people in each cell."""
-    rows = pd.DataFrame({"population": columns.populations(table), "time": 0.0})
+    rows = pd.DataFrame({"population": populations(table), "time": 0.0})
     waves = rows.assign(time=table.column("time").codes if table.has("time") else 0).drop_duplicates()
     if waves["population"].duplicated().any():
         raise InputError("It has several times for a population. Keep only the first wave.")
@@ -86,13 +87,13 @@ def _from_answers(table: Table, rows: pd.DataFrame, data: Observations) -> pd.Da
         "answer", " It needs the columns answer and share (or count), or threshold and share."
     )
     amount = table.optional(None, "count") or table.optional(None, "share")
-    people = np.nan_to_num(columns.amounts(table, [amount])[0][:, 0]) if amount else np.ones(len(table))
+    people = np.nan_to_num(amounts(table, [amount])[0][:, 0]) if amount else np.ones(len(table))
     if data.answers and answer.among(data.answers).all():
         places = {key(label): place for place, label in enumerate(data.answers)}
         place = answer.each(lambda cell: places.get(key(cell), 0), int)
         edges = np.r_[data.scale[0], data.thresholds[0].numpy(), data.scale[1]]
     else:
-        values = columns.strict_numbers(table, answer)
+        values = strict_numbers(table, answer)
         answer.refuse(~((values >= data.scale[0]) & (values <= data.scale[1])), _off_axis(data))
         points, place = np.unique(values, return_inverse=True)
         if len(points) < 2:

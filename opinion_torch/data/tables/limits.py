@@ -16,7 +16,9 @@ class LimitError(InputError):
     """The table is sound, but too large."""
 
 
-def check_limit(what: str, found: int, cure: str) -> None:
-    """Refuse more of `what` than its limit."""
+def check_limit(what: str, found: int, cure: str, *, so_far: bool = False) -> None:
+    """Refuse more of `what` than its limit. `so_far` says that the count is of a part of the table."""
     if found > LIMITS[what]:
-        raise LimitError(f"The table has {found:,} {what}, but the limit is {LIMITS[what]:,}. {cure}")
+        raise LimitError(
+            f"The table has {'at least ' * so_far}{found:,} {what}, but the limit is {LIMITS[what]:,}. {cure}"
+        )

@@ -1,12 +1,14 @@
 """The table options, checked and in one form."""
 
 import csv
+import io
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from ..._messages import InputError, option
 from ..calendar import Calendar
+from ..relative_axis import KINDS
 from .cells import Cell, key, text
 from .limits import check_limit
 from .times.dates import EPOCH, ORDERS
@@ -35,6 +37,30 @@ class Options:
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    person: str | None = None
+    wave_order: tuple[str, ...] = ()
+    off_scale: str | None = None  # None for "refuse"
+    axis: str | None = None  # None for "linear"
+    grouped: bool = True  # a column named population gives the populations, unless others are named
+    arm: str | None = None  # a column that splits the table into parts to be compared
+
+    @classmethod
+    def of(cls, given: Mapping[str, Cell]) -> "Options":
+        """The options among the arguments of `read_table`."""
+        names = ("answer", "count", "weight", "size", "sheet", "person")
+        lists = ("population", "answers", "waves", "missing", "wave_order")
+        values: dict[str, Cell] = {name: text(given[name]) or None for name in names}
+        values |= {name: as_texts(given[name]) for name in lists}
+        values |= {name: given[name] for name in ("time_unit", "date_order", "decimal", "encoding")}
+        for name, usual in (("off_scale", "refuse"), ("axis", "linear")):
+            values[name] = None if given[name] in (None, usual) else text(given[name])
+        return cls(
+            time=_as_row(given["time"]) or None,
+            where=_as_conditions(given["where"]),
+            scale=as_scale(given["scale"]),
+            grouped=not (isinstance(given["population"], str) and not text(given["population"])),
+            **values,
+        )
 
     def __post_init__(self) -> None:
         if self.time_unit is not None:
@@ -43,6 +69,12 @@ class Options:
             raise InputError(f"{option.date_order} must be dmy or mdy, not {self.date_order!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"{option.decimal} must be '.' or ',', not {self.decimal!r}.")
+        if self.off_scale not in (None, "drop", "clip"):
+            raise InputError(f"{option.off_scale} must be refuse, drop or clip, not {self.off_scale!r}.")
+        if self.axis not in (None, *KINDS):
+            raise InputError(f"{option.axis} must be linear, log or standard, not {self.axis!r}.")
+        if len(self.wave_order) == 1:
+            raise InputError(f"{option.wave_order} needs at least two waves, with commas between.")
         if len(self.answers) == 1:
             raise InputError(
                 f"{option.answers} needs at least two answers, from low to high, with commas between."
@@ -51,7 +83,8 @@ class Options:
             raise InputError(f"{option.waves} names one wave only, but change needs at least two.")
         check_limit("distinct answers", len(self.answers), f"Name fewer in {option.answers}.")
         check_limit("distinct times", len(self.waves), f"Name fewer in {option.waves}.")
-        for name, names in (("answers", self.answers), ("waves", self.waves)):
+        for name in ("answers", "waves", "wave_order"):
+            names = getattr(self, name)
             if len(set(map(key, names))) < len(names) or "" in names:
                 raise InputError(
                     f"{getattr(option, name)} has an empty or repeated name. Give each name once."
@@ -63,8 +96,20 @@ class Options:
 
     def column_names(self) -> list[str]:
         """The names that a header may hold, apart from those in `answers`."""
-        single = (self.time, self.answer, self.count, self.weight, self.size)
-        return [*filter(None, single), *self.population, *self.waves, *self.where, *OBVIOUS_NAMES]
+        single = (self.time, self.answer, self.count, self.weight, self.size, self.person, self.arm)
+        tested = [*self.where, *(name.removesuffix("!") for name in self.where)]
+        return [
+            *filter(None, single),
+            *as_texts(self.time),
+            *self.population,
+            *self.waves,
+            *tested,
+            *OBVIOUS_NAMES,
+        ]
+
+    def answer_names(self) -> tuple[str, ...]:
+        """The columns whose cells are answers, in the layouts that have such columns."""
+        return self.waves or (self.answer or "answer",)
 
     def refuse(self, layout: str, *names: str) -> None:
         """Refuse options that would have no effect on this layout."""
@@ -78,10 +123,34 @@ class Options:
 def as_texts(value: Cell, *, split: bool = True) -> tuple[str, ...]:
     """A list option from a list, one value, or a string that is one CSV row."""
     if isinstance(value, str) and split:
-        value = next(csv.reader([" ".join(value.splitlines())], skipinitialspace=True))
+        value = next(csv.reader([" ".join(value.splitlines())], skipinitialspace=True), [])
     if value is None:
         return ()
     return tuple(map(text, value if isinstance(value, Iterable) and not isinstance(value, str) else [value]))
+
+
+def _as_row(value: Cell) -> str:
+    """One name as it stands, or a list of names as a CSV row."""
+    if not isinstance(value, list | tuple):
+        return text(value)
+    row = io.StringIO()
+    csv.writer(row, lineterminator="").writerow(map(text, value))
+    return row.getvalue()
+
+
+def _as_conditions(where: Cell) -> dict[str, tuple[str, ...]]:
+    """The values for each column, from a dict or from texts like "country=DE". COL!=VALUE is under "COL!"."""
+    if where is None or isinstance(where, Mapping):
+        return {text(name): as_texts(value, split=False) or ("",) for name, value in (where or {}).items()}
+    wanted: dict[str, tuple[str, ...]] = {}
+    for condition in where if isinstance(where, list | tuple) else [where]:
+        if not isinstance(condition, str) or "=" not in condition:
+            raise InputError(
+                f"{option.where} takes COL=VALUE or COL!=VALUE, such as country=DE, not {condition!r}."
+            )
+        column, _, value = map(text, condition.partition("="))
+        wanted[column] = (*wanted.get(column, ()), value)
+    return wanted
 
 
 def as_scale(scale: Iterable[float] | None) -> tuple[float, float] | None:

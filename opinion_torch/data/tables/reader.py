@@ -1,33 +1,38 @@
 """`read_table`, the one way in."""
 
-from collections.abc import Iterable, Mapping
+import inspect
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from ..._messages import InputError, option
 from ..observations import Observations
 from .answers.coding import note_non_answers
-from .assemble import assemble
+from .assemble import assemble, summary
 from .cells import text
-from .files.sources import Source, open_table
+from .files.sources import Source, open_tables
 from .initial import with_initial
 from .layouts.recognition import long_form
-from .options import Options, as_scale, as_texts
+from .options import Options
+from .populations import natural
+from .table import Table
+from .where import apply_where
+from .wording import quoted
 
 
 def read_table(
-    source: Source,
+    source: Source | Sequence[Source],
     *,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     time_unit: str | None = None,
     population: str | Iterable[str] | None = None,
     answer: str | None = None,
     count: str | None = None,
     weight: str | None = None,
     answers: str | Iterable[Any] | None = None,
-    size: str | None = None,
+    size: str | float | None = None,
     waves: str | Iterable[Any] | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, Any] | str | Sequence[str] | None = None,
     missing: str | float | Iterable[Any] | None = None,
     scale: tuple[float, float] | None = None,
     sheet: str | None = None,
@@ -36,6 +41,10 @@ def read_table(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    person: str | None = None,
+    wave_order: str | Iterable[Any] | None = None,
+    off_scale: str = "refuse",
+    axis: str = "linear",
 ) -> Observations:
     """Read a survey table in any of the layouts of docs/tables.md.
 
@@ -43,60 +52,98 @@ def read_table(
     be given as one string with commas. The `notes` of the result say what was understood and dropped.
 
     Args:
-        source: a DataFrame, or the path of a CSV, TSV, xlsx, Stata, SPSS or Parquet file.
-        time: the column of times, which are numbers or dates.
+        source: a DataFrame, or the path of a text, spreadsheet, Stata, SPSS, R or Parquet file, which may be
+            compressed. A list of them is stacked; with no column of times, each is one wave.
+        time: the column of times, which are numbers, dates or ranges of dates; or several, such as year and month.
         time_unit: day, week, month or year, the unit of time for dates. By default it suits the gaps.
-        population: the columns that name groups, which evolve apart and share one kernel.
+        population: the columns that name groups, which evolve apart and share one kernel. "" for no groups.
         answer: the column of answers.
         count: the column with the number, or the share, of people who gave the answer in each row.
         weight: the column of respondents' weights.
         answers: from low to high, the labels in `answer`, or else one column or row for each answer.
-        size: the column, or in a tracker the row, with the number of people in each poll.
+        size: the column, or in a tracker the row, with the number of people in each poll; or one number
+            for all; or "sum", where the values are counts.
         waves: one column of answers for each wave, at times 0, 1, 2...
         where: keep the rows in which each of these columns has the value, or one of a list of values.
+            Or conditions as text, such as ["country=DE", "source!=Referendum"].
         missing: the codes and labels of non-answers.
         scale: the lowest and highest possible answers.
-        sheet: the worksheet. By default the first.
+        sheet: the worksheet, by default the first; or the table in a zip or rda file that has several.
         initial: "uniform", or a table with the distribution of opinion at each population's first wave.
         panel: True if the same people answered every wave, False for fresh samples. By default True
-            with `waves`, and otherwise left for `fit` to judge.
+            with `waves` or `person`, and otherwise left for `fit` to judge.
         date_order: "dmy" or "mdy", for dates like 01/02/2024.
         decimal: "." or ",", the decimal mark, for numbers like 1,234.
         encoding: the encoding of a text file that is not Unicode, such as "cp1251".
+        person: the column that says who answered, within each population.
+        wave_order: from first to last, the waves that are named in words. They are at times 0, 1, 2...
+        off_scale: "refuse", "drop" or "clip" the answers outside `scale`.
+        axis: "linear" for answers as they stand; "log" for the logarithm of an answer over the median of its
+            population's first wave; "standard" for its distance from that median, over a robust spread.
+
+    Returns:
+        The cumulative shares of each population and wave. With `person` or `waves`, also each person's answers.
 
     Raises:
         ValueError: the table is faulty or ambiguous. The message names the cause and the option that cures it.
+
+    Example:
+        >>> import pandas as pd
+        >>> import opinion_torch as ot
+        >>> polls = pd.DataFrame({"year": [2020, 2022], "No": [50, 40], "Unsure": [25, 20], "Yes": [25, 40]})
+        >>> data = ot.read_table(polls, time="year", answers=["No", "Unsure", "Yes"], size=1000)
+        >>> data.shares.tolist()
+        [[[0.5, 0.75], [0.4, 0.6]]]
     """
-    if not isinstance(where, Mapping | None):
-        raise InputError(f"where must be a dict from columns to values, not {where!r}.")
-    options = Options(
-        time=text(time) or None,
-        time_unit=time_unit,
-        population=as_texts(population),
-        answer=text(answer) or None,
-        count=text(count) or None,
-        weight=text(weight) or None,
-        answers=as_texts(answers),
-        size=text(size) or None,
-        waves=as_texts(waves),
-        where={text(name): as_texts(value, split=False) or ("",) for name, value in (where or {}).items()},
-        missing=as_texts(missing),
-        scale=as_scale(scale),
-        sheet=text(sheet) or None,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-    )
-    table = open_table(source, options)
-    table.apply_where()
-    note_non_answers(options.answers, table.notes)
-    data = assemble(long_form(table), time_unit, table.notes)
-    data = with_initial(data, initial, options, table.notes)
-    if panel is None and options.waves:
-        panel = True
-        table.notes.append(
-            f"Each row is taken as one person's answers. For fresh samples, give {option('panel', False)}."
+    given = dict(locals())
+    table, data = _read(source, Options.of(given))
+    return _finished(data, table, given)
+
+
+def read_arms(source: Source | Sequence[Source], column: str, **options: Any) -> dict[str, Observations]:
+    """The table split by the values of `column`, with one axis, one set of thresholds and one calendar.
+
+    `options` are those of `read_table`. A population's name may occur in several arms. It is then another
+    population in each, with its own people and, on a log or standard axis, its own median.
+    """
+    arguments = inspect.signature(read_table).bind(source, **options)
+    arguments.apply_defaults()
+    if not text(column):
+        raise InputError("Name the column whose values are to be compared.")
+    table, data = _read(source, replace(Options.of(arguments.arguments), arm=text(column)))
+    members: dict[str, dict[int, str]] = {}
+    for index, name in enumerate(data.populations):
+        arm, own = table.arms[name]
+        members.setdefault(arm, {})[index] = own
+    if len(members) < 2:
+        raise InputError(
+            f"Only {quoted(next(iter(members)))} in {quoted(text(column))} has two waves of answers, but a "
+            f"comparison needs two such values. Check the column, and {option.where}."
         )
-    return replace(
-        data, panel=None if panel is None else bool(panel), notes=tuple(dict.fromkeys(table.notes))
-    )
+    arms = {}
+    for arm in sorted(members, key=natural):
+        part = replace(data.keep_populations(list(members[arm])), populations=tuple(members[arm].values()))
+        arms[arm] = _finished(part.keep_waves(part.times.isfinite()), table, arguments.arguments)
+    return arms
+
+
+def _read(source: Source | Sequence[Source], options: Options) -> tuple[Table, Observations]:
+    table = open_tables(source, options)
+    apply_where(table)
+    note_non_answers(options.answers, table.notes)
+    return table, assemble(long_form(table), options.time_unit, table.notes)
+
+
+def _finished(data: Observations, table: Table, given: Mapping[str, Any]) -> Observations:
+    """Add the initial distribution, whether this is a panel, and the notes."""
+    options, panel = table.options, given["panel"]
+    starts: list[str] = []
+    data = with_initial(data, given["initial"], options, starts)
+    notes = [*table.notes, *summary(data, fixed_scale=bool(options.scale)), *starts]
+    if panel is None and (options.waves or options.person):
+        panel = True
+        if not options.person:
+            notes.append(
+                f"Each row is taken as one person's answers. Give {option('panel', False)} for fresh samples."
+            )
+    return replace(data, panel=None if panel is None else bool(panel), notes=tuple(dict.fromkeys(notes)))

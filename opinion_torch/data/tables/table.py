@@ -1,5 +1,6 @@
 """Named columns of raw cells, with the notes on how they were read."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,10 +9,12 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from ..._messages import InputError, option
-from .cells import Cell, key, keys, text
-from .options import Options
+from ..._messages import InputError
+from .cells import Cell, distinct_cells, key, keys, text
+from .options import Options, as_texts
 from .wording import counted, quoted, suggestion
+
+_NO_NAME = re.compile(r"|index|unnamed: \d+|\.\.\.\d+")  # as a file, pandas and R leave it
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,8 @@ class Column:
     name: str
     cells: list[Cell]
     codes: np.ndarray
-    rows: np.ndarray  # the row numbers that the user sees
+    rows: np.ndarray
+    locate: Callable[[int], str]  # one of `rows` as the user knows it
 
     def each(self, convert: Callable[[Cell], Any], dtype: type = bool) -> np.ndarray:
         """`convert` of the cell in each row."""
@@ -45,7 +49,14 @@ class Column:
         """Raise an error about the cell at `position`."""
         cell = text(self.cells[self.codes[position]])
         shown = quoted(cell) if cell else "the empty cell"
-        raise InputError(f"Row {self.rows[position]}, column {quoted(self.name)}: {shown} {problem}")
+        column = f" column {quoted(self.name)}:" if self.name else ""
+        raise InputError(f"{self.locate(self.rows[position])},{column} {shown} {problem}")
+
+
+def unnamed_column(header: Sequence[Cell]) -> int | None:
+    """The place just before the first name in a header, if there is one."""
+    first = next((at for at, name in enumerate(header) if not _NO_NAME.fullmatch(key(name))), 0)
+    return first - 1 if first else None
 
 
 @dataclass
@@ -60,6 +71,13 @@ class Table:
     dated: list[int]  # the columns headed by a time, where the table is a tracker
     delimiter: str | None = None
     hint: str = ""  # where else to look for a column
+    percent: bool = False  # the header says that the values are percentages
+    dimensions: tuple[str, ...] = ()  # the columns that together name a row, where the file says so
+    spare: frozenset[int] = frozenset()  # columns kept only in case they hold the rest of a poll's 100%
+    arms: dict[str, tuple[str, str]] = field(
+        default_factory=dict
+    )  # each population's arm, and its name there
+    locate: Callable[[int], str] = field(default_factory=lambda: "Row {}".format)
     _kept: np.ndarray | slice = field(default_factory=lambda: slice(None))
     _factored: dict[int, tuple[np.ndarray, list[Cell]]] = field(default_factory=dict)
 
@@ -69,6 +87,20 @@ class Table:
         for place, name in enumerate(self.header):
             places.setdefault(key(name), []).append(place)
         return places
+
+    @property
+    def unnamed(self) -> int | None:
+        """The place of a column without a name that comes before all others."""
+        return unnamed_column(self.header)
+
+    def loaded(self) -> list[int]:
+        """The places of the columns that were kept in memory."""
+        return list(self.series)
+
+    def time_names(self) -> tuple[str, ...]:
+        """The columns that give the time. A name with a comma is one column, if the table has it."""
+        name = self.options.time or "time"
+        return (name,) if self.has(name) else as_texts(name)
 
     def __len__(self) -> int:
         return len(self.rows[self._kept])
@@ -92,17 +124,16 @@ class Table:
         """The column with this name, or at this place."""
         place = name if isinstance(name, int) else self.place(name, cure)
         if place not in self._factored:
-            try:
-                codes, distinct = pd.factorize(self.series[place])
-            except TypeError:
-                raise InputError(
-                    f"Column {quoted(text(self.header[place]))} holds lists, not values."
-                ) from None
-            if distinct.dtype == np.float32:
-                distinct = distinct.astype(str).astype(float)  # 0.1, not 0.10000000149
-            self._factored[place] = codes, [*distinct.tolist(), None]  # code -1 is an absent value
+            self._factored[place] = self._cells(place)
         codes, cells = self._factored[place]
-        return Column(text(self.header[place]), cells, codes[self._kept], self.rows[self._kept])
+        title = text(self.header[place])
+        return Column(title, cells, codes[self._kept], self.rows[self._kept], self.locate)
+
+    def _cells(self, place: int) -> tuple[np.ndarray, list[Cell]]:
+        try:
+            return distinct_cells(self.series[place])
+        except (TypeError, NotImplementedError):
+            raise InputError(f"Column {quoted(text(self.header[place]))} holds lists, not values.") from None
 
     def optional(self, given: str | None, obvious: str) -> Column | None:
         """The column that an option names, or else the one with the obvious name, if any."""
@@ -124,17 +155,3 @@ class Table:
     def only(self, rows: np.ndarray) -> "Table":
         """A view of `rows` (a mask) that shares this table's notes."""
         return replace(self, _kept=np.arange(len(self.rows))[self._kept][rows])
-
-    def apply_where(self) -> None:
-        """Keep the rows that `where` asks for."""
-        for name, values in self.options.where.items():
-            column = self.column(name)
-            present = column.present()
-            known = set().union(*map(keys, present))
-            for value in values:
-                if key(value) not in known:
-                    near = suggestion(value, map(text, present), "values")
-                    raise InputError(
-                        f"{option.where} finds no row with {quoted(value)} in {quoted(name)}. {near}"
-                    )
-            self.keep(column.among(values), f"where {column.name} is not {' or '.join(map(quoted, values))}")

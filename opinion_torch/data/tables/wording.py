@@ -21,6 +21,11 @@ def listed(texts: Iterable[str], most: int = 12) -> str:
     return ", ".join(map(quoted, items[:most])) + rest
 
 
+def exact(number: float) -> str:
+    """A number with every digit that it takes to name it again."""
+    return repr(float(number)).removesuffix(".0")
+
+
 def suggestion(wrong: str, choices: Iterable[str], what: str) -> str:
     """The near matches of `wrong`, or else all the choices."""
     by_case = {choice.casefold(): choice for choice in choices if choice}

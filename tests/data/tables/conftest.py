@@ -29,6 +29,12 @@ def read(tmp_path):
 
 
 @pytest.fixture
+def said():
+    """Whether a note holds these words."""
+    return lambda data, words: any(words in note for note in data.notes)
+
+
+@pytest.fixture
 def assert_same():
     """Check that two sets of observations agree, apart from their notes and labels."""
 

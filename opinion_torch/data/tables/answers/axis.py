@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from ...relative_axis import RelativeAxis
 from ..cells import number
 
 MOST_POINTS = 31  # a longer scale of whole numbers, such as 0 to 100, is heaped like a continuous one
@@ -17,6 +18,7 @@ class Axis:
 
     edges: np.ndarray
     labels: tuple[str, ...]
+    relative: RelativeAxis | None = None
 
     @property
     def scale(self) -> tuple[float, float]:
@@ -27,9 +29,7 @@ class Axis:
         """Intervals labelled by the whole number in their middle, or else by their ends."""
         if (np.diff(edges) == 1).all() and edges[0] % 1 == 0.5:
             return cls(edges, tuple(str(int(edge + 0.5)) for edge in edges[:-1]))
-        digits = next((n for n in range(3, 17) if len({f"{edge:.{n}g}" for edge in edges}) == len(edges)), 17)
-        shown = [f"{float(f'{edge:.{digits}g}'):.15g}" for edge in edges]
-        return cls(edges, tuple(f"{low} to {high}" for low, high in pairwise(shown)))
+        return cls(edges, _spans(edges))
 
     @classmethod
     def of_labels(cls, labels: Sequence[str], scale: tuple[float, float] | None) -> "Axis":
@@ -52,15 +52,34 @@ class Axis:
             if low % 1 == high % 1 == 0.5 and high - low > 1:
                 return cls.between(np.arange(low, high + 0.5)), False
         # Eleven intervals put each tenth of the scale, where answers heap, inside an interval of its own.
-        # Another number is taken only where more than 1% of the answers would sit on thresholds.
-        fractions = (values[(values > low) & (values < high)] - low) / (high - low)
+        return cls.between(np.linspace(low, high, _parts(values, scale, (11, 13, 9, 12, 10)) + 1)), True
 
-        def on_thresholds(parts: int) -> float:
-            return max(
-                0.01 * len(values), (abs(fractions * parts - np.round(fractions * parts)) < 1e-6).sum()
-            )
+    @classmethod
+    def around_zero(cls, values: np.ndarray, relative: RelativeAxis) -> "Axis":
+        """A log or standard axis. The median is a threshold, unless answers heap on it."""
+        parts = _parts(values, (-relative.reach, relative.reach), (12, 11, 13, 9))
+        edges = relative.reach * (np.arange(-parts, parts + 1, 2) / parts)
+        if relative.kind == "standard":
+            return cls(edges, _spans(edges, " SD"), relative)
+        return cls(edges, _spans(np.exp(edges), " times the median"), relative)
 
-        return cls.between(np.linspace(low, high, min((11, 13, 9, 12, 10), key=on_thresholds) + 1)), True
+
+def _parts(values: np.ndarray, scale: tuple[float, float], choices: Sequence[int]) -> int:
+    """The first of these numbers of equal intervals, unless more than 1% of the answers would sit on thresholds."""
+    low, high = scale
+    fractions = (values[(values > low) & (values < high)] - low) / (high - low)
+
+    def on_thresholds(parts: int) -> float:
+        return max(0.01 * len(values), (abs(fractions * parts - np.round(fractions * parts)) < 1e-6).sum())
+
+    return min(choices, key=on_thresholds)
+
+
+def _spans(edges: np.ndarray, unit: str = "") -> tuple[str, ...]:
+    """A label for each interval, with as few digits as tell the edges apart."""
+    digits = next((n for n in range(3, 17) if len({f"{edge:.{n}g}" for edge in edges}) == len(edges)), 17)
+    shown = [f"{float(f'{edge:.{digits}g}'):.15g}" for edge in edges]
+    return tuple(f"{low} to {high}{unit}" for low, high in pairwise(shown))
 
 
 def implied_scale(thresholds: np.ndarray, shares: np.ndarray) -> tuple[float, float]:

@@ -10,6 +10,7 @@ from itertools import chain, islice
 
 from ...._messages import InputError, option
 from ..limits import check_limit
+from .exports import EUROSTAT
 
 # UTF-32 first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -29,7 +30,8 @@ def delimited_rows(raw: bytes, encoding: str | None, notes: list[str]) -> tuple[
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
     if declared:
         head[0] = "\n"
-    delimiter = declared[1] if declared else max(",;\t|", key=lambda mark: _regularity(head, mark))
+    marks = "\t" if head and EUROSTAT.match(head[0]) else ",;\t|"
+    delimiter = declared[1] if declared else max(marks, key=lambda mark: _regularity(head, mark))
     return _rows(chain(head, lines), delimiter), delimiter
 
 
@@ -43,10 +45,6 @@ def _encoding(raw: bytes, given: str | None, notes: list[str]) -> str:
         raise InputError("The file is not a text table. Save it as CSV, xlsx, Stata, SPSS or Parquet.")
     try:
         raw.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(
-            f"{option.encoding} {given!r} is unknown. Try utf-8, cp1252, cp1251 or gbk."
-        ) from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         if encoding is not None or not _looks_western(raw):
@@ -58,6 +56,10 @@ def _encoding(raw: bytes, given: str | None, notes: list[str]) -> str:
             f"The file is not UTF-8 and was read as cp1252. If names look wrong, give {option.encoding}."
         )
         return "cp1252"
+    except (LookupError, ValueError):
+        raise InputError(
+            f"{option.encoding} {given!r} is unknown. Try utf-8, cp1252, cp1251 or gbk."
+        ) from None
     return encoding or "utf-8"
 
 

@@ -11,19 +11,23 @@ import pandas as pd
 
 from ...._messages import InputError
 from ..cells import Cell, is_number, key, text
-from ..limits import check_limit
+from ..limits import LIMITS, check_limit
 from ..options import Options
-from ..table import Table
-from ..times.dates import ORDERS, parse_date, wave_number
+from ..table import Table, unnamed_column
+from ..times.dates import is_date, wave_number
 from ..wording import counted, listed, quoted
+from . import early
 
 _MARGIN = 50  # rows at each end that may be titles or footnotes
+_TOO_LONG = "Add up the answers into counts first."
 _FOOTNOTE = re.compile(r"((grand )?totals?|sum|sources?|notes?)\b|[*†‡©]")
 
 
-def table_from_frame(frame: pd.DataFrame, options: Options) -> Table:
-    """A table whose header is known. Its rows are numbered from 1."""
-    check_limit("rows", len(frame), "Add up the answers into counts first.")
+def table_from_frame(
+    frame: pd.DataFrame, options: Options, notes: list[str], all_names: Sequence[str] = ()
+) -> Table:
+    """A table whose header is known. Its rows are numbered from 1. `all_names` adds the columns left unread."""
+    check_limit("rows", len(frame), _TOO_LONG)
     if frame.empty:
         raise InputError("The table is empty.")
     unused = [name for name in frame.index.names if name is not None and name not in frame.columns]
@@ -33,7 +37,28 @@ def table_from_frame(frame: pd.DataFrame, options: Options) -> Table:
         frame = frame.reset_index(allow_duplicates=True)
     header = list(frame.columns)
     columns = {place: frame.iloc[:, place] for place in range(len(header))}
-    return Table(header, columns, np.arange(1, len(frame) + 1), options, [], _dated_columns(header, options))
+    dated, read = _dated_columns(header, options), set(map(key, header))
+    header += [name for name in all_names if not dated and key(name) not in read]
+    return Table(header, columns, np.arange(1, len(frame) + 1), options, notes, dated)
+
+
+def needed_columns(header: Sequence[Cell], options: Options) -> list[int]:
+    """The columns that may be needed, so that a survey of a thousand questions need not fit in memory."""
+    if _dated_columns(header, options) or _has_answer_columns(header, options):
+        return list(range(len(header)))
+    return _named_columns(header, options)
+
+
+def _named_columns(header: Sequence[Cell], options: Options) -> list[int]:
+    named = set(map(key, [*options.column_names(), *options.answers]))
+    first = next((place for place, name in enumerate(header) if _is_filled(name)), 0)
+    leading = (first, unnamed_column(header))
+    return [place for place, name in enumerate(header) if place in leading or key(name) in named]
+
+
+def _has_answer_columns(header: Sequence[Cell], options: Options) -> bool:
+    wide = options.answers and not options.answer and not options.waves
+    return bool(wide) and set(map(key, options.answers)) <= set(map(key, header))
 
 
 def table_from_rows(rows: Iterable[Sequence[Cell]], options: Options, notes: list[str]) -> Table:
@@ -47,11 +72,20 @@ def table_from_rows(rows: Iterable[Sequence[Cell]], options: Options, notes: lis
     if top:
         notes.append(f"Skipped {counted(top, 'row')} above the header, which is row {head[top][0]}.")
     named = set(map(key, [*options.column_names(), *options.answers]))
-    first = next(place for place, name in enumerate(header) if _is_filled(name))
-    columns: dict[int, list[Cell]] = {
-        place: [] for place, name in enumerate(header) if dated or place == first or key(name) in named
-    }
-    numbers, too_long = [], []
+    places = (
+        range(len(header))
+        if dated or _has_answer_columns(header, options)
+        else _named_columns(header, options)
+    )
+    columns: dict[int, list[Cell]] = {place: [] for place in places}
+    spare = frozenset(() if dated else set(places) - set(_named_columns(header, options)))
+    numbers: list[int] = []
+    too_long, next_check = [], early.FIRST_ROWS
+
+    def table(end: int | None = None) -> Table:
+        series = {place: pd.Series(cells[:end], dtype=object) for place, cells in columns.items()}
+        return Table(header, series, np.array(numbers[:end]), options, notes, dated, spare=spare)
+
     tail: deque[Sequence[Cell]] = deque(maxlen=_MARGIN)
     for number, row in chain(head[top + 1 :], filled):
         if len(row) < len(header):
@@ -62,6 +96,11 @@ def table_from_rows(rows: Iterable[Sequence[Cell]], options: Options, notes: lis
         tail.append(row)
         for place, cells in columns.items():
             cells.append(row[place])
+        if len(numbers) == next_check + _MARGIN:
+            early.check_first_rows(table(next_check))
+            next_check *= 4
+        if len(numbers) > LIMITS["rows"]:
+            check_limit("rows", len(numbers), _TOO_LONG, so_far=True)
     footnotes = []
     while tail and _is_footnote(tail[-1], header, columns, named):
         footnotes.append(text(next(filter(_is_filled, tail.pop()))))
@@ -75,11 +114,10 @@ def table_from_rows(rows: Iterable[Sequence[Cell]], options: Options, notes: lis
             'Put quotes around any cell that holds the separator, such as "1,200".'
         )
     if footnotes:
-        notes.append(
-            f"Skipped {counted(len(footnotes), 'row')} under the table: {listed(footnotes[::-1], 3)}."
-        )
-    series = {place: pd.Series(cells, dtype=object) for place, cells in columns.items()}
-    return Table(header, series, np.array(numbers), options, notes, dated)
+        # In a panel, a last row with nothing but an id passes for a footnote, and notes hold no ids.
+        shown = "" if options.person or options.waves else f": {listed(footnotes[::-1], 3)}"
+        notes.append(f"Skipped {counted(len(footnotes), 'row')} under the table{shown}.")
+    return table()
 
 
 def _is_filled(cell: Cell) -> bool:
@@ -113,7 +151,9 @@ def _find_header(rows: list[Sequence[Cell]], options: Options) -> tuple[int, lis
 def _dated_columns(header: Sequence[Cell], options: Options) -> list[int]:
     """The columns of a tracker, whose header holds times and names no column of times."""
     names = set(map(key, header))
-    if options.time or options.waves or "time" in names or _is_time(header[0], options):
+    if options.time or options.waves or options.person or "time" in names or not header:
+        return []
+    if _is_time(header[0], options):
         return []
     dated = [place for place, cell in enumerate(header) if _is_time(cell, options)]
     if len(dated) < 2 or (options.answers and names >= set(map(key, options.answers))):
@@ -127,7 +167,7 @@ def _dated_columns(header: Sequence[Cell], options: Options) -> list[int]:
 
 
 def _is_time(cell: Cell, options: Options) -> bool:
-    if is_number(cell) or any(parse_date(cell, order) for order in ORDERS):
+    if is_number(cell) or is_date(cell) or key(cell) in map(key, options.wave_order):
         return True
     return bool(options.answers) and not math.isnan(wave_number(cell))
 
@@ -140,7 +180,7 @@ def _is_footnote(
     cells = list(filter(_is_filled, row))
     if not isinstance(start, str) or is_number(start) or named & set(map(key, cells)):
         return False
-    if any(parse_date(start, order) for order in ORDERS) or columns.get(place, []).count(start) > 2:
+    if is_date(start) or columns.get(place, []).count(start) > 2:
         return False
     repeated = columns.get(place, []).count(start) > 1
     if len(cells) == 1:

@@ -1,29 +1,68 @@
 """Files and data frames of every kind, opened as a `Table`."""
 
-import io
 import os
-import warnings
-import zipfile
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from importlib import import_module
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import pandas as pd
 
-from ...._messages import InputError, MissingExtraError, option
-from ..cells import Cell, Labelled, key
-from ..limits import LIMITS, LimitError, check_limit
+from ...._messages import InputError
+from ..limits import check_limit
 from ..options import Options
 from ..table import Table
-from ..wording import listed, quoted, suggestion
+from . import statistical, workbooks
 from .decoding import delimited_rows
+from .exports import eurostat_rows, without_extra_headers
+from .faults import TOO_BIG
 from .header import table_from_frame, table_from_rows
+from .packing import unpacked
+from .r_data import r_data
+from .stacking import stack
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
-_TOO_BIG = "Save only the columns and rows that you need."
+_WITH_SHEETS: dict[str, Callable[[Path, Options], Table]] = {
+    **dict.fromkeys([".xlsx", ".xlsm"], workbooks.xlsx),
+    **dict.fromkeys([".xls", ".xlsb", ".ods"], workbooks.other_workbook),
+    **dict.fromkeys([".rds", ".rda", ".rdata"], r_data),
+}
+_SINGLE: dict[str, Callable[[Path, Options], Table]] = {
+    ".dta": statistical.stata,
+    **dict.fromkeys([".sav", ".zsav"], statistical.spss),
+    **dict.fromkeys([".parquet", ".pq"], statistical.parquet),
+}
+
+
+def open_tables(source: Source | Sequence[Source], options: Options) -> Table:
+    """The table in one source, or those in several, stacked."""
+    if not isinstance(source, list | tuple):
+        return open_table(source, options)  # type: ignore[arg-type]
+    if not source:
+        raise InputError("The list of tables is empty. Name at least one.")
+    if len(source) == 1:
+        return open_table(source[0], options)
+    parts: dict[str, Table] = {}
+    for name, one in zip(_names(source), source):
+        try:
+            parts[name] = open_table(one, options)
+        except InputError as error:
+            raise InputError(f"In {name}: {error}") from None
+        check_limit("rows", sum(map(len, parts.values())), TOO_BIG, so_far=True)
+    return stack(parts)
+
+
+def _names(sources: Sequence[Source]) -> list[str]:
+    """A name for each source in messages: that of its file, or its path where two files share a name."""
+    paths = {
+        at: Path(one).expanduser() for at, one in enumerate(sources) if isinstance(one, str | os.PathLike)
+    }
+    if len({os.path.realpath(path) for path in paths.values()}) < len(paths):
+        raise InputError("A file is named twice, so its answers would count twice. Name each file once.")
+    short = len({path.name for path in paths.values()}) == len(paths)
+    names = {at: path.name if short else str(path) for at, path in paths.items()}
+    return [names.get(at, f"table {at + 1}") for at in range(len(sources))]
 
 
 def open_table(source: Source, options: Options) -> Table:
@@ -32,119 +71,27 @@ def open_table(source: Source, options: Options) -> Table:
         raise InputError(f"The table must be a path or a DataFrame, not {type(source).__name__}.")
     if isinstance(source, pd.DataFrame):
         options.refuse("no worksheets", "sheet")
-        return table_from_frame(source, options)
+        return without_extra_headers(table_from_frame(source, options, []))
     path = Path(source).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
     if path.is_dir():
         raise IsADirectoryError(f"{str(path)!r} is a folder. Name the table in it.")
-    check_limit("bytes", path.stat().st_size, _TOO_BIG)
-    suffix = path.suffix.lower()
-    if suffix in (".xls", ".xlsb", ".ods", ".numbers"):
-        raise InputError(f"{suffix} files cannot be read. Save {path.name} as .xlsx or CSV.")
-    if suffix in (".xlsx", ".xlsm"):
-        return _workbook(path, options)
-    options.refuse("no worksheets", "sheet")
-    readers = {".dta": _stata, ".sav": _spss, ".zsav": _spss, ".parquet": _parquet, ".pq": _parquet}
-    if suffix in readers:
-        with _reading(path):
-            frame = readers[suffix](path)
-        return table_from_frame(frame, options)
-    with path.open("rb") as file:
-        # In pieces, because a pipe does not say how long it is.
-        raw = io.BytesIO()
-        while raw.tell() <= LIMITS["bytes"] and raw.write(file.read(1 << 24)):
-            pass
-    check_limit("bytes", raw.tell(), _TOO_BIG)
+    with unpacked(path, options.sheet) as (plain, kind, sheet):
+        options = replace(options, sheet=sheet)
+        if kind in (".numbers", ".sas7bdat", ".xpt", ".por", ".feather", ".pdf"):
+            raise InputError(f"{kind} files cannot be read. Save {plain.name} as .xlsx or CSV.")
+        if kind in (".tar", ".tgz", ".7z", ".rar", ".zst"):
+            raise InputError(f"{kind} archives cannot be read. Unpack {path.name}, and name the table in it.")
+        if kind not in _WITH_SHEETS:
+            options.refuse("no worksheets", "sheet")
+        return without_extra_headers((_WITH_SHEETS | _SINGLE).get(kind, _text)(plain, options))
+
+
+def _text(path: Path, options: Options) -> Table:
     notes: list[str] = []
-    rows, delimiter = delimited_rows(raw.getvalue(), options.encoding, notes)
+    rows, delimiter = delimited_rows(path.read_bytes(), options.encoding, notes)
+    rows, dimensions = eurostat_rows(rows, notes)
     table = table_from_rows(rows, options, notes)
-    table.delimiter = delimiter
+    table.delimiter, table.dimensions = delimiter, dimensions
     return table
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    """One plain message for the many exceptions that libraries raise on a damaged file."""
-    if not path.stat().st_size:
-        raise InputError(f"{path.name} is empty.")
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
-            yield
-    except (ImportError, LimitError, MemoryError, PermissionError):
-        raise
-    except Exception as error:
-        raise InputError(
-            f"{path.name} is damaged or is not a {path.suffix} file ({error}). Save it again."
-        ) from error
-
-
-def _workbook(path: Path, options: Options) -> Table:
-    with _reading(path), zipfile.ZipFile(path) as archive:
-        unpacked = sum(part.file_size for part in archive.infolist())
-    check_limit("bytes", unpacked, _TOO_BIG)
-    with _reading(path):
-        book = import_module("openpyxl").load_workbook(path, read_only=True, data_only=True)
-    with closing(book):
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
-        visible = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
-        wanted = options.sheet or next(iter(visible or sheets), "")
-        title = next((title for title in sheets if key(title) == key(wanted)), None)
-        if title is None:
-            raise InputError(f"There is no sheet {quoted(wanted)}. {suggestion(wanted, sheets, 'sheets')}")
-        others = [other for other in visible if other != title and not options.sheet]
-        hint = f"The sheet in use is {quoted(title)}; {option.sheet} can choose {listed(others, 6)}."
-
-        def rows() -> Iterator[tuple[Cell, ...]]:
-            with _reading(path):
-                sheets[title].reset_dimensions()  # some programs record a wrong size
-                for row in sheets[title].iter_rows(values_only=True):
-                    yield tuple("" if cell is None else cell for cell in row)
-
-        try:
-            table = table_from_rows(rows(), options, [hint] if others else [])
-        except InputError as error:
-            raise InputError(f"{error} {hint}" if others else str(error)) from None
-    table.hint = f" {hint}" if others else ""
-    return table
-
-
-def _stata(path: Path) -> pd.DataFrame:
-    reader: Any = pd.read_stata(path, iterator=True, convert_categoricals=False)
-    with reader:
-        frame, sets = reader.read(), reader.value_labels()
-        # A set of labels has a name of its own, and pandas has no public link from columns to sets.
-        names = getattr(reader, "_lbllist", frame.columns)
-    return _labelled(
-        frame, {column: sets[name] for column, name in zip(frame.columns, names) if name in sets}
-    )
-
-
-def _spss(path: Path) -> pd.DataFrame:
-    frame, about = _extra("pyreadstat", "SPSS").read_sav(str(path))
-    return _labelled(frame, about.variable_value_labels)
-
-
-def _parquet(path: Path) -> pd.DataFrame:
-    _extra("pyarrow", "Parquet")
-    check_limit("rows", import_module("pyarrow.parquet").read_metadata(path).num_rows, _TOO_BIG)
-    return pd.read_parquet(path)
-
-
-def _labelled(frame: pd.DataFrame, labels: dict[Any, dict[Any, str]]) -> pd.DataFrame:
-    """Keep both the code and the label of each value, so that options may name either."""
-    for column, by_code in labels.items():
-        if pd.api.types.is_numeric_dtype(frame[column]):
-            cells = {code: Labelled(code, label) for code, label in by_code.items()}
-            codes, values = pd.factorize(frame[column], use_na_sentinel=False)
-            distinct = pd.Series([cells.get(value, value) for value in values], dtype=object)
-            frame[column] = distinct.take(codes).set_axis(frame.index)
-    return frame
-
-
-def _extra(module: str, kind: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise MissingExtraError(f"{kind} files need one more package. Run: pip install {module}") from None

@@ -5,20 +5,26 @@ import pandas as pd
 
 from ...._messages import InputError, option
 from ..answers.axis import Axis, implied_scale
-from ..columns import amounts, strict_numbers
 from ..limits import check_limit
+from ..numbers import amounts, one_size, strict_numbers
 from ..table import Table
 from ..wording import counted
-from .tally import WAVE, LongForm, note_pooling
+from .rows import WAVE, describe, waves
+from .tally import LongForm, note_pooling
 
 _SLACK = 1e-6  # rounding in shares that a float32 solver made
 
 
-def cumulative_shares(table: Table, rows: pd.DataFrame, dated: bool) -> LongForm:
-    """The long form of a table with the columns threshold and share. `rows` has populations and times."""
+def cumulative_shares(table: Table) -> LongForm:
+    """The long form of a table with the columns threshold and share."""
+    table.options.refuse("cumulative shares", "count", "weight", "person", "axis", "off_scale")
+    describe(table, "cumulative shares")
+    rows, dated = waves(table, aggregated=True)
     rows = read_cumulative(table, rows)
-    size = table.optional(table.options.size, "size")
-    rows["size"] = amounts(table, [size])[0][:, 0] if size else np.nan
+    same = one_size(table, table.has(table.options.size or "size"))
+    size = None if same else table.optional(table.options.size, "size")
+    # Effective sizes may be any number, so 1.004 is not taken for a thousand here.
+    rows["size"] = amounts(table, [size])[0][:, 0] if size else same or np.nan
     given, sized = rows["share"].notna(), bool(rows["size"].notna().any())
     if size and sized:
         # A size that is written once holds for the rest of its poll.

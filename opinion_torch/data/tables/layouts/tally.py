@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...._messages import InputError, option
+from ...._messages import option
+from ...relative_axis import RelativeAxis
 from ..answers.axis import Axis
 from ..answers.coding import NO_ANSWER
 from ..limits import check_limit
-from ..wording import counted, span
-
-WAVE = ["population", "time"]
+from ..wording import counted
+from .rows import WAVE
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class LongForm:
     scale: tuple[float, float]
     answers: tuple[str, ...] | None
     dated: bool  # times are seconds since 1970
+    axis: RelativeAxis | None = None
+    persons: pd.DataFrame | None = None  # the single answers, where the table says who gave them
 
 
 def tally(rows: pd.DataFrame, axis: Axis, dated: bool, notes: list[str], *, sized: bool = True) -> LongForm:
@@ -45,48 +47,8 @@ def tally(rows: pd.DataFrame, axis: Axis, dated: bool, notes: list[str], *, size
     # Rounded, so that a poll of 1,000 does not come back as 1000.0000000000002.
     sizes = (total * (total / squares[fielded])).round(9)
     frame["size"] = sizes.repeat(width - 1) if sized else np.nan
-    return LongForm(frame, axis.scale, axis.labels, dated)
-
-
-def tally_polls(
-    rows: pd.DataFrame, axis: Axis, dated: bool, notes: list[str], *, shares: bool | None
-) -> LongForm:
-    """Add up rows of population, time, poll, answer, amount and, optionally, the size of the poll.
-
-    `shares` says whether the amounts are shares or counts. None leaves that to their totals.
-    """
-    answered = rows["answer"] != NO_ANSWER
-    if blank := int((rows["amount"].isna() & answered).sum()):
-        notes.append(f"Took {counted(blank, 'blank cell')} among the counts or shares as zero.")
-    rows = rows.assign(amount=rows["amount"].where(answered).fillna(0.0), everyone=rows["amount"])
-    polls = rows.groupby([*WAVE, "poll"], observed=True)
-    total = polls["amount"].transform("sum")
-    totals = polls[["amount", "everyone"]].sum().query("amount > 0")
-    if totals.empty:
-        raise InputError("Every count or share in the table is zero or blank.")
-    sums = span(totals["amount"].min(), totals["amount"].max())
-    fractions = totals["everyone"].max() < 1.5
-    hundreds = totals["everyone"].between(85, 105).all()
-    sized = "size" in rows and bool(rows["size"].notna().any())
-    if sized:
-        if (unsized := (total > 0) & ~(rows["size"] > 0)).any():
-            lost = len(rows[unsized].groupby([*WAVE, "poll"], observed=True))
-            notes.append(f"Dropped {counted(lost, 'poll')} with no size.")
-        people = (rows["amount"] / total * rows["size"]).fillna(0.0)
-    elif shares or fractions or (shares is None and hundreds):
-        people = (rows["amount"] / total).fillna(0.0)
-        notes.append(f"The values are taken as {'fractions' if fractions else 'percentages'}, not as counts.")
-    else:
-        people, sized = rows["amount"], True
-        if shares is None or hundreds:
-            notes.append(
-                f"The values are taken as counts of {sums} people. If they are shares, give {option.size}."
-            )
-    if not people.equals(rows["amount"]) and sums not in ("1", "100"):
-        notes.append(f"The answers of a poll add up to {sums}; each poll was rescaled to a whole.")
-    used = rows[people > 0].groupby(WAVE, observed=True)["poll"].nunique()
-    note_pooling(int((used > 1).sum()), sized, notes)
-    return tally(rows.assign(people=people), axis, dated, notes, sized=sized)
+    persons = rows[mass > 0] if "person" in rows else None
+    return LongForm(frame, axis.scale, axis.labels, dated, axis.relative, persons)
 
 
 def note_pooling(waves: int, sized: bool, notes: list[str]) -> None:
