@@ -92,6 +92,11 @@ def test_ambiguous_numbers_take_an_option(delimiter, cell, read):
     assert read(table, decimal=",.".replace(cell[1], "")).sizes[0, 0] == 1205
 
 
+@pytest.mark.parametrize("order", ["le", "be"])
+def test_a_named_utf_16_needs_no_mark(order, read):
+    assert read(NAMED.format("Süd").encode(f"utf-16-{order}"), encoding="utf-16").populations == ("Süd",)
+
+
 def test_other_code_pages_take_an_option(read):
     table = NAMED.format("Север").encode("cp1251")
     with pytest.raises(ValueError, match="--encoding"):
