@@ -8,6 +8,7 @@ from .dynamics.terms import Anchor as Anchor
 from .dynamics.terms import Diffusion as Diffusion
 from .dynamics.terms import Drift as Drift
 from .dynamics.terms import Resets as Resets
+from .dynamics.terms import Term as Term
 from .grid import Grid as Grid
 from .inference.analyze import analyze as analyze
 from .inference.diagnostics.validation import validate as validate

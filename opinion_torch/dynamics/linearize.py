@@ -6,8 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._messages import InputError
 from .._tensors import ArrayLike
-from .equation import Equation
+from . import reference, tangents
+from .directions import Directions, parameter_directions, trainable
+from .directions import parameter_jacobian as parameter_jacobian
+from .equation import Inputs
 from .solver import ForwardSolver
 
 
@@ -20,12 +24,15 @@ def linearize(
     base: Tensor | None = None,
     extra_weights: Tensor | None = None,
     f0_directions: Tensor | None = None,
+    in_times: bool = False,
+    start: ArrayLike = 0.0,
 ) -> tuple[Tensor, Tensor]:
     """The shares (populations, times, thresholds), and their derivatives along one more axis.
 
     That axis runs over the entries of the trainable parameters in the order of `solver.parameters()`, then
     over `extra_weights` (directions, cells), which are changes to the kernel's grid weights, then over
-    `f0_directions` (directions, populations, cells).
+    `f0_directions` (directions, populations, cells). `in_times` adds a last entry: the derivative of each
+    output in its own time.
 
     In place of `thresholds` may stand a readout: any linear map from (populations, ..., cells) to
     (populations, ..., k).
@@ -33,89 +40,64 @@ def linearize(
     grid, kernel, f0 = solver.grid, solver.kernel, solver.kernel._tensor(f0)
     readout = thresholds if callable(thresholds) else partial(grid.cdf, thresholds=thresholds)
     base = solver._base(base, f0)
-    parameters = [parameter for parameter in solver.parameters() if parameter.requires_grad]
     with torch.no_grad():
-        equation = solver._equation(base)
+        equation = solver._equation(base, start)
+        backend, schedule = solver._backend(f0), solver._schedule(equation, f0, times)
     if extra_weights is not None:  # they may reach beyond the kernel's own support
         missing = grid.cells - len(equation.pair_rates)
         equation = equation._replace(pair_rates=torch.nn.functional.pad(equation.pair_rates, (0, missing)))
-    reach = len(equation.pair_rates)
 
-    # The run follows a few directions, and `chain` (directions, entries) leads from them to the parameters.
-    weights, chain = _kernel_directions(solver, parameters, reach)
-    terms = []
-    for term in solver.terms:
-        with torch.enable_grad():
-            values = [getattr(term, name) for name in term._units]  # type: ignore[union-attr]
-        with torch.no_grad():
-            slopes = term._slopes(grid, base)  # type: ignore[operator]
-        for value, slope in zip(values, slopes):
-            if value.requires_grad:
-                terms.append(slope)
-                chain = torch.cat([chain, _scalar_gradient(value, parameters).to(chain)])
-    extra = f0.new_zeros(0, grid.cells) if extra_weights is None else kernel._tensor(extra_weights)
-    moves = f0.new_zeros(0, *f0.shape) if f0_directions is None else kernel._tensor(f0_directions)
+    learned = parameter_directions(solver, equation, base)
+    groups = [directions.tangents for directions in learned]
+    if extra_weights is not None:
+        groups.append({"pair_rates": 2 * grid.dx * kernel._tensor(extra_weights)})
+    if f0_directions is not None:
+        groups.append({"f0": kernel._tensor(f0_directions)})
+    if in_times:
+        schedule = schedule._replace(lag=f0.new_zeros(schedule.rest.shape))
+        groups.append({"lag": f0.new_ones(1, *schedule.rest.shape)})
 
-    rates = torch.cat(
-        [weights, f0.new_zeros(len(terms), grid.cells), extra, f0.new_zeros(len(moves), grid.cells)]
-    )
-    tangent = Equation(2 * grid.dx * rates[:, :reach])
-    f0_tangent = torch.cat([f0.new_zeros(len(rates) - len(moves), *f0.shape), moves])
-    if solver.terms:
-        bands, source = f0.new_zeros(len(rates), 3, grid.cells), torch.zeros_like(f0_tangent)
-        for row, slope in enumerate(terms, len(weights)):
-            bands[row], source[row] = slope
-        tangent = Equation(tangent.pair_rates, bands, source)
-
-    schedule = solver._schedule(equation, f0, times)
-    density, derivative = solver._backend(f0).sensitivities(equation, f0, schedule, tangent, f0_tangent)
-    jacobian = readout(derivative).transpose(2, 3)
-    in_parameters = jacobian[..., : len(chain)] @ chain.to(jacobian)
-    return readout(density), torch.cat([in_parameters, jacobian[..., len(chain) :]], dim=-1)
+    sensitivities = tangents.sensitivities if backend is reference else backend.sensitivities
+    density, derivative = sensitivities(equation, f0, schedule, _stack(groups, f0))
+    if equation.own is not None:
+        equation.own.check_run(f0, density, schedule.times, schedule.step)
+        if not derivative.isfinite().all():
+            raise InputError(
+                "A term has an infinite or NaN derivative. Check it for a root or a logarithm of an empty cell."
+            )
+    return readout(density), _by_parameter(readout(derivative).transpose(2, 3), learned, trainable(solver))
 
 
-def _kernel_directions(solver: ForwardSolver, parameters: list[Tensor], reach: int) -> tuple[Tensor, Tensor]:
-    """Changes to the grid weights (directions, cells), and their rows of the chain."""
-    own = [parameter for parameter in solver.kernel.parameters() if parameter.requires_grad]
-    with torch.enable_grad():
-        weights = parameter_jacobian(solver.kernel.weights(solver.grid), own).T
-    places = _places(own, parameters, weights)
-    if len(weights) <= reach:
-        return weights, places
-    # A network has more parameters than the grid has weights, so follow the weights.
-    identity = torch.eye(reach, solver.grid.cells, dtype=weights.dtype, device=weights.device)
-    return identity, weights[:, :reach].T @ places
+def _stack(groups: list[Inputs], f0: Tensor) -> Inputs:
+    """All directions along one axis, with zeros for the inputs that a direction leaves alone."""
+    counts = [_count(group) for group in groups]
+    stacked, first = {"f0": f0.new_zeros(sum(counts), *f0.shape)}, 0
+    for group, count in zip(groups, counts):
+        for name, tangent in group.items():
+            if name not in stacked:
+                stacked[name] = tangent.new_zeros(sum(counts), *tangent.shape[1:])
+            stacked[name][first : first + count] = tangent.detach()
+        first += count
+    return stacked
 
 
-def _scalar_gradient(value: Tensor, parameters: list[Tensor]) -> Tensor:
-    """(1, entries). A value that is itself a parameter needs no pass through autograd."""
-    if any(value is parameter for parameter in parameters):
-        return _places([value], parameters, value)
-    with torch.enable_grad():
-        return parameter_jacobian(value.reshape(1), parameters)
+def _by_parameter(jacobian: Tensor, learned: list[Directions], parameters: Sequence[Tensor]) -> Tensor:
+    """Turn the first columns, one for each `learned` direction, into one for each entry of `parameters`."""
+    order = [id(parameter) for directions in learned for parameter in directions.parameters]
+    if order == list(map(id, parameters)) and all(directions.chain is None for directions in learned):
+        return jacobian
+    columns = {id(one): jacobian.new_zeros(*jacobian.shape[:-1], one.numel()) for one in parameters}
+    for directions in learned:
+        count = _count(directions.tangents)
+        block, jacobian = jacobian[..., :count], jacobian[..., count:]
+        if directions.chain is not None:
+            block = block @ directions.chain.to(block)
+        for one, part in zip(
+            directions.parameters, block.split([p.numel() for p in directions.parameters], -1)
+        ):
+            columns[id(one)] += part
+    return torch.cat([*columns.values(), jacobian], dim=-1)
 
 
-def _places(some: list[Tensor], parameters: list[Tensor], like: Tensor) -> Tensor:
-    """(entries of `some`, entries of `parameters`): ones where they are the same entry."""
-    starts, total = {}, 0
-    for parameter in parameters:
-        starts[id(parameter)], total = total, total + parameter.numel()
-    columns = [starts[id(one)] + entry for one in some for entry in range(one.numel())]
-    places = like.new_zeros(len(columns), total)
-    places[range(len(columns)), columns] = 1
-    return places
-
-
-def parameter_jacobian(values: Tensor, parameters: Sequence[Tensor]) -> Tensor:
-    """(values, entries of the parameters), for a short vector that is cheap to differentiate."""
-    seeds = torch.eye(len(values), dtype=values.dtype, device=values.device)
-    if not values.requires_grad or not len(values):
-        return seeds.new_zeros(len(values), sum(parameter.numel() for parameter in parameters))
-    parts = torch.autograd.grad(values, parameters, seeds, is_grads_batched=True, allow_unused=True)
-    blocks = [
-        seeds.new_zeros(len(values), parameter.numel())
-        if part is None
-        else part.reshape(len(values), -1).to(seeds)
-        for part, parameter in zip(parts, parameters)
-    ]
-    return torch.cat(blocks, dim=1)
+def _count(group: Inputs) -> int:
+    return len(next(iter(group.values())))

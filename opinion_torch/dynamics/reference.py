@@ -10,53 +10,94 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
+from .compromise import landing
 from .equation import Equation, Schedule
 
 GRAPH_BYTES = 2**29  # a run whose autograd graph would be larger is checkpointed
 
+Collisions = Callable[[Tensor], Tensor]
+Slope = Callable[[Tensor, float | Tensor], Tensor]
 
-def right_hand_side(equation: Equation, cells: int) -> Callable[[Tensor], Tensor]:
-    """df/dt as a function of f (..., populations, cells).
 
-    Cells i and i + d each lose q = pair_rates[d]·f_i·f_(i+d); cells i + ⌊d/2⌋ and i + ⌈d/2⌉ each gain q.
-    """
-    half = (len(equation.pair_rates) + 1) // 2
-    rates = pad(equation.pair_rates[2:], (2, cells + 1 - len(equation.pair_rates)))
-    even, odd = 2 * rates[0 : 2 * half : 2], rates[1 : 2 * half : 2]
-    partners = torch.cat([rates[1:cells].flip(0), rates[:cells]]).unfold(0, cells, 1).flip(0)
+def right_hand_side(equation: Equation, cells: int, collide: Collisions | None = None) -> Slope:
+    """df/dt as a function of f (..., populations, cells) and t."""
+    collide = collide or collisions(equation, cells)
 
-    def slope(f: Tensor) -> Tensor:
-        windows = pad(f, (half - 1, half)).unfold(-1, 2 * half, 1)
-        left = windows[..., :half].flip(-1)  # left[k, m] = f[k − m]
-        between = (left * windows[..., half:]) @ odd  # pairs that meet between cells k and k + 1
-        gain = (left * windows[..., half - 1 : -1]) @ even + between + pad(between[..., :-1], (1, 0))
-        change = gain - f * (f @ partners)
-        if equation.bands is None or equation.source is None:
-            return change
-        return change + (pad(f, (1, 1)).unfold(-1, 3, 1) * equation.bands.T).sum(-1) + equation.source
+    def slope(f: Tensor, time: float | Tensor) -> Tensor:
+        change = collide(f)
+        if equation.bands is not None and equation.source is not None:
+            change = change + (pad(f, (1, 1)).unfold(-1, 3, 1) * equation.bands.T).sum(-1) + equation.source
+        return change if equation.own is None else change + equation.own(f, time)
 
     return slope
 
 
-def rk4(slope: Callable[[Tensor], Tensor], f: Tensor, step: float | Tensor) -> Tensor:
+def collisions(equation: Equation, cells: int) -> Collisions:
+    """The paper's right-hand side: cells i and i + d each lose q = pair_rates[d]·f_i·f_(i+d), and others gain it."""
+    rates, compromise = equation.pair_rates, equation.compromise
+    gain = _gain_halfway(rates) if compromise is None else _gain_partway(rates, compromise)
+    partners = partner_rates(rates, cells)
+    return lambda f: gain(f) - f * (f @ partners)
+
+
+def partner_rates(pair_rates: Tensor, cells: int) -> Tensor:
+    """(cells, cells), the rate of each pair."""
+    rates = pad(pair_rates[2:], (2, cells - len(pair_rates)))
+    return torch.cat([rates[1:].flip(0), rates]).unfold(0, cells, 1).flip(0)
+
+
+def _gain_halfway(pair_rates: Tensor) -> Collisions:
+    """Cells i + ⌊d/2⌋ and i + ⌈d/2⌉ each gain q."""
+    half, rates = (len(pair_rates) + 1) // 2, pad(pair_rates[2:], (2, 1))
+    even, odd = 2 * rates[0 : 2 * half : 2], rates[1 : 2 * half : 2]
+
+    def gain(f: Tensor) -> Tensor:
+        windows = pad(f, (half - 1, half)).unfold(-1, 2 * half, 1)
+        left = windows[..., :half].flip(-1)  # left[k, m] = f[k − m]
+        between = (left * windows[..., half:]) @ odd  # pairs that meet between cells k and k + 1
+        return (left * windows[..., half - 1 : -1]) @ even + between + pad(between[..., :-1], (1, 0))
+
+    return gain
+
+
+def _gain_partway(pair_rates: Tensor, compromise: Tensor) -> Collisions:
+    """Each of the two brings q to the two neighbouring cells in which `landing` puts them."""
+    reach, rates = len(pair_rates), pair_rates[2:]
+    apart = torch.arange(2, reach, device=rates.device)
+    near, far, chance = landing(torch.zeros_like(apart), apart, compromise)
+    shifts = torch.cat([near, apart - far])  # the upper of the two does the mirror image of the lower
+    to_near, to_far = rates * (1 - chance), rates * chance
+    here, above = torch.cat([to_near, to_far]), torch.cat([to_far, to_near])
+    lower, upper = reach - shifts, reach - shifts + apart.repeat(2)
+
+    def gain(f: Tensor) -> Tensor:
+        rows = pad(f, (reach, reach)).unfold(-1, f.shape[-1], 1)  # rows[reach + m, k] = f[k + m]
+        pairs = rows.index_select(-2, lower) * rows.index_select(-2, upper)
+        return here @ pairs + pad((above @ pairs)[..., :-1], (1, 0))
+
+    return gain
+
+
+def rk4(slope: Slope, f: Tensor, time: float | Tensor, step: float | Tensor) -> Tensor:
     """One classical Runge–Kutta step."""
-    k1 = slope(f)
-    k2 = slope(f + step / 2 * k1)
-    k3 = slope(f + step / 2 * k2)
-    k4 = slope(f + step * k3)
+    k1 = slope(f, time)
+    k2 = slope(f + step / 2 * k1, time + step / 2)
+    k3 = slope(f + step / 2 * k2, time + step / 2)
+    k4 = slope(f + step * k3, time + step)
     return f + step / 6 * (k1 + 2 * (k2 + k3) + k4)
 
 
-def solve(equation: Equation, f0: Tensor, schedule: Schedule) -> Tensor:
-    """The densities (populations, times, cells)."""
+def solve(equation: Equation, f0: Tensor, schedule: Schedule, collide: Collisions | None = None) -> Tensor:
+    """The densities (populations, times, cells). `collide` may stand in for `collisions`."""
     populations, cells = f0.shape
-    slope = right_hand_side(equation, cells)
+    slope = right_hand_side(equation, cells, collide)
     wanted, position = np.unique(schedule.whole, return_inverse=True)
     keep, last = set(wanted.tolist()), int(wanted[-1])
-    off_step = bool(schedule.rest.any())
+    off_step = bool(schedule.rest.any()) or schedule.lag is not None
 
-    # A step keeps three windows of half the reach for each of its four stages.
-    chunk = max(1, GRAPH_BYTES // (6 * f0.numel() * len(equation.pair_rates) * f0.element_size()))
+    # Each of a step's four stages keeps three windows: of half the reach, or of twice the reach if partway.
+    windows = (6 if equation.compromise is None else 24) * len(equation.pair_rates)
+    chunk = max(1, GRAPH_BYTES // (windows * f0.numel() * f0.element_size()))
     long_run = last + off_step * schedule.rest.shape[1] > chunk
     recompute = long_run and torch.is_grad_enabled() and not torch._C._are_functorch_transforms_active()
     run: Callable = (
@@ -66,7 +107,7 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule) -> Tensor:
     def advance(f: Tensor, first: int) -> tuple[Tensor, list[Tensor]]:
         kept = []
         for count in range(first + 1, min(first + chunk, last) + 1):
-            f = rk4(slope, f, schedule.step)
+            f = rk4(slope, f, (count - 1) * schedule.step, schedule.step)
             kept += [f] if count in keep else []
         return f, kept
 
@@ -77,26 +118,11 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule) -> Tensor:
     index = torch.from_numpy(position.reshape(schedule.whole.shape).T).to(f0.device)
     outputs = torch.stack(states)[index, torch.arange(populations, device=f0.device)]
     if off_step or last == 0:  # a side step of length 0 still ties the output to the kernel's graph
-        rest = torch.from_numpy(schedule.rest.T[..., None]).to(f0.device, f0.dtype)
-        outputs = torch.cat([run(rk4, slope, *part) for part in zip(outputs.split(chunk), rest.split(chunk))])
-    return outputs.transpose(0, 1).contiguous()
-
-
-def sensitivities(
-    equation: Equation, f0: Tensor, schedule: Schedule, tangent: Equation, f0_tangent: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The densities, and their derivatives (populations, times, directions, cells).
-
-    `tangent` and `f0_tangent` hold one direction for each entry of their first axis.
-    """
-    primals = (f0, *(part for part in equation if part is not None))
-    tangents = (f0_tangent, *(part for part in tangent if part is not None))
-
-    def push(*direction: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.func.jvp(  # type: ignore[return-value]
-            lambda f, *parts: solve(Equation(*parts), f, schedule),
-            tuple(primal.contiguous() for primal in primals),
-            direction,
+        begin, rest = (
+            torch.from_numpy(part.T[..., None]).to(f0.device, f0.dtype)
+            for part in (schedule.whole * schedule.step, schedule.rest)
         )
-
-    return torch.func.vmap(push, out_dims=(None, 2))(*tangents)  # type: ignore[arg-type]
+        rest = rest if schedule.lag is None else rest + schedule.lag.T[..., None]
+        parts = zip(outputs.split(chunk), begin.split(chunk), rest.split(chunk))
+        outputs = torch.cat([run(rk4, slope, *part) for part in parts])
+    return outputs.transpose(0, 1).contiguous()

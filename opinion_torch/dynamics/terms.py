@@ -1,4 +1,7 @@
-"""Optional terms beside the kernel. Each adds A·f + b to ∂f/∂t, with A tridiagonal."""
+"""Optional terms beside the kernel. The built-in ones add A·f + b to ∂f/∂t, with A tridiagonal."""
+
+# The built-in terms have a `forward` of their own, with other arguments than that of `Term`.
+# mypy: disable-error-code="override"
 
 from typing import ClassVar
 
@@ -12,11 +15,43 @@ from ..kernels.base import Bounded, scalar_parameter
 
 
 class Term(Bounded):
-    """A term that is proportional to its first parameter."""
+    """An addition to ∂f/∂t. It may be nonlinear in f, depend on time, or be a network.
+
+    A subclass defines `forward(density, time, grid)`, and lists in `nonnegative` the parameters that must stay
+    at or above zero. It runs in plain torch, and the solver converts it in place to the kernel's dtype.
+    `Resets`, `Diffusion`, `Drift` and `Anchor` are terms too; their `forward` gives a matrix instead, which
+    lets them run compiled.
+
+    Args:
+        density: f, (populations, cells).
+        time: t, (populations, 1), counted from f0 unless the solver is given a `start`.
+        grid: the solver's.
+
+    Returns:
+        The addition, in the shape of `density`. It must sum to zero over the cells.
+
+    Example:
+        >>> import opinion_torch as ot
+        >>> class Campaign(ot.Term):
+        ...     def forward(self, density, time, grid):
+        ...         return 2 * time * (grid.uniform(0.5, 1).to(density) - density)
+        >>> grid, nobody = ot.Grid(0, 1, 20), ot.ConfidenceBoundKernel(rate=0)
+        >>> density = ot.ForwardSolver(nobody, grid, terms=[Campaign()])(grid.uniform(0, 0.5), [1.0])
+        >>> round(grid.cdf(density, [0.5]).item(), 3)  # exp(−t²) are not yet won over
+        0.368
+    """
+
+    def forward(self, density: Tensor, time: Tensor, grid: Grid) -> Tensor:
+        """The addition to ∂f/∂t."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(density, time, grid).")
+
+
+class LinearTerm(Term):
+    """A term strength · (A·f + b) with A tridiagonal, which both backends take as a matrix."""
 
     @property
     def strength(self) -> Tensor:
-        """That parameter."""
+        """The first parameter, to which the term is proportional."""
         return getattr(self, next(iter(self._units)))
 
     def forward(self, grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,7 +66,7 @@ class Term(Bounded):
         return [self(grid, base)]
 
 
-class Resets(Term):
+class Resets(LinearTerm):
     """∂f/∂t = rate · (base − f): people redraw their opinion from a base distribution.
 
     Args:
@@ -61,7 +96,7 @@ class Resets(Term):
         return nn.functional.pad(-base.new_ones(1, grid.cells), (0, 0, 1, 1)), base
 
 
-class Diffusion(Term):
+class Diffusion(LinearTerm):
     """∂f/∂t = coefficient · ∂²f/∂x², with no flux through the ends of the axis."""
 
     nonnegative = ("coefficient",)
@@ -77,7 +112,7 @@ class Diffusion(Term):
         return _hops(rate, rate, grid.cells), torch.zeros_like(base)
 
 
-class Drift(Term):
+class Drift(LinearTerm):
     """∂f/∂t = −velocity · ∂f/∂x. Opinion that reaches an end of the axis stays there.
 
     Upwind differences keep f ≥ 0, at the price of a diffusion of |velocity|·dx/2.
@@ -96,7 +131,7 @@ class Drift(Term):
         return _hops(right, left, grid.cells), torch.zeros_like(base)
 
 
-class Anchor(Term):
+class Anchor(LinearTerm):
     """∂f/∂t = ∂/∂x [rate · (x − position) · f]: everyone is pulled toward one position.
 
     The mean closes its gap to `position` as exp(−rate · t), exactly if that lies between the centres of the
@@ -133,7 +168,21 @@ class Anchor(Term):
         return (self.position.to(base) - grid.centers.to(base)) / grid.dx
 
 
-TERMS: dict[str, type[Term]] = {"resets": Resets, "diffusion": Diffusion, "drift": Drift, "anchor": Anchor}
+TERMS: dict[str, type[LinearTerm]] = {
+    "resets": Resets,
+    "diffusion": Diffusion,
+    "drift": Drift,
+    "anchor": Anchor,
+}
+
+
+def add_up(terms: list[LinearTerm], grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
+    """The bands and the source of all these terms together."""
+    bands, source = base.new_zeros(3, grid.cells), torch.zeros_like(base)
+    for term in terms:
+        unit_bands, unit_source = term(grid, base)
+        bands, source = bands + term.strength * unit_bands, source + term.strength * unit_source
+    return bands, source
 
 
 def _hops(right: Tensor, left: Tensor, cells: int) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._messages import InputError
 from .._tensors import ArrayLike, as_array
+from ..dynamics.compromise import HALFWAY, as_compromise
 from ..kernels.base import Kernel
 
 TABLE_POINTS = 2**16  # θ is looked up at this many distances, so a jump in it is placed to 1e-5 of the range
@@ -14,16 +15,23 @@ BATCH = 2**20
 
 
 def simulate_agents(
-    kernel: Kernel, opinions: ArrayLike, times: ArrayLike, *, seed: int = 0, max_meetings: float = 1e10
+    kernel: Kernel,
+    opinions: ArrayLike,
+    times: ArrayLike,
+    *,
+    compromise: float | Tensor = HALFWAY,
+    seed: int = 0,
+    max_meetings: float = 1e10,
 ) -> Tensor:
     """The opinions (times, agents) of N agents, of whom each pair meets at the rate 2·θ / (N − 1).
 
-    The two then move to their mean. This is the equation's clock: as N grows, the agents' distribution
+    The two then move toward each other. This is the equation's clock: as N grows, the agents' distribution
     approaches the solver's, with an error of order N^(−1/2). The simulation is exact, with no time step.
 
     Args:
         opinions: (agents,), at t = 0.
         times: rising, and not negative.
+        compromise: the fraction 0 < μ ≤ 1 of the gap that each of the two moves.
         max_meetings: a run that would try more meetings than this is refused.
     """
     state, when = as_array(opinions, "opinions"), np.atleast_1d(as_array(times, "times"))
@@ -32,6 +40,7 @@ def simulate_agents(
     gaps = np.diff(when, prepend=0.0)
     if when.ndim != 1 or not len(when) or not (np.isfinite(when).all() and (gaps >= 0).all()):
         raise InputError("times must be one list that rises from 0 or later.")
+    fraction = float(as_compromise(compromise).detach())
     spacing = (np.ptp(state) or 1.0) / TABLE_POINTS
     kernel._check()
     with torch.no_grad():
@@ -49,7 +58,7 @@ def simulate_agents(
             size = min(BATCH, count - done)
             first = rng.integers(len(state), size=size)
             second = (first + rng.integers(1, len(state), size=size)) % len(state)
-            _meet(state, first, second, rng.random(size) * rates.max(), rates, spacing)
+            _meet(state, first, second, rng.random(size) * rates.max(), rates, spacing, fraction)
         snapshots.append(state.copy())
     return torch.from_numpy(np.stack(snapshots))
 
@@ -62,7 +71,9 @@ def _meet(
     draws: np.ndarray,
     rates: np.ndarray,
     spacing: float,
+    compromise: float,
 ) -> None:
     for i, j, draw in zip(first, second, draws):
         if draw < rates[int(abs(state[i] - state[j]) / spacing)]:
-            state[i] = state[j] = (state[i] + state[j]) / 2
+            x, y = state[i], state[j]
+            state[i], state[j] = (1 - compromise) * x + compromise * y, (1 - compromise) * y + compromise * x

@@ -4,12 +4,14 @@
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._messages import InputError
 from .._tensors import ArrayLike, largest
+from ..dynamics.compromise import as_compromise, landing
 from ..dynamics.solver import ForwardSolver
 from ..grid import as_density
 
@@ -21,7 +23,8 @@ def solve_adjoint(
 
     ∂g/∂τ = −∫ 2 f(y, τ) θ(x − y) [2g((x + y)/2) − g(x) − g(y)] dy,   g(x, t) = 1 for x ≤ a, else 0.
 
-    g(x, τ) is the effect on M(a, t) of a little more mass at x at the time τ.
+    g(x, τ) is the effect on M(a, t) of a little more mass at x at the time τ. With a compromise μ,
+    here and in `frechet_derivative`, 2g((x + y)/2) becomes g(x + μ(y − x)) + g(y + μ(x − y)).
 
     Args:
         f0: one density (cells,).
@@ -43,12 +46,12 @@ def frechet_derivative(
     ∂M/∂θ(r)·δθ(r) over r > 0 alone. The arguments are those of `solve_adjoint`.
     """
     taus, f, g = _solve_both(solver, f0, threshold, time, steps)
-    grid = solver.grid
+    grid, change = solver.grid, _change_in_meetings(solver)
     simpson = torch.ones_like(taus)
     simpson[1:-1:2], simpson[2:-1:2] = 4, 2
     pairs = f.new_zeros(grid.cells, grid.cells)
     for weight, density, dual in zip(simpson, f, g):
-        pairs += weight * 2 * torch.outer(density, density) * _change(dual)
+        pairs += weight * 2 * torch.outer(density, density) * change(dual)
     by_distance = torch.stack([torch.diagonal(pairs, apart).sum() for apart in range(grid.cells)])
     return grid.dx * torch.arange(grid.cells).to(taus), by_distance * grid.dx * taus[1] / 3
 
@@ -73,10 +76,10 @@ def _solve_both(
     halves = torch.linspace(0, time, 2 * steps + 1, dtype=torch.float64)
     f, step = solver(f0, halves), time / steps
     cells = torch.arange(grid.cells, device=f.device)
-    theta = weights[(cells[:, None] - cells).abs()]
+    theta, change = weights[(cells[:, None] - cells).abs()], _change_in_meetings(solver)
 
     def slope(g: Tensor, density: Tensor) -> Tensor:
-        return 2 * (theta * _change(g)) @ density * grid.dx
+        return 2 * (theta * change(g)) @ density * grid.dx
 
     g = [((threshold - grid.edges[:-1]) / grid.dx).clamp(0, 1).to(f)]
     for late in range(2 * steps, 0, -2):
@@ -88,8 +91,14 @@ def _solve_both(
     return halves[::2].to(f), f[::2], torch.stack(g[::-1])
 
 
-def _change(g: Tensor) -> Tensor:
-    """2g((x + y)/2) − g(x) − g(y) for all pairs of cell centres, with g linear between them."""
-    cells = torch.arange(len(g), device=g.device)
-    total = cells[:, None] + cells
-    return g[total // 2] + g[(total + 1) // 2] - g[:, None] - g
+def _change_in_meetings(solver: ForwardSolver) -> Callable[[Tensor], Tensor]:
+    """g to its sum over where a pair lands, less g(x) + g(y), for all pairs of cells."""
+    compromise = as_compromise(solver.compromise, solver.kernel._tensor(0.0)).detach()
+    cells = torch.arange(solver.grid.cells, device=compromise.device)
+    near, far, chance = landing(cells[:, None], cells, compromise)
+
+    def change(g: Tensor) -> Tensor:
+        of_one = torch.lerp(g[near], g[far], chance) - g[:, None]
+        return of_one + of_one.T
+
+    return change

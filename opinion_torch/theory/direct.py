@@ -1,4 +1,7 @@
-"""The paper's two uniqueness theorems as methods: θ from initial rates of change, with no optimizer."""
+"""The paper's two uniqueness theorems as methods: θ from initial rates of change, with no optimizer.
+
+Both theorems are about people who meet halfway. `initial_rates` holds for any solver.
+"""
 
 import numpy as np
 import torch
@@ -16,7 +19,10 @@ def initial_rates(solver: ForwardSolver, f0: ArrayLike, thresholds: ArrayLike) -
     """∂M(a, t; f0)/∂t at t = 0, as (populations, thresholds): the paper's μ[f0] and ν(a)."""
     f0 = as_density(f0, solver.grid, "f0", solver.kernel._tensor(0.0))
     batch = torch.atleast_2d(f0)
-    change = right_hand_side(solver._equation(batch), solver.grid.cells)(batch)
+    equation = solver._equation(batch)
+    if equation.own is not None:
+        equation.own.check_start(batch)
+    change = right_hand_side(equation, solver.grid.cells)(batch, 0.0)
     return solver.grid.cdf(change.reshape(f0.shape), thresholds)
 
 
@@ -33,7 +39,7 @@ def two_blocks(grid: Grid, threshold: float, distance: float, width: float) -> T
 def kernel_from_two_blocks(distances: ArrayLike, rates: ArrayLike) -> PiecewiseConstantKernel:
     """θ from the rates μ[f0] at one threshold, under `two_blocks` at each of the rising `distances`.
 
-    Every meeting between the blocks carries one person across the threshold, so 2μ is the average of θ
+    Every meeting halfway between the blocks carries one person across the threshold, so 2μ is the average of θ
     under a hat of half-width w at that distance. Each becomes a bin; noise below zero becomes zero.
     """
     distances, rates = _series(distances, rates, "distances", 2)
@@ -59,7 +65,7 @@ def stability_bound(rate_error: float, width: float, slope: float) -> float:
 
 
 def kernel_from_uniform(thresholds: ArrayLike, rates: ArrayLike) -> PiecewiseConstantKernel:
-    """θ from the rates ν(a) under one uniform f0 of half-width B. θ must vanish beyond B.
+    """θ from the rates ν(a) under one uniform f0 of half-width B. θ must vanish beyond B, and people meet halfway.
 
     `thresholds` run evenly from the middle of f0 to its upper end, both included. With
     U(c) = ∫ (r − c)₊ θ(r) dr, the paper's recursion integrates to U(c) = 2B²·ν(B − c) + U(2c), and θ = U″.

@@ -18,20 +18,25 @@ from opinion_torch.dynamics.fused import packing
 from opinion_torch.dynamics.linearize import linearize
 
 
-def everything(backend, cells, seed):
+def everything(backend, cells, seed, compromise=None):
     """Values, gradients in every input, and the Jacobian, for a random problem."""
     rng, grid = np.random.default_rng(seed), ot.Grid(0, 1, cells)
     edges = np.linspace(0, rng.uniform(0.3, 1.2), 5)
     kernel = ot.PiecewiseConstantKernel(edges, 2 * rng.random(4) * [1, seed % 3, 1, seed % 2])
     terms = [ot.Resets(0.3), ot.Diffusion(0.5 / cells**2), ot.Drift(rng.normal() / cells)][: seed % 4]
-    solver = ot.ForwardSolver(kernel, grid, terms=terms, backend=backend)
+    compromise = (
+        0.5 if compromise is None else torch.nn.Parameter(torch.tensor(compromise, dtype=torch.float64))
+    )
+    solver = ot.ForwardSolver(kernel, grid, compromise=compromise, terms=terms, backend=backend)
     f0, times = grid.normalize(rng.random((3, cells))).requires_grad_(), rng.random((3, 4)).round(1) * 1.5
+    times = torch.from_numpy(times).requires_grad_()
     f = solver(f0, times)
     gradients = torch.autograd.grad(
-        f, [f0, *solver.parameters()], torch.from_numpy(rng.normal(size=f.shape)) / cells
+        f, [f0, times, *solver.parameters()], torch.from_numpy(rng.normal(size=f.shape)) / cells
     )
     moves = torch.from_numpy(rng.normal(size=(2, 3, cells)))
-    return f, *gradients, *linearize(solver, f0.detach(), times, rng.random((3, 2)), f0_directions=moves)
+    cuts = rng.random((3, 2))
+    return f, *gradients, *linearize(solver, f0.detach(), times, cuts, f0_directions=moves, in_times=True)
 
 
 def assert_same(first, second):
@@ -44,13 +49,21 @@ def test_backends_agree(cells, seed):
     assert_same(everything("fused", cells, seed), everything("torch", cells, seed))
 
 
+@pytest.mark.parametrize(
+    ("seed", "cells", "compromise"),
+    [(0, 3, 0.3), (1, 16, 1.0), (2, 17, 0.001), (3, 32, 0.5), (5, 33, 0.97), (7, 48, 0.25), (9, 79, 0.618)],
+)
+def test_backends_agree_at_any_compromise(seed, cells, compromise):
+    assert_same(everything("fused", cells, seed, compromise), everything("torch", cells, seed, compromise))
+
+
 @pytest.mark.parametrize("backend", ["torch", "fused"])
-@pytest.mark.parametrize("seed", [1, 2, 3])
-def test_replaying_a_long_run_changes_nothing(backend, seed, monkeypatch):
-    expected = everything("fused", 20, seed)
+@pytest.mark.parametrize(("seed", "compromise"), [(1, 0.3), (2, None), (3, None)])
+def test_replaying_a_long_run_changes_nothing(backend, seed, compromise, monkeypatch):
+    expected = everything("fused", 20, seed, compromise)
     monkeypatch.setattr(packing, "TAPE_BYTES", 0)
     monkeypatch.setattr(reference, "GRAPH_BYTES", 150_000)
-    assert_same(everything(backend, 20, seed), expected)
+    assert_same(everything(backend, 20, seed, compromise), expected)
 
 
 def function_of(backend):
@@ -75,6 +88,25 @@ def test_gradcheck_and_gradgradcheck(backend):
     inputs = tuple(tensor.requires_grad_() for tensor in inputs)
     assert gradcheck(run, inputs, check_forward_ad=True, check_batched_grad=True, atol=1e-8)
     assert gradgradcheck(run, inputs, check_fwd_over_rev=True, fast_mode=True)
+
+
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+def test_gradcheck_in_kernel_compromise_f0_and_times(backend):
+    grid = ot.Grid(0, 1, 6)
+    solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 0.4, 1]), grid, backend=backend)
+
+    def run(theta, compromise, logits, times):
+        solver.compromise = compromise
+        f0 = logits.softmax(-1) / grid.dx
+        return torch.func.functional_call(solver, {"kernel.values": theta}, (f0, times))
+
+    values = ([0.9, 0.4], 0.3, [0.1, -0.5, 0.7, 0.0, 0.4, -1.0], [0.27, 0.1])
+    inputs = tuple(torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in values)
+    assert gradcheck(run, inputs, check_forward_ad=True, check_batched_grad=True, atol=1e-8)
+    assert gradgradcheck(run, inputs, check_fwd_over_rev=True, fast_mode=True)
+    expected = functional.jacobian(run, inputs)
+    assert_same(torch.func.jacfwd(run, (0, 1, 2, 3))(*inputs), expected)
+    assert_same(torch.func.jacrev(run, (0, 1, 2, 3))(*inputs), expected)
 
 
 def scalar(run):

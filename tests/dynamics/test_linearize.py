@@ -24,11 +24,11 @@ def assert_matches_autograd(solver):
     return jacobian
 
 
-@pytest.mark.parametrize("frozen", [None, "kernel.rate", "terms.0.rate", "terms.0.position"])
-@pytest.mark.parametrize("position", [0.25, 0.62])
-def test_columns_are_the_trainable_parameters_in_order(backend, frozen, position):
-    terms = [ot.Anchor(0.3, position), ot.Resets(0.2)]
-    solver = ot.ForwardSolver(ot.PowerLawKernel(), GRID, terms=terms, backend=backend)
+@pytest.mark.parametrize("frozen", [None, "compromise", "kernel.rate", "terms.0.rate", "terms.0.position"])
+def test_columns_are_the_trainable_parameters_in_order(backend, frozen):
+    terms = [ot.Anchor(0.3, 0.62 if frozen else GRID.centers[2]), ot.Resets(0.2)]
+    compromise = torch.nn.Parameter(torch.tensor(0.3, dtype=torch.float64))
+    solver = ot.ForwardSolver(ot.PowerLawKernel(), GRID, compromise=compromise, terms=terms, backend=backend)
     if frozen:
         solver.get_parameter(frozen).requires_grad_(False)
     assert_matches_autograd(solver)
@@ -48,3 +48,36 @@ def test_an_anchor_at_rate_zero_can_leave_it(backend):
     solver = ot.ForwardSolver(nothing, GRID, terms=[ot.Anchor(0, 0.8)], backend=backend)
     means, slopes = linearize(solver, F0, [0.3], lambda density: GRID.mean(density)[..., None])
     assert torch.allclose(slopes[..., 0], 0.3 * (0.8 - means))
+
+
+def test_a_parametrized_compromise(backend):
+    compromise = torch.nn.Parameter(torch.tensor(0.4, dtype=torch.float64))
+    solver = ot.ForwardSolver(ot.PowerLawKernel(), GRID, compromise=compromise, backend=backend)
+    assert_matches_autograd(parametrize.register_parametrization(solver, "compromise", torch.nn.Sigmoid()))
+
+
+def test_the_last_column_is_each_output_s_derivative_in_its_own_time(backend):
+    solver, times = ot.ForwardSolver(ot.PowerLawKernel(), GRID, backend=backend), np.array(TIMES)
+    later, earlier = (GRID.cdf(solver(F0, times + lag), CUTS) for lag in (1e-5, -1e-5))
+    jacobian = linearize(solver, F0, times, CUTS, in_times=True)[1]
+    assert torch.allclose(jacobian[..., -1], (later - earlier) / 2e-5, rtol=0, atol=1e-9)
+
+
+class Flow(ot.Term):
+    """A velocity that a network makes of place, height and time."""
+
+    def __init__(self):
+        super().__init__()
+        self.network = torch.nn.Sequential(torch.nn.Linear(3, 40), torch.nn.Tanh(), torch.nn.Linear(40, 1))
+
+    def forward(self, density, time, grid):
+        features = torch.stack(torch.broadcast_tensors(grid.centers, density, time), -1)
+        flux = 0.1 * self.network(features)[:, :-1, 0].exp() * density[:, :-1]
+        return -torch.nn.functional.pad(flux, (1, 1)).diff() / grid.dx
+
+
+def test_a_term_with_two_hundred_weights_beside_built_in_ones(backend):
+    torch.manual_seed(0)
+    compromise, terms = torch.nn.Parameter(torch.tensor(0.3, dtype=torch.float64)), [Flow(), ot.Resets(0.1)]
+    solver = ot.ForwardSolver(ot.PowerLawKernel(), GRID, compromise=compromise, terms=terms, backend=backend)
+    assert assert_matches_autograd(solver).shape[-1] == 1 + 2 + 201 + 1

@@ -152,7 +152,6 @@ def test_fit_on_cuda(small):
         (GRID.uniform(), [-1], "times must be finite and not negative"),
         (GRID.uniform(), [], "times must be one list"),
         (GRID.uniform(), [[1], [2]], "times must be one list"),
-        (GRID.uniform(), torch.ones(1, requires_grad=True), "no derivative in times"),
     ],
 )
 def test_bad_input_names_the_argument(f0, times, message):

@@ -8,14 +8,17 @@ from scipy import ndimage
 import opinion_torch as ot
 
 
+@pytest.mark.parametrize("compromise", [0.5, 0.2])
 @torch.no_grad()
-def test_agents_approach_the_solver_as_one_over_root_n():
+def test_agents_approach_the_solver_as_one_over_root_n(compromise):
     kernel, grid, cuts = ot.ConfidenceBoundKernel(0.5, 0.8), ot.Grid(-1, 1, 400), np.linspace(-0.9, 0.9, 19)
-    expected = grid.cdf(ot.ForwardSolver(kernel, grid)(grid.uniform(), [1, 3]), cuts).numpy()
+    expected = grid.cdf(
+        ot.ForwardSolver(kernel, grid, compromise=compromise)(grid.uniform(), [1, 3]), cuts
+    ).numpy()
 
     def error(count, seed):
         opinions = np.random.default_rng([seed, count]).uniform(-1, 1, count)
-        waves = ot.simulate_agents(kernel, opinions, [1, 3], seed=seed).numpy()
+        waves = ot.simulate_agents(kernel, opinions, [1, 3], compromise=compromise, seed=seed).numpy()
         assert waves.mean(1) == pytest.approx(opinions.mean(), abs=1e-12)
         return np.square((waves[..., None] <= cuts).mean(1) - expected).mean()
 
@@ -56,3 +59,8 @@ def test_the_central_cluster_splits_within_one_percent_of_1_871():
 def test_bad_input_names_the_argument(opinions, times, message):
     with pytest.raises(ValueError, match=message):
         ot.simulate_agents(ot.ConfidenceBoundKernel(), opinions, times)
+
+
+def test_agents_refuse_a_compromise_out_of_range():
+    with pytest.raises(ValueError, match="compromise is the fraction"):
+        ot.simulate_agents(ot.ConfidenceBoundKernel(), [0, 1], [1], compromise=1.5)

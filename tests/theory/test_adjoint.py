@@ -29,8 +29,9 @@ def autograd(solver, f0):
     ].numpy()
 
 
-def test_agrees_with_autograd_to_fourth_order_in_time():
-    _, f0, solver = setting(40, max_step=0.005)
+@pytest.mark.parametrize("compromise", [0.5, 0.3])
+def test_agrees_with_autograd_to_fourth_order_in_time(compromise):
+    _, f0, solver = setting(40, max_step=0.005, compromise=compromise)
     errors = [np.abs(by_bin(solver, f0, steps=steps) - autograd(solver, f0)).max() for steps in (8, 16, 32)]
     assert errors[-1] < 1e-7
     assert np.diff(np.log2(errors)) == pytest.approx(-4, abs=0.3)
@@ -57,6 +58,12 @@ def test_the_adjoint_at_the_start_is_the_derivative_in_f0():
     assert (taus[0], taus[-1]) == (0, 2)
     assert torch.allclose(g[-1], (grid.centers < -0.2).double())
     assert torch.allclose(g[0] * grid.dx, expected, atol=1e-8)
+
+
+def test_initial_rates_follow_the_compromise():
+    grid, f0, solver = setting(40, compromise=0.2)
+    before, after = grid.cdf(solver(f0, [0, 1e-6]), [-0.2, 0.4])
+    assert torch.allclose(ot.initial_rates(solver, f0, [-0.2, 0.4]), (after - before) / 1e-6, atol=1e-6)
 
 
 def test_refuses_terms_and_odd_steps():

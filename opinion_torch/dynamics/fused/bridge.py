@@ -7,32 +7,34 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .. import reference
-from ..equation import Equation, Schedule
+from ..equation import Equation, Inputs, Schedule, inputs_of, with_inputs
 from .packing import Run
 
 
 def solve(equation: Equation, f0: Tensor, schedule: Schedule) -> Tensor:
     """The densities (populations, times, cells)."""
-    inputs = (f0, *(part for part in equation if part is not None))
-    if not all(map(_is_plain, inputs)):
+    inputs = inputs_of(equation, f0, schedule)
+    if not all(map(_is_plain, inputs.values())):
         return reference.solve(equation, f0, schedule)
-    needs_graph = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    duals = [forward_ad.unpack_dual(tensor) for tensor in inputs]
-    if all(dual.tangent is None for dual in duals):
-        return _Solve.apply(schedule, needs_graph, *inputs)
-    tangents = [torch.zeros_like(dual.primal) if dual.tangent is None else dual.tangent for dual in duals]
-    if needs_graph or any(not _is_plain(tangent) or tangent.requires_grad for tangent in tangents):
+    needs_graph = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs.values())
+    duals = {name: forward_ad.unpack_dual(tensor) for name, tensor in inputs.items()}
+    if all(dual.tangent is None for dual in duals.values()):
+        return _Solve.apply(schedule._replace(lag=None), needs_graph, tuple(inputs), *inputs.values())
+    tangents = {
+        name: (torch.zeros_like(dual.primal) if dual.tangent is None else dual.tangent)[None]
+        for name, dual in duals.items()
+    }
+    if needs_graph or any(not _is_plain(tangent) or tangent.requires_grad for tangent in tangents.values()):
         return reference.solve(equation, f0, schedule)
-    f0_tangent, *parts = (tangent[None] for tangent in tangents)
-    density, derivative = sensitivities(equation, f0, schedule, Equation(*parts), f0_tangent)
+    density, derivative = sensitivities(equation, f0, schedule, tangents)
     return forward_ad.make_dual(density.contiguous(), derivative[:, :, 0])
 
 
 def sensitivities(
-    equation: Equation, f0: Tensor, schedule: Schedule, tangent: Equation, f0_tangent: Tensor
+    equation: Equation, f0: Tensor, schedule: Schedule, tangents: Inputs
 ) -> tuple[Tensor, Tensor]:
-    """As `reference.sensitivities`."""
-    rows = Run(equation, f0, schedule, (tangent, f0_tangent)).forward().to(f0.dtype)
+    """As `tangents.sensitivities`. The tangents must include that of f0."""
+    rows = Run(equation, f0, schedule, tangents).forward().to(f0.dtype)
     return rows[:, :, 0], rows[:, :, 1:]
 
 
@@ -43,22 +45,29 @@ def _is_plain(tensor: Tensor) -> bool:
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, schedule: Schedule, record: bool, f0: Tensor, *parts: Tensor) -> Tensor:
-        ctx.schedule, ctx.run = schedule, Run(Equation(*parts), f0, schedule, record=record)
-        ctx.save_for_backward(f0, *parts)
+    def forward(
+        ctx: Any, schedule: Schedule, record: bool, names: tuple[str, ...], *inputs: Tensor
+    ) -> Tensor:
+        ctx.schedule, ctx.names = schedule, names
+        ctx.run = Run(*with_inputs(dict(zip(names, inputs)), schedule), record=record)
+        ctx.save_for_backward(*inputs)
         # Reshaped in NumPy, since autograd forbids changing a view made in here in place.
-        return torch.from_numpy(ctx.run.forward().numpy()[:, :, 0]).to(f0.dtype)
+        return torch.from_numpy(ctx.run.forward().numpy()[:, :, 0]).to(inputs[0].dtype)
 
     @staticmethod
     def backward(ctx: Any, seeds: Tensor) -> tuple[Tensor | None, ...]:
-        inputs = ctx.saved_tensors
+        inputs = dict(zip(ctx.names, ctx.saved_tensors))
         if not torch.is_grad_enabled() and _is_plain(seeds) and forward_ad.unpack_dual(seeds).tangent is None:
-            return None, None, *(part.to(seeds.dtype) for part in ctx.run.backward(seeds)[: len(inputs)])
+            gradients = ctx.run.backward(seeds)
+            if "lag" in inputs:  # each output depends on its own time alone, so one tangent serves them all
+                lag = inputs["lag"]
+                later = {"f0": torch.zeros_like(inputs["f0"])[None], "lag": torch.ones_like(lag)[None]}
+                speeds = sensitivities(*with_inputs(inputs, ctx.schedule), later)[1][:, :, 0]
+                gradients["lag"] = (seeds * speeds).sum(-1).sum_to_size(lag.shape)
+            return None, None, None, *(gradients[name].to(seeds.dtype) for name in inputs)
         create_graph = torch.is_grad_enabled()
         with torch.enable_grad():
             # Fresh nodes, because the source may itself depend on f0 and must not count twice.
-            f0, *parts = fresh = [
-                t.clone() if t.requires_grad else t.detach().requires_grad_() for t in inputs
-            ]
-            density = reference.solve(Equation(*parts), f0, ctx.schedule)
-        return None, None, *torch.autograd.grad(density, fresh, seeds, create_graph=create_graph)
+            fresh = [t.clone() if t.requires_grad else t.detach().requires_grad_() for t in inputs.values()]
+            density = reference.solve(*with_inputs(dict(zip(inputs, fresh)), ctx.schedule))
+        return None, None, None, *torch.autograd.grad(density, fresh, seeds, create_graph=create_graph)

@@ -111,6 +111,21 @@ def spread(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes, folded in halves so that the additions need not wait for each other."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        folded, width = arguments[0], WIDTH
+        while width := width // 2:
+            indices = ir.VectorType(ir.IntType(32), width)
+            halves = (indices(list(range(first, first + width))) for first in (0, width))
+            folded = builder.fadd(*(builder.shuffle_vector(folded, folded, half) for half in halves))
+        return builder.extract_element(folded, ir.IntType(32)(0))
+
+    return types.float64(lanes), emit
+
+
+@intrinsic
 def flush(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         below = builder.fcmp_ordered("<", arguments[0], _VECTOR([NEGLIGIBLE] * WIDTH))

@@ -1,16 +1,18 @@
 """Lays tensors out as the padded rows that the sweeps work on, and reads their results back."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..equation import Equation, Schedule
+from ..compromise import landing
+from ..equation import Equation, Inputs, Schedule, inputs_of
 from . import sweeps
 from .lanes import WIDTH
 from .runner import run
-from .stencils import PAD
+from .stencils import F0_GRADIENT, PAD, SOURCE_GRADIENT, SPILL, SPILL_GRADIENT
 
 TAPE_BYTES = 2**26  # a run with more stage states than this keeps some, and replays the rest
 
@@ -23,13 +25,13 @@ class Run:
         equation: Equation,
         f0: Tensor,
         schedule: Schedule,
-        tangents: tuple[Equation, Tensor] | None = None,
+        tangents: Inputs | None = None,
         record: bool = False,
     ) -> None:
         self.populations, self.cells = f0.shape
         self.reach = len(equation.pair_rates)
         self.length = 2 * PAD + WIDTH * math.ceil(self.cells / WIDTH)
-        self.directions = 0 if tangents is None else len(tangents[1])
+        self.directions = 0 if tangents is None else len(tangents["f0"])
         rows = 1 + 3 * math.ceil(self.directions / 3)
 
         steps = int(schedule.whole.max()) + 1
@@ -40,19 +42,32 @@ class Run:
         self.tapes = (_aligned(self.populations, slots, 8, rows, self.length), marks)
         self.work = self.populations * steps * self.cells * self.reach * rows
 
-        systems, sources = np.zeros((rows, 4, self.length)), np.zeros((self.populations, rows, self.length))
-        parts = [(0, equation, f0)] + (
-            [] if tangents is None else [(slice(1, 1 + self.directions), *tangents)]
+        systems, sources = np.zeros((rows, 5, self.length)), np.zeros((self.populations, rows, self.length))
+        parts = [(0, inputs_of(equation, f0, schedule))] + (
+            [] if tangents is None else [(slice(1, 1 + self.directions), tangents)]
         )
-        for where, part, start in parts:
-            systems[where, 0, PAD + 2 : PAD + self.reach] = _array(part.pair_rates)[..., 2:]
-            marks.transpose(1, 2, 0, 3)[0, where, :, PAD : PAD + self.cells] = _array(start)
-            if part.bands is not None and part.source is not None:
-                systems[where, 1:, PAD : PAD + self.cells] = _array(part.bands)
-                sources.transpose(1, 0, 2)[where, :, PAD : PAD + self.cells] = _array(part.source)
-        self.equation = (systems, sources, _ranges(systems[:, 0, PAD:]), _mirrored(systems[0, 0, PAD:]))
+        for where, part in parts:
+            marks.transpose(1, 2, 0, 3)[0, where, :, PAD : PAD + self.cells] = _array(part["f0"])
+            if "pair_rates" in part:
+                systems[where, 0, PAD + 2 : PAD + self.reach] = _array(part["pair_rates"])[..., 2:]
+            if "bands" in part:
+                systems[where, 1:4, PAD : PAD + self.cells] = _array(part["bands"])
+                sources.transpose(1, 0, 2)[where, :, PAD : PAD + self.cells] = _array(part["source"])
+        shifts = np.zeros(0, np.int64)
+        if equation.compromise is not None:
+            shifts, self.chance, chance_slope = _landings(float(equation.compromise.detach()), self.reach)
+            rates, spills = (systems[:, row, PAD : PAD + self.reach] for row in (0, SPILL))
+            spills[:], self.spill_slope = rates * self.chance, rates[0] * chance_slope
+            if tangents is not None and "compromise" in tangents:
+                spills[1 : 1 + self.directions] += _array(tangents["compromise"])[:, None] * self.spill_slope
+        active = (systems[:, 0, PAD:] != 0) | (systems[:, SPILL, PAD:] != 0)
+        self.equation = (systems, sources, _ranges(active), _mirrored(systems[0, 0, PAD:]), shifts)
 
         shape = (self.populations, schedule.whole.shape[1])
+        self.lags = np.zeros((*shape, 0))
+        if tangents is not None and "lag" in tangents:
+            lags = _array(tangents["lag"]).transpose(1, 2, 0)
+            self.lags = np.broadcast_to(lags, (*shape, self.directions)).copy()
         order = schedule.whole.argsort(1)
         whole, rest = (np.take_along_axis(part, order, 1) for part in (schedule.whole, schedule.rest))
         self.schedule: tuple = (
@@ -63,12 +78,13 @@ class Run:
     def forward(self) -> Tensor:
         """(populations, times, 1 + directions, cells): the densities, then their tangents."""
         out = np.empty((*self.schedule[1].shape, 1 + self.directions, self.cells))
-        run(sweeps.forward, self.populations, self.work, self.equation, self.schedule, self.tapes, out)
+        arguments = (self.equation, self.schedule, self.tapes, self.lags, out)
+        run(sweeps.forward, self.populations, self.work, *arguments)
         return torch.from_numpy(out)
 
-    def backward(self, seeds: Tensor) -> list[Tensor]:
-        """The gradients in f0, the pair rates, the bands and the source."""
-        out = np.zeros((self.populations, 6, self.length))
+    def backward(self, seeds: Tensor) -> Inputs:
+        """The gradients in f0 and in the parts of the equation."""
+        out = np.zeros((self.populations, 7, self.length))
         arguments = (
             self.equation,
             self.schedule,
@@ -80,8 +96,30 @@ class Run:
         run(sweeps.backward, self.populations, 2 * self.work, *arguments)
         out = out[..., PAD : PAD + self.cells]
         out[:, 0, :2] = 0
-        parts = (out[:, 5].copy(), out[:, 0, : self.reach].sum(0), out[:, 1:4].sum(0), out[:, 4].copy())
-        return [torch.from_numpy(part) for part in parts]
+        parts = {
+            "f0": out[:, F0_GRADIENT].copy(),
+            "pair_rates": out[:, 0, : self.reach].sum(0),
+            "bands": out[:, 1:4].sum(0),
+            "source": out[:, SOURCE_GRADIENT].copy(),
+        }
+        if len(self.equation[-1]):
+            in_spill = out[:, SPILL_GRADIENT, : self.reach].sum(0)
+            parts["pair_rates"] += in_spill * self.chance
+            parts["compromise"] = np.array(in_spill @ self.spill_slope)
+        return {name: torch.from_numpy(part) for name, part in parts.items()}
+
+
+@lru_cache(maxsize=16)  # a fit asks for the value and then for the Jacobian at the same compromise
+def _landings(compromise: float, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each distance: the whole cells moved, the chance of one more, and its derivative in the compromise."""
+    with torch.inference_mode(False), torch.enable_grad():
+        apart = torch.arange(reach, device="cpu")
+        each = torch.full((reach,), compromise, dtype=torch.float64, device="cpu", requires_grad=True)
+        # A caller's hooks, such as those of checkpointing, must not see a graph that is built only on a miss.
+        with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
+            shifts, _, chance = landing(torch.zeros_like(apart), apart, each)
+        (slope,) = torch.autograd.grad(chance.sum(), each)
+    return shifts.numpy(), _array(chance), _array(slope)
 
 
 def _aligned(*shape: int) -> np.ndarray:
@@ -94,10 +132,9 @@ def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().double().numpy(force=True)
 
 
-def _ranges(rates: np.ndarray) -> np.ndarray:
-    """For each row, the distances near ≤ d < far outside which its rates are zero."""
-    active = rates != 0
-    far = np.where(active.any(1), rates.shape[1] - active[:, ::-1].argmax(1), 0)
+def _ranges(active: np.ndarray) -> np.ndarray:
+    """For each row, the distances near ≤ d < far outside which it is not `active`."""
+    far = np.where(active.any(1), active.shape[1] - active[:, ::-1].argmax(1), 0)
     return np.stack([active.argmax(1), far], axis=1).astype(np.int64)
 
 

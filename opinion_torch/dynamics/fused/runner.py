@@ -39,7 +39,8 @@ event.register("numba:compile", _Announcer())
 @cache
 def _compiled(sweep: Callable) -> Callable:
     # numba watches only the file of the function that it caches, so the others go into the cache's name.
-    sources = b"".join((Path(__file__).parent / name).read_bytes() for name in ("lanes.py", "stencils.py"))
+    names = ("lanes.py", "stencils.py", "partway.py")
+    sources = b"".join((Path(__file__).parent / name).read_bytes() for name in names)
     sweep.__qualname__ = f"{sweep.__name__}_{hashlib.sha256(sources).hexdigest()[:12]}"
     try:
         return numba.njit(sweep, nogil=True, error_model="numpy", cache=True)

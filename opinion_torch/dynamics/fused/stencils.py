@@ -1,8 +1,8 @@
-"""The right-hand side, its adjoint and its linearisation, a block of cells at a time.
+"""The right-hand side, its adjoint and its linearisation for meeting halfway, a block of cells at a time.
 
-A row holds cell k at `PAD + k`, with zeros on both sides. `system` is four such rows: the pair rates
-by distance, then the three bands. `mirrored` holds rate(e), 2·rate(2e) and rate(2e + 1) for signed
-distances e, with e = 0 in the middle of its rows.
+A row holds cell k at `PAD + k`, with zeros on both sides. `system` is five such rows: the pair rates
+by distance, the three bands, and one that only `partway.py` reads. `mirrored` holds rate(e), 2·rate(2e) and
+rate(2e + 1) for signed distances e, with e = 0 in the middle of its rows.
 
 Every loop keeps its sums in registers and writes each cell once. Unaligned loads are the bottleneck, so
 the long loops visit every `STRIDE`th partner and slide their windows along.
@@ -14,13 +14,15 @@ from numpy import ndarray
 from .lanes import STRIDE, WIDTH, Lanes, fill, load, slide_down, slide_up, spread, store
 
 PAD = 2 * WIDTH
+SPILL = 4  # the last row of a system
+SOURCE_GRADIENT, F0_GRADIENT, SPILL_GRADIENT = 4, 5, 6  # the rows of a gradient after the rates and the bands
 
 # Without reference counting, passing a row to a function costs nothing.
 inner = njit(_nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 @inner
-def _loss(rates: ndarray, near: int, far: int, cells: int, f: ndarray, k: int) -> Lanes:
+def meeting_rate(rates: ndarray, near: int, far: int, cells: int, f: ndarray, k: int) -> Lanes:
     """The rate at which each cell of the block at k meets others. Two distances a turn hide the latency."""
     total, at = fill(0.0), PAD + k
     stop = min(far, k + WIDTH)
@@ -41,6 +43,37 @@ def _loss(rates: ndarray, near: int, far: int, cells: int, f: ndarray, k: int) -
 
 
 @inner
+def add_terms(system: ndarray, source: ndarray, f: ndarray, loss: ndarray, at: int, gain: Lanes) -> Lanes:
+    """df/dt of one block, from what it gains in meetings."""
+    row = len(f)
+    own = (load(system, 2 * row + at) - load(loss, at)) * load(f, at)
+    hops = load(system, row + at) * load(f, at - 1) + load(system, 3 * row + at) * load(f, at + 1)
+    return gain + own + hops + load(source, at)
+
+
+@inner
+def pull_terms(system: ndarray, f: ndarray, g: ndarray, gradient: ndarray, at: int) -> Lanes:
+    """The terms' part of `pull`, for one block."""
+    row, own = len(f), load(g, at)
+    for band in range(1, 4):
+        store(gradient, band * row + at, load(gradient, band * row + at) + own * load(f, at + band - 2))
+    store(gradient, SOURCE_GRADIENT * row + at, load(gradient, SOURCE_GRADIENT * row + at) + own)
+    hops = load(system, row + at + 1) * load(g, at + 1) + load(system, 3 * row + at - 1) * load(g, at - 1)
+    return hops + load(system, 2 * row + at) * own
+
+
+@inner
+def push_terms(system: ndarray, state: ndarray, loss: ndarray, out: ndarray, k: int) -> None:
+    """The part of `push` that is due to the terms and to each cell's own loss, for one block."""
+    row = state.shape[1]
+    left, right = load(system, row + PAD + k), load(system, 3 * row + PAD + k)
+    diagonal = load(system, 2 * row + PAD + k) - load(loss, PAD + k)
+    for at in range(row + PAD + k, len(state) * row, row):
+        hops = left * load(state, at - 1) + right * load(state, at + 1)
+        store(out, at, load(out, at) + diagonal * load(state, at) + hops)
+
+
+@inner
 def slope(
     system: ndarray,
     source: ndarray,
@@ -52,18 +85,16 @@ def slope(
     spare: ndarray,
 ) -> None:
     """out = df/dt, given that only pairs with span[0] ≤ distance < span[1] meet. Keeps the rates of `loss`."""
-    rates, row, near, far = system[0, PAD:], len(f), span[0], span[1]
+    rates, near, far = system[0, PAD:], span[0], span[1]
     for k in range(0, cells, WIDTH):
         at = PAD + k
-        store(loss, at, _loss(rates, near, far, cells, f, k))
+        store(loss, at, meeting_rate(rates, near, far, cells, f, k))
         even = odd = fill(0.0)
         for m in range(near // 2, min((far + 1) // 2, k + WIDTH, cells - k)):
             partner = load(f, at - m)
             even += spread(rates, 2 * m) * partner * load(f, at + m)
             odd += spread(rates, 2 * m + 1) * partner * load(f, at + m + 1)
-        own = (load(system, 2 * row + at) - load(loss, at)) * load(f, at)
-        hops = load(system, row + at) * load(f, at - 1) + load(system, 3 * row + at) * load(f, at + 1)
-        store(out, at, even + even + odd + own + hops + load(source, at))
+        store(out, at, add_terms(system, source, f, loss, at, even + even + odd))
         store(spare, at, odd)
     for at in range(PAD, PAD + cells, WIDTH):  # pairs an odd distance apart feed two cells
         store(out, at, load(out, at) + load(spare, at - 1))
@@ -74,8 +105,8 @@ def pull(
     problem: tuple, f: ndarray, loss: ndarray, g: ndarray, out: ndarray, gradient: ndarray, midpoints: ndarray
 ) -> None:
     """out = ∂(g·df/dt)/∂f. Adds the derivatives in the system and the source to the rows of `gradient`."""
-    system, mirrored, far, reach, cells = problem
-    row, middle = len(f), mirrored.shape[1] // 2
+    system, mirrored, _, far, reach, cells = problem
+    middle = mirrored.shape[1] // 2
     for i in range(cells):  # what the two halves of a pair with i + j = s are worth where they land
         midpoints[2 * i] = g[PAD + i] + g[PAD + i]
         midpoints[2 * i + 1] = g[PAD + i] + g[PAD + i + 1]
@@ -88,14 +119,7 @@ def pull(
                 total += rate * spread(f, PAD + j) * (landing - spread(g, PAD + j))
                 rate = slide_down(rate, mirrored, middle + k - j - STRIDE)
                 landing = slide_up(landing, midpoints, k + j + STRIDE)
-        own = load(g, at)
-        total += load(system, row + at + 1) * load(g, at + 1) + load(system, 3 * row + at - 1) * load(
-            g, at - 1
-        )
-        store(out, at, total + (load(system, 2 * row + at) - load(loss, at)) * own)
-        for band in range(1, 4):
-            store(gradient, band * row + at, load(gradient, band * row + at) + own * load(f, at + band - 2))
-        store(gradient, 4 * row + at, load(gradient, 4 * row + at) + own)
+        store(out, at, total + pull_terms(system, f, g, gradient, at) - load(loss, at) * load(g, at))
     # The derivative in a rate does not vanish with the rate, so this loop runs over the kernel's whole reach.
     for d in range(0, reach, WIDTH):
         total = load(gradient, PAD + d)
@@ -153,8 +177,4 @@ def push(
             store(out, at, x)
             store(out, at + row, y)
             store(out, at + 2 * row, z)
-        left, right = load(system, row + PAD + k), load(system, 3 * row + PAD + k)
-        diagonal = load(system, 2 * row + PAD + k) - load(loss, PAD + k)
-        for at in range(row + PAD + k, len(state) * row, row):
-            hops = left * load(state, at - 1) + right * load(state, at + 1)
-            store(out, at, load(out, at) + diagonal * load(state, at) + hops)
+        push_terms(system, state, loss, out, k)

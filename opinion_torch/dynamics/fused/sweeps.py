@@ -2,15 +2,16 @@
 
 A state is a stack of padded rows: the density, then its tangents if there are any. `systems`, `sources`
 and `ranges` have a matching entry for each row. `whole` and `rest` are the schedule, sorted by time,
-and `order` says where each of its entries belongs among the outputs.
+and `order` says where each of its entries belongs among the outputs. `shifts` is empty for meeting halfway.
 """
 
 import numpy as np
 from numba import njit
 from numpy import ndarray
 
+from . import partway
 from .lanes import WIDTH, fill, flush, load, store
-from .stencils import PAD, inner, pull, push, slope
+from .stencils import F0_GRADIENT, PAD, inner, pull, push, slope
 
 
 @inner
@@ -21,20 +22,40 @@ def _combine(out: ndarray, base: ndarray, factor: float, change: ndarray) -> Non
 
 
 @inner
-def _step(problem: tuple, work: tuple, step: float, stages: ndarray, out: ndarray) -> None:
+def _slopes(problem: tuple, work: tuple, state: ndarray, loss: ndarray) -> None:
+    """The rate of change of each row. df/dt is linear in the system, so a tangent's forcing is a slope too."""
+    systems, sources, ranges, mirrored, shifts, cells = problem
+    change, _, spare, halves, panel = work
+    for row in range(len(state)):
+        system, source, span = systems[row], sources[row], ranges[row]
+        if len(shifts):
+            partway.slope(system, source, span, shifts, cells, state[0], change[row], loss[row], spare)
+        else:
+            slope(system, source, span, cells, state[0], change[row], loss[row], spare)
+    if len(state) > 1 and len(shifts):
+        partway.push(systems[0], ranges[0], shifts, cells, state, loss[0], change, panel)
+    elif len(state) > 1:
+        push(systems[0], mirrored, ranges[0, 1], cells, state, loss[0], change, halves, panel)
+
+
+@inner
+def _advance(out: ndarray, base: ndarray, step: float, parts: int, change: ndarray, lags: ndarray) -> None:
+    """out = base + step / parts · change, where `lags` are the tangents of `step`, if it has any."""
+    _combine(out, base, step / parts, change)
+    for row in range(1, len(lags) + 1):
+        _combine(out[row : row + 1], out[row : row + 1], lags[row - 1] / parts, change[:1])
+
+
+@inner
+def _step(problem: tuple, work: tuple, step: float, lags: ndarray, stages: ndarray, out: ndarray) -> None:
     """One step from `stages[0]` to `out`. It leaves the four stage states, then their losses, in `stages`."""
-    systems, sources, ranges, mirrored, cells = problem
-    change, total, spare, halves, panel = work
+    change, total = work[:2]
     for stage in range(4):
-        state, loss = stages[stage], stages[4 + stage]
-        for row in range(len(state)):  # df/dt is linear in the system, so a tangent's forcing is a slope too
-            slope(systems[row], sources[row], ranges[row], cells, state[0], change[row], loss[row], spare)
-        if len(state) > 1:
-            push(systems[0], mirrored, ranges[0, 1], cells, state, loss[0], change, halves, panel)
-        weight = step / 3 if stage in (1, 2) else step / 6
-        _combine(out if stage == 3 else total, stages[0] if stage == 0 else total, weight, change)
+        _slopes(problem, work, stages[stage], stages[4 + stage])
+        parts = 3 if stage in (1, 2) else 6
+        _advance(out if stage == 3 else total, stages[0] if stage == 0 else total, step, parts, change, lags)
         if stage < 3:
-            _combine(stages[stage + 1], stages[0], step if stage == 2 else step / 2, change)
+            _advance(stages[stage + 1], stages[0], step, 1 if stage == 2 else 2, change, lags)
 
 
 @inner
@@ -42,14 +63,17 @@ def _step_back(
     problem: tuple, work: tuple, step: float, stages: ndarray, g: ndarray, gradient: ndarray
 ) -> None:
     """The exact adjoint of `_step`, in place on g."""
-    cells = problem[-1]
+    shifts, cells = problem[2], problem[-1]
     dual, pulled, total, midpoints = work
     for stage in range(3, -1, -1):
         weight = fill(step / 3 if stage in (1, 2) else step / 6)
         onward = fill(0.0 if stage == 3 else step if stage == 2 else step / 2)
         for at in range(PAD, PAD + cells, WIDTH):
             store(dual, at, weight * load(g, at) + onward * load(pulled, at))
-        pull(problem, stages[stage, 0], stages[4 + stage, 0], dual, pulled, gradient, midpoints)
+        if len(shifts):
+            partway.pull(problem, stages[stage, 0], dual, pulled, gradient, midpoints)
+        else:
+            pull(problem, stages[stage, 0], stages[4 + stage, 0], dual, pulled, gradient, midpoints)
         for at in range(PAD, PAD + cells, WIDTH):
             store(g if stage == 0 else total, at, load(g if stage == 3 else total, at) + load(pulled, at))
 
@@ -63,34 +87,39 @@ def _copy(out: ndarray, values: ndarray, count: int) -> None:
 @njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def _workspace(rows: int, length: int, cells: int, mirrored: ndarray) -> tuple:
     change, total = np.zeros((rows, length)), np.zeros((rows, length))
-    return change, total, np.zeros(length), np.zeros((2, mirrored.shape[1])), np.zeros((cells, WIDTH))
+    panel = np.zeros((cells + WIDTH + 1, WIDTH))
+    return change, total, np.zeros(length), np.zeros((2, mirrored.shape[1])), panel
 
 
-def forward(first: int, last: int, equation: tuple, schedule: tuple, tapes: tuple, out: ndarray) -> None:
+def forward(
+    first: int, last: int, equation: tuple, schedule: tuple, tapes: tuple, lags: ndarray, out: ndarray
+) -> None:
     """Fill `out` (populations, times, rows, cells).
 
     `tapes` are (stages, marks). `stages` (populations, slots, 8, rows, length) takes the stage states of each
     step, and wraps around. `marks` (populations, laps, rows, length) holds the initial state, and takes
-    the state at the start of each further lap that it has room for.
+    the state at the start of each further lap that it has room for. `lags` (populations, times, directions or 0)
+    are the tangents of the output times.
     """
-    systems, sources, ranges, mirrored = equation
+    systems, sources, ranges, mirrored, shifts = equation
     step, whole, rest, order = schedule
     stages, marks = tapes
     slots, rows, length, cells = stages.shape[1], stages.shape[3], stages.shape[4], out.shape[3]
     work, side = _workspace(rows, length, cells, mirrored), np.zeros((rows, length))
+    no_lags = np.zeros(0)
     for p in range(first, last):
-        problem, tape = (systems, sources[p], ranges, mirrored, cells), stages[p]
+        problem, tape = (systems, sources[p], ranges, mirrored, shifts, cells), stages[p]
         _combine(tape[0, 0], marks[p, 0], 0.0, side)
         done = 0
         for t in range(whole.shape[1]):
             while done < whole[p, t]:
-                _step(problem, work, step, tape[done % slots], tape[(done + 1) % slots, 0])
+                _step(problem, work, step, no_lags, tape[done % slots], tape[(done + 1) % slots, 0])
                 done += 1
                 if done % slots == 0 and done // slots < marks.shape[1]:
                     _combine(marks[p, done // slots], tape[0, 0], 0.0, side)
             state = tape[done % slots, 0]
-            if rest[p, t] > 0:
-                _step(problem, work, rest[p, t], tape[done % slots], side)
+            if rest[p, t] > 0 or lags.shape[2]:
+                _step(problem, work, rest[p, t], lags[p, order[p, t]], tape[done % slots], side)
                 state = side
             for row in range(out.shape[2]):
                 _copy(out[p, order[p, t], row], state[row, PAD:], cells)
@@ -106,27 +135,38 @@ def backward(
     seeds: ndarray,
     out: ndarray,
 ) -> None:
-    """Pull `seeds` (populations, times, cells) back to `out` (populations, 6, length).
+    """Pull `seeds` (populations, times, cells) back to `out` (populations, 7, length).
 
-    Its rows are the gradients in the system, the source and f0. A run of one lap is read from the tape as
-    `forward` left it; a longer one is replayed a lap at a time from its marks.
+    Its rows are the gradients in the rates, the bands, the source, f0 and the spill. A run of one lap is read
+    from the tape as `forward` left it; a longer one is replayed a lap at a time from its marks.
     """
-    systems, sources, ranges, mirrored = equation
+    systems, sources, ranges, mirrored, shifts = equation
     step, whole, rest, order = schedule
     stages, marks = tapes
     slots, length, cells = stages.shape[1], stages.shape[4], seeds.shape[2]
     work, side, end = _workspace(1, length, cells, mirrored), np.zeros((8, 1, length)), np.zeros((1, length))
-    back = (systems[0], mirrored, ranges[0, 1], reach, cells)
+    back = (systems[0], mirrored, shifts, ranges[0, 1], reach, cells)
     back_work = (np.zeros(length), np.zeros(length), np.zeros(length), np.zeros(2 * length))
     replay = np.zeros((slots if marks.shape[1] > 1 else 0, 8, 1, length))
+    no_lags = np.zeros(0)
     for p in range(first, last):
-        problem, tape = (systems, sources[p], ranges, mirrored, cells), replay if len(replay) else stages[p]
-        g, t = out[p, 5], whole.shape[1] - 1
+        problem, tape = (
+            (systems, sources[p], ranges, mirrored, shifts, cells),
+            replay if len(replay) else stages[p],
+        )
+        g, t = out[p, F0_GRADIENT], whole.shape[1] - 1
         for done in range(whole[p, t], -1, -1):
             if len(replay) and (done == whole[p, -1] or done % slots == slots - 1):
                 _combine(tape[0, 0], marks[p, done // slots], 0.0, end)
                 for count in range(done % slots + 1):
-                    _step(problem, work, step, tape[count], tape[count + 1, 0] if count + 1 < slots else end)
+                    _step(
+                        problem,
+                        work,
+                        step,
+                        no_lags,
+                        tape[count],
+                        tape[count + 1, 0] if count + 1 < slots else end,
+                    )
             if done < whole[p, -1]:
                 _step_back(back, back_work, step, tape[done % slots], g, out[p])
             while t >= 0 and whole[p, t] == done:
@@ -134,7 +174,7 @@ def backward(
                 _copy(seed[PAD:], seeds[p, order[p, t]], cells)
                 if rest[p, t] > 0:
                     _combine(side[0], tape[done % slots, 0], 0.0, end)
-                    _step(problem, work, rest[p, t], side, end)
+                    _step(problem, work, rest[p, t], no_lags, side, end)
                     _step_back(back, back_work, rest[p, t], side, seed, out[p])
                 for at in range(PAD, PAD + cells, WIDTH):
                     store(g, at, load(g, at) + load(seed, at))

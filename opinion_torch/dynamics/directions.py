@@ -1,0 +1,94 @@
+"""The directions in which a solver's parameters move the inputs of a run."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..grid import Grid
+from .equation import Equation, Inputs
+from .solver import ForwardSolver
+from .terms import LinearTerm, add_up
+
+
+class Directions(NamedTuple):
+    """Tangents of some inputs, with a direction for each entry of their first axes.
+
+    Attributes:
+        parameters: those whose entries the directions stand for, one each unless there is a `chain`.
+        chain: (directions, entries), how far each entry moves along each direction.
+    """
+
+    tangents: Inputs
+    parameters: Sequence[Tensor]
+    chain: Tensor | None = None
+
+
+def trainable(module: nn.Module) -> Sequence[Tensor]:
+    return [parameter for parameter in module.parameters() if parameter.requires_grad]
+
+
+@torch.enable_grad()
+def parameter_directions(solver: ForwardSolver, equation: Equation, base: Tensor) -> list[Directions]:
+    """A parameter that two parts share appears in the directions of both."""
+    found = [*_of_compromise(solver, base), _of_kernel(solver, len(equation.pair_rates))]
+    for term in solver.terms:
+        if isinstance(term, LinearTerm) and trainable(term):
+            found += _of_linear_term(term, solver.grid, base)
+    for key, value in equation.own.state.items() if equation.own is not None else ():
+        if isinstance(value, nn.Parameter) and value.requires_grad:
+            entries = torch.eye(value.numel(), dtype=value.dtype, device=value.device)
+            found.append(Directions({key: entries.reshape(value.numel(), *value.shape)}, [value]))
+    return found
+
+
+def _of_compromise(solver: ForwardSolver, like: Tensor) -> Iterator[Directions]:
+    value = solver.compromise
+    if isinstance(value, nn.Parameter):
+        if value.requires_grad:
+            yield Directions({"compromise": like.new_ones(1)}, [value])
+    elif isinstance(value, Tensor) and value.requires_grad:  # parametrized, or made of other parameters
+        chain = parameter_jacobian(value.reshape(1), trainable(solver))
+        yield Directions({"compromise": like.new_ones(1)}, trainable(solver), chain)
+
+
+def _of_kernel(solver: ForwardSolver, reach: int) -> Directions:
+    own = trainable(solver.kernel)
+    rates = 2 * solver.grid.dx * parameter_jacobian(solver.kernel.weights(solver.grid), own)[:reach]
+    if rates.shape[1] <= reach:
+        return Directions({"pair_rates": rates.T}, own)
+    # A network has more parameters than the grid has rates, so follow the rates.
+    return Directions({"pair_rates": torch.eye(reach, dtype=rates.dtype, device=rates.device)}, own, rates)
+
+
+def _of_linear_term(term: LinearTerm, grid: Grid, base: Tensor) -> list[Directions]:
+    own = trainable(term)
+    with torch.no_grad():
+        slopes = zip((getattr(term, name) for name in term._units), term._slopes(grid, base))
+        known = [
+            Directions({"bands": bands[None], "source": source[None]}, [value])
+            for value, (bands, source) in slopes
+            if any(value is parameter for parameter in own)
+        ]
+    if {id(each.parameters[0]) for each in known} == set(map(id, own)):
+        return known
+    # A parametrized term, or a subclass with more parameters, has no derivatives in closed form.
+    rows = parameter_jacobian(torch.cat(add_up([term], grid, base)).flatten(), own).T
+    rows = rows.unflatten(1, (-1, grid.cells))
+    return [Directions({"bands": rows[:, :3], "source": rows[:, 3:]}, own)]
+
+
+def parameter_jacobian(values: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+    """(values, entries of the parameters), for a short vector that is cheap to differentiate."""
+    seeds = torch.eye(len(values), dtype=values.dtype, device=values.device)
+    if not values.requires_grad or not len(values) or not parameters:
+        return seeds.new_zeros(len(values), sum(parameter.numel() for parameter in parameters))
+    parts = torch.autograd.grad(values, parameters, seeds, is_grads_batched=True, allow_unused=True)
+    blocks = [
+        seeds.new_zeros(len(values), parameter.numel())
+        if part is None
+        else part.reshape(len(values), -1).to(seeds)
+        for part, parameter in zip(parts, parameters)
+    ]
+    return torch.cat(blocks, dim=1)

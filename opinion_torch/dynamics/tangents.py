@@ -1,0 +1,60 @@
+"""Derivatives along many directions at once, in plain torch."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from . import reference
+from .compromise import HALFWAY, landing
+from .equation import Equation, Inputs, Schedule, inputs_of, with_inputs
+
+
+@torch.no_grad()
+def sensitivities(
+    equation: Equation, f0: Tensor, schedule: Schedule, tangents: Inputs
+) -> tuple[Tensor, Tensor]:
+    """The densities, and their derivatives (populations, times, directions, cells).
+
+    `tangents` has a direction for each entry of its first axes. Inputs that it leaves out stay as they are.
+    """
+    cells, inputs = f0.shape[1], inputs_of(equation, f0, schedule)
+    jacobian = _collision_jacobian(equation, cells)
+
+    def run(moved: Inputs) -> Tensor:
+        moved_equation, moved_f0, moved_schedule = with_inputs(inputs | moved, schedule, equation.own)
+        collide = reference.collisions(moved_equation, cells)
+
+        def linearized(f: Tensor) -> Tensor:
+            """The same to first order, but all directions share one matrix and need no products of pairs."""
+            here = f.detach()
+            # One product for each density, because vmap would copy a batch of matrices for each direction.
+            rows = zip((f - here).reshape(-1, cells), jacobian(here).reshape(-1, cells, cells))
+            return collide(here) + torch.stack([row @ matrix for row, matrix in rows]).reshape(f.shape)
+
+        return reference.solve(moved_equation, moved_f0, moved_schedule, linearized)
+
+    def push(direction: Inputs) -> tuple:
+        return torch.func.jvp(
+            run, ({name: inputs[name].detach().contiguous() for name in tangents},), (direction,)
+        )
+
+    return torch.func.vmap(push, out_dims=(None, 2))(tangents)  # type: ignore[arg-type]
+
+
+def _collision_jacobian(equation: Equation, cells: int) -> Callable[[Tensor], Tensor]:
+    """f (..., cells) to the matrix whose row j is the derivative of the collisions in f_j."""
+    rates = reference.partner_rates(equation.pair_rates, cells)
+    index = torch.arange(cells, device=rates.device)
+    compromise = rates.new_full((), HALFWAY) if equation.compromise is None else equation.compromise
+    near, far, chance = landing(index[:, None], index, compromise)
+    arrivals = ((near, 1 - chance), (far, chance), (near.T, 1 - chance), (far.T, chance))
+
+    def jacobian(f: Tensor) -> Tensor:
+        meetings = rates * f[..., None, :]
+        matrix = -meetings - torch.diag_embed(meetings.sum(-1))
+        for target, share in arrivals:
+            matrix = matrix.scatter_add(-1, target.expand_as(matrix), share * meetings)
+        return matrix
+
+    return jacobian

@@ -1,0 +1,55 @@
+"""The output times as a user gives them: their values, and their derivatives if they carry any."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from .._messages import InputError
+from .._tensors import ArrayLike, as_array, as_tensor, peek
+
+
+def read_times(times: ArrayLike, populations: int) -> tuple[np.ndarray, Tensor | None]:
+    """The checked times (1 or populations, times), and `Schedule.lag`."""
+    times, lag = _stacked(times), None
+    if isinstance(times, Tensor) and _carries_derivative(times):
+        values = peek(times.detach())
+        if values is None or values.shape != times.shape:
+            raise InputError("vmap cannot run over times. Give each population its own row of times instead.")
+        times, lag = values, torch.atleast_2d(times - times.detach())
+    when = np.atleast_2d(as_array(times, "times"))
+    if when.ndim > 2 or len(when) not in (1, populations) or not when.size:
+        raise InputError(
+            f"times must be one list, or one for each of {populations} populations, not {when.shape}."
+        )
+    if not (np.isfinite(when).all() and when.min() >= 0):
+        raise InputError("times must be finite and not negative, because f0 holds at t = 0.")
+    return when, lag
+
+
+def read_start(start: ArrayLike, f0: Tensor) -> Tensor:
+    """(populations, 1), the time that terms see at f0."""
+    start = as_tensor(_stacked(start), "start", f0)
+    values = peek(start.detach())
+    if start.shape not in ((), (1,), (len(f0),)) or (values is not None and not values.isfinite().all()):
+        raise InputError(f"start must be one finite time, or one for each of {len(f0)} populations.")
+    return start.reshape(-1, 1).expand(len(f0), 1)
+
+
+def _stacked(times: ArrayLike) -> ArrayLike:
+    """A list with a tensor anywhere in it as one tensor, since NumPy would drop the derivatives."""
+    if not isinstance(times, list | tuple):
+        return times
+    parts = [_stacked(part) for part in times]
+    tensor = next((part for part in parts if isinstance(part, Tensor)), None)
+    if tensor is None:
+        return times
+    return as_tensor([as_tensor(part, "times").to(tensor.device) for part in parts], "times")
+
+
+def _carries_derivative(times: Tensor) -> bool:
+    return (
+        (times.requires_grad and torch.is_grad_enabled())
+        or torch._C._functorch.is_functorch_wrapped_tensor(times)
+        or forward_ad.unpack_dual(times).tangent is not None
+    )
