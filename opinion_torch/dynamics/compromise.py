@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._messages import InputError
-from .._tensors import ArrayLike, as_tensor, largest
+from .._tensors import ArrayLike, as_tensor, largest, peek
 
 HALFWAY = 0.5
 # At 0 nobody moves and the kernel has no gradient, so a projection stops short of it.
@@ -38,7 +38,7 @@ def as_compromise(value: ArrayLike, like: Tensor | None = None) -> Tensor:
     if compromise.numel() != 1:
         raise InputError(f"compromise must be one number, but has shape {tuple(compromise.shape)}.")
     lowest, highest = -largest(-compromise), largest(compromise)
-    if not (compromise.is_meta or 0 < lowest <= highest <= 1):
+    if not (peek(compromise) is None or 0 < lowest <= highest <= 1):
         cure = " If an optimizer moved it there, call solver.project_() after each step."
         raise InputError(
             "compromise is the fraction of the gap that each person moves, so it must be above 0 and at most 1, "

@@ -35,8 +35,8 @@ def right_hand_side(equation: Equation, cells: int, collide: Collisions | None =
 def collisions(equation: Equation, cells: int) -> Collisions:
     """The paper's right-hand side: cells i and i + d each lose q = pair_rates[d]·f_i·f_(i+d), and others gain it."""
     rates, compromise = equation.pair_rates, equation.compromise
-    gain = _gain_halfway(rates) if compromise is None else _gain_partway(rates, compromise)
     partners = partner_rates(rates, cells)
+    gain = _gain_halfway(rates) if compromise is None else _gain_partway(partners, compromise)
     return lambda f: gain(f) - f * (f @ partners)
 
 
@@ -60,20 +60,17 @@ def _gain_halfway(pair_rates: Tensor) -> Collisions:
     return gain
 
 
-def _gain_partway(pair_rates: Tensor, compromise: Tensor) -> Collisions:
-    """Each of the two brings q to the two neighbouring cells in which `landing` puts them."""
-    reach, rates = len(pair_rates), pair_rates[2:]
-    apart = torch.arange(2, reach, device=rates.device)
-    near, far, chance = landing(torch.zeros_like(apart), apart, compromise)
-    shifts = torch.cat([near, apart - far])  # the upper of the two does the mirror image of the lower
-    to_near, to_far = rates * (1 - chance), rates * chance
-    here, above = torch.cat([to_near, to_far]), torch.cat([to_far, to_near])
-    lower, upper = reach - shifts, reach - shifts + apart.repeat(2)
+def _gain_partway(partners: Tensor, compromise: Tensor) -> Collisions:
+    """Each of the two brings q to the cells in which `landing` puts them."""
+    index = torch.arange(len(partners), device=partners.device)
+    near, far, chance = landing(index[:, None], index, compromise)
+    arrivals = [(cell.flatten(), (partners * p).flatten()) for cell, p in ((near, 1 - chance), (far, chance))]
 
     def gain(f: Tensor) -> Tensor:
-        rows = pad(f, (reach, reach)).unfold(-1, f.shape[-1], 1)  # rows[reach + m, k] = f[k + m]
-        pairs = rows.index_select(-2, lower) * rows.index_select(-2, upper)
-        return here @ pairs + pad((above @ pairs)[..., :-1], (1, 0))
+        pairs, total = (f[..., :, None] * f[..., None, :]).flatten(-2), torch.zeros_like(f)
+        for cell, rate in arrivals:
+            total = total.scatter_add(-1, cell.expand_as(pairs), rate * pairs)
+        return total
 
     return gain
 
@@ -95,9 +92,9 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule, collide: Collision
     keep, last = set(wanted.tolist()), int(wanted[-1])
     off_step = bool(schedule.rest.any()) or schedule.lag is not None
 
-    # Each of a step's four stages keeps three windows: of half the reach, or of twice the reach if partway.
-    windows = (6 if equation.compromise is None else 24) * len(equation.pair_rates)
-    chunk = max(1, GRAPH_BYTES // (windows * f0.numel() * f0.element_size()))
+    # Each of a step's four stages keeps three windows of half the reach, or if partway all pairs thrice.
+    per_cell = 6 * len(equation.pair_rates) if equation.compromise is None else 12 * cells
+    chunk = max(1, GRAPH_BYTES // (per_cell * f0.numel() * f0.element_size()))
     long_run = last + off_step * schedule.rest.shape[1] > chunk
     recompute = long_run and torch.is_grad_enabled() and not torch._C._are_functorch_transforms_active()
     run: Callable = (

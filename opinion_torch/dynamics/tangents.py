@@ -9,6 +9,9 @@ from . import reference
 from .compromise import HALFWAY, landing
 from .equation import Equation, Inputs, Schedule, inputs_of, with_inputs
 
+# Each layer of a network is copied for each direction, and larger batches than this fall out of the cache.
+DIRECTIONS_AT_ONCE = 32
+
 
 @torch.no_grad()
 def sensitivities(
@@ -16,7 +19,8 @@ def sensitivities(
 ) -> tuple[Tensor, Tensor]:
     """The densities, and their derivatives (populations, times, directions, cells).
 
-    `tangents` has a direction for each entry of its first axes. Inputs that it leaves out stay as they are.
+    `tangents` has a direction for each entry of its first axes. It holds f0, and other inputs that it
+    leaves out stay as they are.
     """
     cells, inputs = f0.shape[1], inputs_of(equation, f0, schedule)
     jacobian = _collision_jacobian(equation, cells)
@@ -36,10 +40,17 @@ def sensitivities(
 
     def push(direction: Inputs) -> tuple:
         return torch.func.jvp(
-            run, ({name: inputs[name].detach().contiguous() for name in tangents},), (direction,)
+            run, ({name: inputs[name].detach().contiguous() for name in direction},), (direction,)
         )
 
-    return torch.func.vmap(push, out_dims=(None, 2))(tangents)  # type: ignore[arg-type]
+    batches = zip(*(tangent.split(DIRECTIONS_AT_ONCE) for tangent in tangents.values()))
+    push_all = torch.func.vmap(push, out_dims=(None, 2))  # type: ignore[arg-type]
+    # Most batches leave the kernel alone, and then need no tangent through the products of pairs.
+    moving = (
+        {name: part for name, part in zip(tangents, batch) if name == "f0" or part.any()} for batch in batches
+    )
+    densities, derivatives = zip(*map(push_all, moving))
+    return densities[0], torch.cat(derivatives, dim=2)
 
 
 def _collision_jacobian(equation: Equation, cells: int) -> Callable[[Tensor], Tensor]:

@@ -132,6 +132,16 @@ def test_theta_and_mu_come_back_together_from_exact_shares(truth):
     )
 
 
+def test_vmap_over_mu_equals_a_loop():
+    run = ot.ForwardSolver(ONE, GRID, compromise=learnable(0.5))
+
+    def densities(compromise):
+        return torch.func.functional_call(run, {"compromise": compromise}, (camps(GRID), [0.3]))
+
+    each = torch.tensor([0.1, 0.5, 1.0], dtype=torch.float64)
+    assert torch.allclose(torch.func.vmap(densities)(each), torch.stack([*map(densities, each)]), atol=1e-13)
+
+
 def test_only_a_parameter_enters_the_state_and_it_is_projected():
     assert "compromise" not in ot.ForwardSolver(ONE, GRID, compromise=0.3).state_dict()
     run = copy.deepcopy(ot.ForwardSolver(ONE, GRID, compromise=learnable(0.3)))

@@ -71,6 +71,9 @@ def test_gradcheck_also_when_the_run_is_replayed(graph_bytes, monkeypatch):
         torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in (0.4, [0.1, 0.3], 0.5)
     ]
     assert gradcheck(shares, inputs, check_forward_ad=True, fast_mode=True, atol=1e-8)
+    for transform in (torch.func.jacfwd, torch.func.jacrev):
+        expected = torch.autograd.functional.jvp(lambda rate: shares(rate, *inputs[1:]), inputs[0])[1]
+        assert torch.allclose(transform(shares)(*inputs), expected)
 
 
 def test_it_is_bounded_and_enters_the_initial_rates():

@@ -109,8 +109,12 @@ def all_parts():
         ot.PowerLawKernel(),
         ot.NeuralKernel(),
     ]
-    terms = [ot.Resets(0.1, base=[1, 2, 3]), ot.Diffusion(1e-3), ot.Drift(0.01)]
-    return [ot.ForwardSolver(kernel, GRID, terms=terms, max_step=0.2) for kernel in kernels]
+    terms = [ot.Resets(0.1, base=[1, 2, 3]), ot.Diffusion(1e-3), ot.Drift(0.01), ot.Anchor(0.1, 0.2)]
+    compromises = [0.5, 0.3, torch.nn.Parameter(torch.tensor(0.3, dtype=torch.float64)), 0.5]
+    return [
+        ot.ForwardSolver(kernel, GRID, compromise=compromise, terms=terms, max_step=0.2)
+        for kernel, compromise in zip(kernels, compromises)
+    ]
 
 
 @pytest.mark.parametrize("part", range(4))

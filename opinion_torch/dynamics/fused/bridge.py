@@ -33,7 +33,7 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule) -> Tensor:
 def sensitivities(
     equation: Equation, f0: Tensor, schedule: Schedule, tangents: Inputs
 ) -> tuple[Tensor, Tensor]:
-    """As `tangents.sensitivities`. The tangents must include that of f0."""
+    """As `tangents.sensitivities`."""
     rows = Run(equation, f0, schedule, tangents).forward().to(f0.dtype)
     return rows[:, :, 0], rows[:, :, 1:]
 

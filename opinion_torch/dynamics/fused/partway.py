@@ -4,17 +4,21 @@ Of a pair in the cells i and i + d, the lower lands in i + shifts[d], or spills 
 does the mirror image. The rate of spilling is a row of `system`, so df/dt is still linear in the system.
 """
 
-from numpy import ndarray
+from numba import njit
+from numpy import ndarray, uintp
 
-from .lanes import WIDTH, fill, load, spread, store, total
+from .lanes import WIDTH, Lanes, fill, load, spread, store, total
 from .stencils import PAD, SPILL, SPILL_GRADIENT, add_terms, inner, meeting_rate, pull_terms, push_terms
 
+inlined = njit(inline="always")  # a call would pass the vectors through memory
 
-@inner
-def _arrival(system: ndarray, shifts: ndarray, d: int, upper: int) -> tuple[int, float, float]:
+
+@inlined
+def _arrival(system: ndarray, shifts: ndarray, d: int, upper: int) -> tuple[int, Lanes, Lanes]:
     """For one of a pair: how far above i it lands, and the rates of landing there and one cell higher."""
-    rate, spill = system[0, PAD + d], system[SPILL, PAD + d]
-    return (d - 1 - shifts[d], spill, rate - spill) if upper else (shifts[d], rate - spill, spill)
+    rate, spill = spread(system, PAD + d), spread(system, SPILL * system.shape[1] + PAD + d)
+    shift = shifts[uintp(d)]  # unsigned, which spares numba's test for a negative index
+    return (d - 1 - shift, spill, rate - spill) if upper else (shift, rate - spill, spill)
 
 
 @inner
@@ -41,8 +45,8 @@ def slope(
                 if shift >= k + WIDTH or k - shift + d >= cells:  # pairs further apart are off the axis too
                     break
                 pairs = load(f, at - shift) * load(f, at - shift + d)
-                here += fill(to_here) * pairs
-                above += fill(to_above) * pairs
+                here += to_here * pairs
+                above += to_above * pairs
         store(out, at, add_terms(system, source, f, loss, at, here))
         store(spare, at, above)
     for at in range(PAD, PAD + cells, WIDTH):
@@ -115,8 +119,8 @@ def push(
 
 
 @inner
-def _add_pairs(panel: ndarray, state: ndarray, i: int, d: int, rate: float) -> None:
+def _add_pairs(panel: ndarray, state: ndarray, i: int, d: int, rate: Lanes) -> None:
     """Add the derivatives of rate·f_i·f_(i+d) in both its factors."""
     lower, upper = (WIDTH + i) * WIDTH, (WIDTH + i + d) * WIDTH
-    store(panel, lower, load(panel, lower) + fill(rate) * load(state, PAD + i + d))
-    store(panel, upper, load(panel, upper) + fill(rate) * load(state, PAD + i))
+    store(panel, lower, load(panel, lower) + rate * load(state, PAD + i + d))
+    store(panel, upper, load(panel, upper) + rate * load(state, PAD + i))
