@@ -4,6 +4,7 @@ The case is the paper's |F| = 4 in float64, with 100 RK4 steps. Times are median
 """
 
 import argparse
+import itertools
 import os
 import subprocess
 import sys
@@ -44,15 +45,17 @@ def observations(cells=100, populations=4, steps=100, thresholds=1):
     return ot.Observations.from_shares(shares, times, cuts, initial=f0, grid=grid)
 
 
-def gradient(data, backend="auto"):
-    """θ is positive in every bin, so no pair of cells can be skipped."""
+def gradient(data, backend="auto", compromise=None):
+    """θ is positive in every bin, so no pair of cells can be skipped. A given compromise is learnable too."""
     kernel, grid = ot.PiecewiseConstantKernel(EDGES, STARTS[0]), data.grid
-    solver = ot.ForwardSolver(kernel, grid, backend=backend, max_step=0.2)
+    mu = 0.5 if compromise is None else torch.nn.Parameter(torch.tensor(compromise, dtype=torch.float64))
+    solver = ot.ForwardSolver(kernel, grid, compromise=mu, backend=backend, max_step=0.2)
+    parameters = list(solver.parameters())
 
     def value_and_gradient():
         shares = grid.cdf(solver(data.initial, data.times[0]), data.thresholds[0])
         loss = 0.5 * (shares - data.shares).square().mean()
-        return loss.item(), torch.autograd.grad(loss, kernel.values)[0].numpy()
+        return loss.item(), np.hstack(torch.autograd.grad(loss, parameters))
 
     return value_and_gradient
 
@@ -85,15 +88,55 @@ def gradients(peers):
         for name, (make, forms) in peers.GRADIENTS.items():
             for form in forms:
                 calls[f"{name}, {form}"] = lambda call=make(as_arrays(data), form): call(STARTS[0])  # noqa: B008
-        for name, call in calls.items():
-            first, span, (_, found) = timed(call)
-            miss = np.linalg.norm(found - expected) / np.linalg.norm(expected)
-            if miss > (1e-4 if "torchdiffeq" in name else 1e-10):
-                raise SystemExit(f"{name} disagrees on the gradient by {miss:.1e}")
-            print(
-                f"| {cells} | {name} | {span * 1e3:.0f} ms | {span / ours:.0f}x | {first:.1f} s | {miss:.0e} |",
-                flush=True,
-            )
+        compare(cells, calls, ours, expected)
+
+
+def partway_gradients(peers, compromise=0.3):
+    print(f"\n| cells | program at μ = {compromise} | time | over ours | first call | gradient differs by |")
+    print("| --- " * 6 + "|")
+    for cells in (100, 400):
+        data = observations(cells)
+        _, ours, (_, expected) = timed(gradient(data, compromise=compromise), 5)
+        print(f"| {cells} | fused | {ours * 1e3:.1f} ms | | | |")
+        calls = {"plain torch": gradient(data, "torch", compromise)}
+        for form in peers.PARTWAY_FORMS:
+            call = peers.torchdiffeq_partway_gradient(as_arrays(data), form, compromise)
+            calls[f"torchdiffeq, {form}"] = lambda call=call: call(STARTS[0])
+        compare(cells, calls, ours, expected)
+
+
+def compare(cells, calls, ours, expected):
+    for name, call in calls.items():
+        first, span, (_, found) = timed(call)
+        miss = np.linalg.norm(found - expected) / np.linalg.norm(expected)
+        if miss > (1e-4 if "torchdiffeq" in name else 1e-10):
+            raise SystemExit(f"{name} disagrees on the gradient by {miss:.1e}")
+        print(
+            f"| {cells} | {name} | {span * 1e3:.0f} ms | {span / ours:.0f}x | {first:.1f} s | {miss:.0e} |",
+            flush=True,
+        )
+
+
+@torch.no_grad()
+def orders(compromises):
+    """From the differences between runs on 200, 400 and 800 cells, and between steps of 0.1, 0.05 and 0.025."""
+
+    def shares(compromise, cells, step):
+        grid = ot.Grid(-1, 1, cells)
+        solver = ot.ForwardSolver(ot.ConfidenceBoundKernel(0.6), grid, compromise=compromise, max_step=step)
+        return grid.cdf(
+            solver(grid.normalize(torch.exp(-4 * grid.centers**2)), [2]), np.linspace(-0.8, 0.8, 9)
+        )
+
+    def order(runs):
+        coarse, fine = ((a - b).abs().max().item() for a, b in itertools.pairwise(runs))
+        return np.log2(coarse / fine)
+
+    print("\n| μ | order in dx | order in dt |\n| --- | --- | --- |")
+    for compromise in compromises:
+        in_space = order(shares(compromise, cells, 0.2) for cells in (200, 400, 800))
+        in_time = order(shares(compromise, 40, step) for step in (0.1, 0.05, 0.025))
+        print(f"| {compromise} | {in_space:.2f} | {in_time:.2f} |")
 
 
 def fits(peers):
@@ -190,13 +233,18 @@ def memory_and_compile_time():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="only the growth of a tiny case, and no peers")
+    parser.add_argument(
+        "--quick", action="store_true", help="only the growth of a tiny case, one order, and no peers"
+    )
     if parser.parse_args().quick:
         scaling({"populations": 1, "steps": 2, "cells": 10, "thresholds": 1}, 0)
+        orders([0.3])
     else:
         import benchmark_peers
 
         gradients(benchmark_peers)
+        partway_gradients(benchmark_peers)
+        orders([0.1, 0.2, 0.3, 0.5])
         fits(benchmark_peers)
         scaling({"populations": 4, "steps": 100, "cells": 100, "thresholds": 4}, 2)
         if sys.platform == "linux":

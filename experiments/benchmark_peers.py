@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import torch
 from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
 from torchdiffeq import odeint
 
 jax.config.update("jax_enable_x64", True)
@@ -51,6 +52,52 @@ def torchdiffeq_gradient(problem, form):
         loss = 0.5 * (run @ below - target).square().mean()
         loss.backward()
         return loss.item(), theta.grad.numpy()
+
+    return value_and_gradient
+
+
+def torchdiffeq_partway_gradient(problem, form, compromise):
+    """The same for 0 < μ < 1, and also in μ. The chances of landing are derived here anew, as a check."""
+    rates, masses, below, target = map(torch.from_numpy, problem)
+    cells, times = masses.shape[1], 0.2 * torch.arange(101, dtype=torch.float64)
+    d = torch.arange(cells)
+    apart = (d[:, None] - d).abs()
+
+    def value_and_gradient(theta):
+        theta = torch.tensor(theta, requires_grad=True)
+        mu = torch.tensor(compromise, dtype=torch.float64, requires_grad=True)
+        w, whole = theta @ rates, (mu * d).detach().floor().long()
+        rest = mu * d - whole
+        # The distribution function of (1 − μ)u + μv, for u and v uniform on (0, 1).
+        spill = (rest**2 - (rest - mu).relu() ** 2 - (rest - 1 + mu).relu() ** 2) / (2 * mu * (1 - mu))
+        partners, shifts = w[apart], torch.cat([whole, d - 1 - whole])
+        weights = torch.stack(
+            [torch.cat([w * (1 - spill), w * spill]), torch.cat([w * spill, w * (1 - spill)])]
+        )
+        lower, upper = cells - shifts, cells - shifts + d.repeat(2)
+        landed = (d[:, None] + (d - d[:, None]).sign() * whole[apart]).flatten()
+        beyond = (landed + (d - d[:, None]).sign().flatten()).clamp(0, cells - 1)
+        stays, spills = (w * (1 - spill))[apart].flatten(), (w * spill)[apart].flatten()
+
+        def rows(_, p):
+            shifted = pad(p, (cells, cells)).unfold(-1, cells, 1)
+            here, above = (
+                weights @ (shifted.index_select(1, lower) * shifted.index_select(1, upper))
+            ).unbind(1)
+            return here + pad(above[:, :-1], (1, 0)) - p * (p @ partners)
+
+        def scatter(_, p):
+            pairs = (p[:, :, None] * p[:, None]).flatten(1)
+            change = (-p * (p @ partners)).scatter_add(1, landed.expand_as(pairs), stays * pairs)
+            return change.scatter_add(1, beyond.expand_as(pairs), spills * pairs)
+
+        def slope(t, p):  # without this the graph at 400 cells takes several gigabytes
+            chosen = {"rows": rows, "scatter": scatter}[form]
+            return checkpoint(chosen, t, p, use_reentrant=False) if cells > 200 else chosen(t, p)
+
+        loss = 0.5 * (odeint(slope, masses, times, method="rk4") @ below - target).square().mean()
+        loss.backward()
+        return loss.item(), np.r_[mu.grad, theta.grad]
 
     return value_and_gradient
 
@@ -104,5 +151,6 @@ def jax_model_and_jacobian(problem, form):
     return lambda theta: np.array(model(theta)), lambda theta: np.array(jacobian(theta))
 
 
+PARTWAY_FORMS = ("rows", "scatter")
 JAX_FORMS = ("gather", "populations last")
 GRADIENTS = {"torchdiffeq": (torchdiffeq_gradient, ("windows", "shifts")), "JAX": (jax_gradient, JAX_FORMS)}
