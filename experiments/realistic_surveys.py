@@ -85,7 +85,32 @@ def claims(surveys):
     return percent([np.mean(rejected)]), percent([np.mean(claimed)])
 
 
+def compromise(surveys):
+    found = [
+        ot.intervals(ot.fit(data, ot.PiecewiseConstantKernel(EDGES, [0.2] * 4), compromise="fit"))
+        for data in surveys
+    ]
+    cells = []
+    for name, truth in (("compromise", 0.2), ("pull", 2 * 0.2 * 0.8)):
+        value, lower, upper = np.transpose([list(getattr(one, name).values()) for one in found])
+        cells += ["{:.2f} ({:.2f} to {:.2f})".format(*np.median([value, lower, upper], 1))]
+        cells += [percent([np.mean((lower <= truth) & (upper >= truth))])]
+    return *cells, percent(
+        np.mean([(np.array(one.lower) <= 0.8) & (np.array(one.upper) >= 0.8) for one in found], 0)
+    )
+
+
+def small_steps(rng):
+    opinions = people.interacting(rng, lambda r: 0.8 + 0 * r, 6, 50_000, 4, compromise=0.2)
+    return as_counts(people.reported(rng, people.sampled(rng, opinions, 1500), 0.5), 10)
+
+
 STUDIES = [
+    (
+        "survey | median μ | covered, % | median pull | covered, % | θ covered, %",
+        compromise,
+        {"μ = 0.2": small_steps},
+    ),
     (
         "survey | median θ | median SD | covered, % | determined, % | covered if so, % | warned, %",
         coverage,
@@ -98,7 +123,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--surveys", type=int, default=100)
-    parser.add_argument("--only", nargs="+", choices=[*COVERAGE, *NULLS])
+    parser.add_argument("--only", nargs="+", choices=[name for *_, rows in STUDIES for name in rows])
     options = parser.parse_args()
     warnings.simplefilter("ignore", ot.FitWarning)  # they are counted
     for header, study, rows in STUDIES:

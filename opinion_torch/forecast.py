@@ -64,7 +64,9 @@ def forecast(result: Fitted, times: ArrayLike, level: float, size: float | None)
         for t, time in enumerate(labels)
         for a, answer in enumerate(answer_labels(data, p))
     ]
-    return pd.DataFrame(rows, columns=["population", "time", "answer", "share", "lower", "upper"])
+    table = pd.DataFrame(rows, columns=["population", "time", "answer", "share", "lower", "upper"])
+    table.attrs["pace"] = result.pace[-1] if result.pace else 1.0
+    return table
 
 
 def answer_labels(data: Observations, population: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
@@ -15,10 +16,15 @@ from ._files import write_atomically
 from ._messages import InputError
 from .data.calendar import Calendar
 from .data.observations import Observations
+from .data.people import People
+from .data.relative_axis import RelativeAxis
+from .dynamics.compromise import HALFWAY
 from .dynamics.solver import SOLVER_OPTIONS, ForwardSolver
-from .dynamics.terms import TERMS, Resets
+from .dynamics.terms import TERMS, LinearTerm, Resets, Term
 from .grid import Grid
-from .inference.model import KERNELS, kernel_kind, report_edges
+from .inference.clock import Clock
+from .inference.likelihoods.runs import training_runs
+from .inference.model import KERNELS, kernel_kind, report_edges, term_kind, term_name
 from .inference.records import Fitted, Intervals, ModelCheck, Validation
 from .inference.response import Response
 from .inference.search.problem import Settings
@@ -28,6 +34,8 @@ from .kernels.piecewise import PiecewiseConstantKernel
 FORMAT_VERSION = 2  # format 1 lacks some keys, and is read as it is
 FILE_NAME = "result.json"
 TENSORS = ("shares", "times", "thresholds", "sizes", "initial", "start")
+NUMBERS = ("response_noise", "compromise", "pull")  # each is stored at the top, with its limits
+NO_LIMITS = {"lower": None, "upper": None}
 
 
 def save(result: Fitted, folder: Path, overwrite: bool) -> Path:
@@ -42,10 +50,13 @@ def save(result: Fitted, folder: Path, overwrite: bool) -> Path:
     return path
 
 
-def load(path: Path, kernel: Kernel | None) -> Fitted:
+def load(path: Path, kernel: Kernel | None, terms: Sequence[Term]) -> Fitted:
     """See `load_result`."""
     if kernel is not None and not isinstance(kernel, Kernel):
         raise TypeError("kernel must be an instance of your Kernel subclass, such as Mine(), not the class.")
+    terms = [terms] if isinstance(terms, Term) else terms
+    if not all(isinstance(term, Term) for term in terms):
+        raise TypeError("terms must be instances of your Term subclasses, such as [Mine()], not the classes.")
     path = path / FILE_NAME if path.is_dir() else path
     if not path.exists() or path.suffix != ".json":
         raise FileNotFoundError(f"There is no saved run at {path}. Give the folder that fit wrote.")
@@ -53,8 +64,8 @@ def load(path: Path, kernel: Kernel | None) -> Fitted:
         document = json.loads(path.read_bytes())
         version = int(document["format_version"])
         if version <= FORMAT_VERSION:
-            return _result(document, kernel)
-    except _KernelNeeded as error:
+            return _result(document, kernel, list(terms))
+    except _InstanceNeeded as error:
         raise InputError(str(error)) from None
     except (ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
         cause = f"{type(error).__name__}: {error}"
@@ -66,30 +77,35 @@ def load(path: Path, kernel: Kernel | None) -> Fitted:
     )
 
 
-class _KernelNeeded(Exception):
+class _InstanceNeeded(Exception):
     pass
 
 
 def _document(result: Fitted) -> dict[str, Any]:
     data, solver = result.data, result.solver
     edges = report_edges(result.kernel, data)
-    bare: dict[str, Any] = {"edges": edges, "values": result.kernel.averages(edges)} | dict.fromkeys(
-        ("lower", "upper", "determined")
-    )
-    found, response = asdict(result.intervals) if result.intervals else bare, result._response
-    noise = found.pop("response_noise", None) or {
-        "value": result.response_noise,
-        "lower": None,
-        "upper": None,
+    found: dict[str, Any] = {
+        "edges": edges,
+        "values": result.kernel.averages(edges),
+        **NO_LIMITS,
+        "determined": None,
     }
+    found = asdict(result.intervals) if result.intervals else found
+    numbers = {
+        name: found.pop(name, None) or {"value": getattr(result, name), **NO_LIMITS} for name in NUMBERS
+    }
+    response, clock = result._response, result._clock
     return {
         "format_version": FORMAT_VERSION,
         "converged": result.converged,
         "reason": result.reason,
         "loss": result.loss,
         "kernel": {"kind": kernel_kind(result.kernel), **found},
-        "response_noise": noise,
-        "terms": {type(term).__name__.lower(): term.strength for term in result.terms},
+        **numbers,
+        "pace": result.pace,
+        "terms": {
+            term_name(term): term.strength if isinstance(term, LinearTerm) else None for term in result.terms
+        },
         "validation": result.validation and asdict(result.validation),
         "check": result.check and asdict(result.check),
         "warnings": result.warnings,
@@ -104,11 +120,16 @@ def _document(result: Fitted) -> dict[str, Any]:
         },
         "frozen": [name for name, parameter in solver.named_parameters() if not parameter.requires_grad],
         "response": response and {"fitted": response.variance.requires_grad, **response.state_dict()},
+        "clock": clock and clock.times,
+        "term_kinds": [term_kind(term) for term in result.terms],
+        "profiles": result._profiles,
         "given": result._given,
         "initial": result.initial,
         "data": {
             **{name: getattr(data, name) for name in (*TENSORS, "scale", "populations", "answers", "notes")},
             "panel": data.panel,
+            "people": None if data.people is None else data.people._to_json(),
+            "axis": data.axis and data.axis._to_json(),
             "cells": data.grid and data.grid.cells,
             "origin": data.calendar and data.calendar.origin.isoformat(),
         },
@@ -126,10 +147,10 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _result(document: dict[str, Any], kernel: Kernel | None) -> Fitted:
+def _result(document: dict[str, Any], kernel: Kernel | None, terms: Sequence[Term]) -> Fitted:
     data = _observations(document["data"], document["time_unit"])
-    return Fitted(
-        solver=_solver(document, data, kernel),
+    result = Fitted(
+        solver=_solver(document, data, kernel, terms),
         data=data,
         initial=_tensor(document["initial"]),
         losses=_tensor(document["losses"]).tolist(),
@@ -138,9 +159,19 @@ def _result(document: dict[str, Any], kernel: Kernel | None) -> Fitted:
         validation=document["validation"] and Validation(**document["validation"]),
         check=document["check"] and ModelCheck(**document["check"]),
         _response=_response(document.get("response")),
+        _clock=_clock(document),
+        _profiles=document.get("profiles", {}),
         _given=document["given"],
         **{name: document[name] for name in ("loss", "converged", "reason", "warnings", "provenance")},
     )
+    if terms:  # they may hold numbers that are not in their state
+        with torch.no_grad():
+            loss = float(training_runs(result._model, data).plain_loss())
+        if not math.isclose(loss, result.loss, rel_tol=1e-3, abs_tol=1e-12):
+            raise _InstanceNeeded(
+                "terms do not match the saved ones. Build them with the same arguments as for the fit."
+            )
+    return result
 
 
 def _tensor(values: Any) -> Tensor:
@@ -157,40 +188,74 @@ def _observations(stored: dict[str, Any], unit: str | None) -> Observations:
         answers=stored["answers"] and tuple(stored["answers"]),
         calendar=None if unit is None else Calendar(datetime.fromisoformat(stored["origin"]), unit),
         panel=stored["panel"],
+        people=stored.get("people") and People._from_json(stored["people"]),
+        axis=stored.get("axis") and RelativeAxis._from_json(stored["axis"]),
         notes=tuple(stored["notes"]),
     )
 
 
-def _solver(document: dict[str, Any], data: Observations, kernel: Kernel | None) -> ForwardSolver:
+def _solver(
+    document: dict[str, Any], data: Observations, kernel: Kernel | None, own: Sequence[Term]
+) -> ForwardSolver:
     state = {name: _tensor(part["values"]).reshape(part["shape"]) for name, part in document["state"].items()}
     kind = document["kernel"]["kind"]
     if kernel is None and kind == "custom":
-        raise _KernelNeeded(
+        raise _InstanceNeeded(
             "This run has a kernel of your own, so open it in Python: load_result(path, kernel=Mine())."
         )
     if kernel is None:
         with torch.random.fork_rng(devices=[]):
             kernel = PiecewiseConstantKernel(state["kernel.edges"]) if kind == "bins" else KERNELS[kind]()
-    terms = [
-        Resets(base=state.get(f"terms.{place}.base")) if name == "resets" else TERMS[name]()
-        for place, name in enumerate(document["terms"])
-    ]
+    compromise = document.get("compromise", {"value": HALFWAY})["value"]
+    compromise = nn.Parameter(_tensor(compromise)) if "compromise" in state else compromise
     options = {name: document["solver"][name] for name in SOLVER_OPTIONS}
     options |= {name: options[name] or math.inf for name in ("max_steps", "max_work")}
-    solver = ForwardSolver(kernel, Grid(*data.scale, document["solver"]["cells"]), terms=terms, **options)
+    solver = ForwardSolver(
+        kernel,
+        Grid(*data.scale, document["solver"]["cells"]),
+        terms=_terms(document, state, own),
+        compromise=compromise,
+        **options,
+    )
     if _shapes(solver) != {name: tensor.shape for name, tensor in state.items()}:
-        raise _KernelNeeded(f"kernel does not match the saved one, which has the tensors {', '.join(state)}.")
+        raise _InstanceNeeded(
+            f"The kernel or a term does not match the saved run, which has the tensors {', '.join(state)}."
+        )
     solver.double().load_state_dict(state)
     saved = _tensor(document["kernel"]["values"])
     if kind == "custom" and not torch.allclose(
         kernel.averages(document["kernel"]["edges"]).cpu(), saved, 1e-4, 1e-4 * float(saved.max())
     ):
-        raise _KernelNeeded(
+        raise _InstanceNeeded(
             "kernel does not match the saved one. Build it with the same arguments as for the fit."
         )
     for name, parameter in solver.named_parameters():
         parameter.requires_grad_(name not in document["frozen"])
     return solver
+
+
+def _terms(document: dict[str, Any], state: dict[str, Tensor], own: Sequence[Term]) -> list[Term]:
+    given, terms = {term_name(term): term for term in own}, []
+    kinds = document.get("term_kinds", document["terms"])
+    for place, (name, kind) in enumerate(zip(document["terms"], kinds)):
+        if name in given:
+            terms.append(given.pop(name))
+        elif kind in TERMS:
+            terms.append(Resets(base=state.get(f"terms.{place}.base")) if kind == "resets" else TERMS[kind]())
+        else:
+            cure = "load_result(path, terms=[Mine()])"
+            raise _InstanceNeeded(f"This run has a term of your own, {name!r}, so open it in Python: {cure}.")
+    if given:
+        raise _InstanceNeeded(f"This run has no term {min(given)!r}. Leave it out of terms.")
+    return terms
+
+
+def _clock(document: dict[str, Any]) -> Clock | None:
+    if not document.get("clock"):
+        return None
+    clock = Clock(_tensor(document["clock"]))
+    clock.pace.data = _tensor(document["pace"][1:])
+    return clock
 
 
 def _shapes(module: nn.Module) -> dict[str, torch.Size]:
@@ -206,16 +271,22 @@ def _response(stored: dict[str, Any] | None) -> Response | None:
 
 
 def _intervals(document: dict[str, Any]) -> Intervals | None:
-    stored, noise = document["kernel"], document.get("response_noise")
+    stored = document["kernel"]
     if stored["lower"] is None:
         return None
-    open_limit = {"lower": -math.inf, "upper": math.inf}
+
+    def opened(limits: dict[str, Any]) -> dict[str, float]:
+        return {"lower": -math.inf, "upper": math.inf} | {
+            key: x for key, x in limits.items() if x is not None
+        }
+
     restored: dict[str, Any] = {
-        "response_noise": noise if noise and noise["lower"] is not None else None,
         "upper": [math.inf if limit is None else limit for limit in stored["upper"]],
-        "parameters": {
-            name: {key: open_limit[key] if value is None else value for key, value in limits.items()}
-            for name, limits in stored["parameters"].items()
+        "parameters": {name: opened(limits) for name, limits in stored["parameters"].items()},
+        **{
+            name: opened(document[name])
+            for name in NUMBERS
+            if document.get(name, NO_LIMITS)["lower"] is not None
         },
     }
     return Intervals(**{key: value for key, value in stored.items() if key != "kind"} | restored)

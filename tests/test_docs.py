@@ -58,7 +58,16 @@ def test_the_example_in_a_docstring_holds(name):
 
 
 def test_the_main_names_say_what_they_return_and_have_an_example():
-    names = ["fit", "analyze", "intervals", "GaussNewton", "AdaptiveProjectedGradient"]
+    names = [
+        "fit",
+        "analyze",
+        "intervals",
+        "read_table",
+        "ForwardSolver",
+        "Term",
+        "GaussNewton",
+        "AdaptiveProjectedGradient",
+    ]
     for name in names + [name for name in ot.__all__ if name.endswith("Kernel")]:
         assert "Returns:" in getattr(ot, name).__doc__, name
         assert ">>>" in getattr(ot, name).__doc__, name

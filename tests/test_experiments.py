@@ -33,6 +33,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("from_agents.py", "(true 0.2)", 1),
         ("interval_coverage.py", "forecast bands hold", 0),
         ("realistic_surveys.py", "| wobble, by rows | ", 0),
+        ("neural_term.py", "flow error", 0),
         ("survey_design.py", "| evenly spaced |", 0),
         ("benchmark.py", "| thresholds |", 0),
     ],
@@ -40,7 +41,7 @@ def run(tmp_path, monkeypatch, capsys):
 def test_quick_mode(run, tmp_path, name, words, pictures):
     assert words in run(name)
     assert len(list(tmp_path.rglob("*.png"))) == pictures
-    assert any(tmp_path.rglob("events.*")) == bool(pictures)
+    assert any(tmp_path.rglob("events.*")) == (bool(pictures) or name == "neural_term.py")
 
 
 def test_real_forecasts(run, real_data):

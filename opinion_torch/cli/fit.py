@@ -1,5 +1,6 @@
 """`opinion-torch fit`."""
 
+import re
 import shlex
 import warnings
 from pathlib import Path
@@ -32,6 +33,12 @@ def fit(
     ] = None,
     response_noise: Annotated[
         str | None, _option("Model", "fit|SD", "The error in each answer. By default fitted if it can be.")
+    ] = None,
+    compromise: Annotated[
+        str | None, _option("Model", "fit|MU", "The fraction of the gap that each moves. By default 0.5.")
+    ] = None,
+    pace: Annotated[
+        str | None, _option("Model", "steady|free", "free: each step between waves has its own speed.")
     ] = None,
     penalty: Annotated[str | None, _option("Model", "smooth|tv", "Penalise jumps between bins.")] = None,
     strength: Annotated[
@@ -76,6 +83,8 @@ def fit(
                 model,
                 terms=[name.strip().lower() for name in terms.split(",")] if terms else [],
                 response_noise=number_or_fit(response_noise, "--response-noise"),
+                compromise=number_or_fit(compromise, "--compromise"),
+                pace=pace,
                 penalty=penalty,
                 strength=strength,
                 grid=None if cells is None else ot.Grid(*data.scale, cells),
@@ -99,7 +108,7 @@ def fit(
             folder.rmdir()
         raise
 
-    result.provenance["command"] = shlex.join(["opinion-torch", *(context.obj or [])])
+    result.provenance["command"] = _command(context)
     result.save(folder, overwrite=True)
     ot.write_report(result, folder / REPORT, title=f"Interaction kernel of {file.name}", overwrite=True)
     print(f"\n{result}")
@@ -108,3 +117,14 @@ def fit(
         print(f"Stopped. To go on, repeat the command with: --out {shlex.quote(str(folder))} --resume")
         raise typer.Exit(130)
     (folder / CHECKPOINT).unlink()
+
+
+def _command(context: typer.Context) -> str:
+    """As it was typed, but without any person's id that --where names."""
+    words, person = ["opinion-torch", *(context.obj or [])], context.params.get("person")
+    if person:
+        condition = re.compile(
+            rf"^((?:--where=)?\s*{re.escape(person.strip())}\s*!?=).*", re.IGNORECASE | re.DOTALL
+        )
+        words = [condition.sub(r"\1ID", word) for word in words]
+    return shlex.join(words)

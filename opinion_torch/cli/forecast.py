@@ -33,6 +33,10 @@ def forecast(
     print(shown.drop(columns=["lower", "upper"]).head(MOST_ROWS).to_string(index=False, col_space=8))
     if len(table) > MOST_ROWS:
         print(f"The other {len(table) - MOST_ROWS:,} rows are in the file.")
+    if result.pace:
+        print(
+            f"The forecast assumes the pace of the last step: {result.pace[-1]:.2g} times that of the first."
+        )
     print(f"Of this fit: {verdict(result)}")
     for text in result.warnings:
         print(f"Warning: {text}")

@@ -26,6 +26,9 @@ def simulate(
         int | None, typer.Option(min=2, max=10**7, help="Poll this many simulated agents, not the equation.")
     ] = None,
     response_noise: Annotated[float, typer.Option(metavar="SD", help="The error in each answer.")] = 0.0,
+    compromise: Annotated[
+        float, typer.Option(metavar="MU", help="The fraction of the gap that each moves.")
+    ] = 0.5,
     seed: Annotated[int, typer.Option(min=0, help="For the populations and the polls.")] = 0,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")] = False,
 ) -> None:
@@ -35,9 +38,9 @@ def simulate(
     if out is not None and out.exists() and not overwrite:
         raise InputError(f"{out} already exists. Choose another --out, or pass --overwrite.")
     kernel = ot.PiecewiseConstantKernel(numbers(edges, "--edges"), numbers(values, "--values"))
-    table = example_table(
-        kernel, populations, waves, size, agents, seed, response_noise=response_noise
-    ).to_csv(index=False, lineterminator="\n")
+    table = example_table(kernel, populations, waves, size, agents, seed, compromise, response_noise).to_csv(
+        index=False, lineterminator="\n"
+    )
     if out is None:
         sys.stdout.write(table)
     else:

@@ -33,6 +33,8 @@ def analyze(
     resample: str | None = None,
     terms: Sequence[Term | str] = (),
     response_noise: float | str | None = None,
+    compromise: float | str | None = None,
+    pace: str | None = None,
     optimizer: OptimizerLike = "gauss-newton",
     starts: int | None = None,
     max_iterations: int | None = None,
@@ -49,8 +51,8 @@ def analyze(
 
     Args:
         bootstrap, resample: as for `intervals`.
-        kernel, terms, response_noise, penalty, strength, grid, solver_options: the model, as for `fit`.
-        optimizer, starts, max_iterations, seed: the search, as for `fit`.
+        kernel, terms, response_noise, compromise, pace, grid, solver_options: the model, as for `fit`.
+        penalty, strength, optimizer, starts, max_iterations, seed: the search, as for `fit`.
         callbacks, executor, checkpoint: as for `fit`. The executor and the checkpoint serve the checks too.
 
     Returns:

@@ -12,20 +12,23 @@ from numbers import Integral
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .. import __version__
-from .._messages import InputError
+from .._messages import InputError, option
 from ..data.observations import Observations
+from ..dynamics.compromise import HALFWAY, as_compromise
 from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
 from ..dynamics.terms import Diffusion, Drift, Term
 from ..grid import Grid
 from ..kernels.base import Kernel
+from .clock import Clock
 from .diagnostics.folds import with_best_strength
 from .diagnostics.warnings import fit_warnings
 from .likelihoods import choose_likelihood
 from .likelihoods.densities import default_grid
 from .likelihoods.runs import Runs, from_start, initial_densities, training_runs
-from .model import Model, finer, has_free_weights, named_kernel, named_terms, trainable
+from .model import Model, finer, has_network, named_kernel, named_terms, trainable
 from .records import FitWarning
 from .result import FitResult, Interrupted
 from .scales import Scales
@@ -33,10 +36,12 @@ from .search.checkpoint import Checkpoint, identity
 from .search.jobs import Jobs
 from .search.loss import PENALTIES
 from .search.methods import METHODS, OptimizerLike, as_method
-from .search.noise_scan import with_noise_scanned
 from .search.problem import Problem, Settings
 from .search.progress import Callback, Monitor
+from .search.scans import scanned
 from .search.starts import Search
+
+FIRST_COMPROMISE = 0.3  # as in most experiments, and away from ½, where shares have no derivative in it
 
 
 def fit(
@@ -45,6 +50,8 @@ def fit(
     *,
     terms: Sequence[Term | str] = (),
     response_noise: float | str | None = None,
+    compromise: float | str | None = None,
+    pace: str | None = None,
     optimizer: OptimizerLike = "gauss-newton",
     starts: int | None = None,
     max_iterations: int | None = None,
@@ -64,10 +71,13 @@ def fit(
 
     Args:
         kernel: a `Kernel`, whose values are the first start, or "bins", "bound", "power" or "neural".
-        terms: `Resets`, `Diffusion`, `Drift` or `Anchor` to fit beside it, or their names in lower case.
+        terms: `Resets`, `Diffusion`, `Drift` or `Anchor` to fit beside it, or their names in lower case;
+            or a `Term` of your own.
         response_noise: the SD of the error in each answer, or "fit". By default it is fitted for samples of known
             size with five answers or more, and is 0 where the initial density is given. Elsewhere it is
             taken as 0, and the intervals allow for a usual amount.
+        compromise: the fraction μ of the gap that each of two who meet moves, or "fit". By default ½.
+        pace: "steady", or "free" to give each step between waves after the first a speed of its own.
         optimizer: "gauss-newton", "algorithm1", "spectral" or "adam"; or a torch optimizer, its class, or a
             function from a list of parameters to one.
         starts: how many. By default Gauss–Newton goes on until several agree, and all else makes one.
@@ -102,14 +112,19 @@ def fit(
         )
     callbacks = [callbacks] if callable(callbacks) else list(callbacks)
     _check(starts, max_iterations, penalty, strength, seed)
+    if pace not in (None, "steady", "free"):
+        raise InputError(f"{option.pace} must be steady or free, not {pace!r}.")
     data, likelihood = choose_likelihood(data)
-    given = _solver(data, kernel, terms, seed, grid, solver_options)
+    given = _solver(data, kernel, terms, seed, grid, solver_options | {"compromise": _compromise(compromise)})
     name, method = as_method(optimizer, trainable(given))
-    template, default = Model(given).copy().double(), name == "gauss-newton"
+    template, default = (
+        Model(given, clock=Clock.of(data) if pace == "free" else None).copy().double(),
+        name == "gauss-newton",
+    )
     template.response = likelihood.response(template, data, response_noise)
     settings = Settings(
         optimizer=name,
-        starts=int(starts) if starts else None if default and not has_free_weights(given.kernel) else 1,
+        starts=int(starts) if starts else None if default and not has_network(given) else 1,
         max_iterations=int(max_iterations or (200 if default else 1000)),
         seed=int(seed),
         penalty=penalty,
@@ -128,7 +143,7 @@ def fit(
     problem = Problem(template, data, likelihood, settings)
     if checkpoint and response_noise is None:
         # A fit that was begun without response noise goes on without it.
-        plain = replace(problem, template=Model(template.solver))
+        plain = replace(problem, template=Model(template.solver, clock=template.clock))
         problem = plain if Checkpoint.belongs_to(checkpoint, *identity(plain, own_method)) else problem
     jobs = Jobs(executor, Checkpoint(checkpoint, *identity(problem, own_method) if checkpoint else []))
     monitor = Monitor(problem.template, callbacks, described)
@@ -141,11 +156,12 @@ def fit(
             problem = with_best_strength(problem, jobs)
             described["strength"] = problem.settings.strength
             search = Search(problem, None if default else method, jobs, monitor)
-            found = with_noise_scanned(search, search.run())
+            found, profiles = scanned(search, search.run())
             jobs.checkpoint.write()
             result = _result(
                 problem, found.objective.runs, monitor, found.last["converged"], found.last["reason"]
             )
+            result._profiles = profiles
             result.warnings += likelihood.warnings(found.objective, data) + fit_warnings(found, data)
         except KeyboardInterrupt:
             runs = from_start(problem.template.copy(monitor.best), data)
@@ -169,6 +185,14 @@ def _check(
         raise InputError(f"penalty must be one of {', '.join(PENALTIES)}, not {penalty!r}.")
     if strength is not None and (penalty is None or not 0 <= strength < math.inf):
         raise InputError("strength must be a number of at least 0, and needs a penalty to go with it.")
+
+
+def _compromise(asked: float | str | None) -> float | Tensor:
+    if asked == "fit":
+        return torch.nn.Parameter(torch.tensor(FIRST_COMPROMISE, dtype=torch.float64))
+    if isinstance(asked, str | bool):
+        raise InputError(f"{option.compromise} must be a number above 0 and up to 1, or fit, not {asked!r}.")
+    return HALFWAY if asked is None else float(as_compromise(asked))
 
 
 def _solver(
@@ -216,5 +240,6 @@ def _result(problem: Problem, runs: Runs, monitor: Monitor, converged: bool, rea
             "python": platform.python_version(),
         },
         _response=runs.model.response,
+        _clock=runs.model.clock,
         _given=problem.template.vector(),
     )

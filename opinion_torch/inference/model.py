@@ -18,6 +18,7 @@ from ..kernels.neural import DefaultNetwork, NeuralKernel
 from ..kernels.parametric import ConfidenceBoundKernel, PowerLawKernel
 from ..kernels.piecewise import PiecewiseConstantKernel
 from ..optim.vectors import assign, flatten
+from .clock import Clock
 from .response import Response
 from .scales import Scales, default_edges
 
@@ -27,14 +28,25 @@ KERNELS: dict[str, type[Kernel]] = {
     "power": PowerLawKernel,
     "neural": NeuralKernel,
 }
+NOISE, COMPROMISE = "response.variance", "solver.compromise"  # among a model's parameters
 
 
 class Model(nn.Module):
-    """What is fitted: how opinions move, and how they are reported (None: without error)."""
+    """What is fitted: how opinions move, how they are reported (None: without error) and the pace (None: steady)."""
 
-    def __init__(self, solver: ForwardSolver, response: Response | None = None) -> None:
+    def __init__(
+        self, solver: ForwardSolver, response: Response | None = None, clock: Clock | None = None
+    ) -> None:
         super().__init__()
-        self.solver, self.response = solver, response
+        self.solver, self.response, self.clock = solver, response, clock
+
+    def forward(self, f0: Tensor, began: Tensor, elapsed: Tensor, **options: Any) -> Tensor:
+        """The densities (rows, times, cells), `elapsed` (rows, times) after the table's times `began` (rows,)."""
+        return self.solver(f0, self.passed(began, elapsed), **options)
+
+    def passed(self, began: Tensor, elapsed: Tensor) -> Tensor:
+        """`elapsed` on the solver's clock."""
+        return elapsed if self.clock is None else self.clock(began[:, None], began[:, None] + elapsed)
 
     def copy(self, vector: list[float] | None = None, **changes: Any) -> "Model":
         """An independent copy, with other parameter values, and then another kernel, grid or terms, if given."""
@@ -42,11 +54,20 @@ class Model(nn.Module):
         if vector is not None:
             model.set_vector(vector)
         if changes:
-            parts = {
-                name: getattr(model.solver, name) for name in ("kernel", "grid", "terms", *SOLVER_OPTIONS)
-            }
-            model.solver = ForwardSolver(**parts | changes).to(self.solver.kernel._tensor(0.0).device)
+            names = ("kernel", "grid", "terms", "compromise", *SOLVER_OPTIONS)
+            parts = {name: getattr(model.solver, name) for name in names} | changes
+            model.solver = ForwardSolver(**parts).to(self.solver.kernel._tensor(0.0).device)
         return model
+
+    def fixing(self, name: str, value: float) -> "Model":
+        """A copy in which that parameter is held at the value."""
+        model = self.copy()
+        model.get_parameter(name).requires_grad_(False).fill_(value)
+        return model
+
+    def fits(self, name: str) -> bool:
+        """Whether it has a trainable parameter of that name."""
+        return any(path == name and parameter.requires_grad for path, parameter in self.named_parameters())
 
     def vector(self) -> list[float]:
         return flatten(trainable(self)).tolist()
@@ -90,9 +111,9 @@ def named_terms(terms: Sequence[Term | str], data: Observations) -> list[Term]:
     made = []
     for term in [terms] if isinstance(terms, str | Term) else terms:
         if not isinstance(term, Term) and term not in TERMS:
-            raise InputError(f"terms must be among {', '.join(TERMS)}, not {term!r}.")
+            raise InputError(f"terms must be instances of Term or among {', '.join(TERMS)}, not {term!r}.")
         made.append(term if isinstance(term, Term) else new_term(term, data))
-    if len({type(term) for term in made}) < len(made):
+    if len(set(map(term_name, made))) < len(made):
         raise InputError("terms names one kind twice, and a fit could not tell the two apart.")
     return made
 
@@ -125,6 +146,23 @@ def report_edges(kernel: Kernel, data: Observations) -> list[float]:
     )
 
 
-def has_free_weights(kernel: Kernel) -> bool:
+def has_free_weights(part: nn.Module) -> bool:
     """Whether it is a network or the like, with many parameters that mean nothing on their own."""
-    return not kernel._units and sum(parameter.numel() for parameter in trainable(kernel)) > 8
+    return not getattr(part, "_units", {}) and sum(parameter.numel() for parameter in trainable(part)) > 8
+
+
+def has_network(solver: ForwardSolver) -> bool:
+    """Whether the kernel or any term has such weights."""
+    return any(map(has_free_weights, (solver.kernel, *solver.terms)))
+
+
+def term_kind(term: nn.Module) -> str:
+    """The name of the built-in term that it acts as; or "custom" for one that only its owner can rebuild."""
+    same = (
+        name for name, kind in TERMS.items() if isinstance(term, kind) and type(term).forward is kind.forward
+    )
+    return next(same, "custom")
+
+
+def term_name(term: nn.Module) -> str:
+    return type(term).__name__.lower()

@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from ..data.observations import Observations
 from ..dynamics.solver import ForwardSolver
 from ..dynamics.terms import Term
 from ..kernels.base import Kernel
+from .clock import Clock
 from .likelihoods import Likelihood, choose_likelihood
+from .likelihoods.multinomial import wave_sizes
 from .model import Model
 from .response import Response
 from .search.problem import Problem, Settings
@@ -30,7 +34,8 @@ class Intervals:
         scatter: the variance of the residuals over that of sampling noise. None where sizes are unknown.
         p_value: the chance of this much improvement over θ = 0 from noise alone.
         level: the share of such intervals that hold the true value.
-        response_noise: `value`, `lower` and `upper` for the SD of the error in an answer.
+        response_noise, compromise, pull: `value`, `lower` and `upper` for the SD of the error in an answer, for μ,
+            and for the pull: 2μ times the mean of θ over the first wave's pairs, weighted by their squared distance.
     """
 
     method: str
@@ -44,6 +49,8 @@ class Intervals:
     p_value: float
     level: float = 0.95
     response_noise: dict[str, float] | None = None
+    compromise: dict[str, float] | None = None
+    pull: dict[str, float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +115,8 @@ class Fitted:
     provenance: dict[str, str] = field(default_factory=dict, repr=False)
     likelihood: Likelihood = field(default=None, repr=False)  # type: ignore[assignment]
     _response: Response | None = field(default=None, repr=False)
+    _clock: Clock | None = field(default=None, repr=False)
+    _profiles: dict[str, list[list[float]]] = field(default_factory=dict, repr=False)
     _given: list[float] = field(repr=False)
 
     def __post_init__(self) -> None:
@@ -129,8 +138,34 @@ class Fitted:
         return self._response.sd if self._response else 0.0
 
     @property
+    def compromise(self) -> float:
+        """μ, fitted or given."""
+        return torch.as_tensor(self.solver.compromise, dtype=torch.float64).item()
+
+    @property
+    def pace(self) -> list[float]:
+        """The speed of each step between waves, the first being 1. Empty where the pace is steady."""
+        return [1.0, *self._clock.pace.tolist()] if self._clock else []
+
+    @property
+    def pull(self) -> float:
+        """For a flat θ, the rate at which a person closes the gap to the group's mean. See `Intervals`."""
+        weights = self.kernel.weights(self.solver.grid).detach().cpu()
+        return 2 * self.compromise * float(weights @ self._gaps)
+
+    @property
+    def _gaps(self) -> Tensor:
+        """(cells,), the share of the first wave's squared distances that lies between cells this far apart."""
+        sizes = wave_sizes(self.data)[:, 0].tolist()
+        pairs = sum(
+            size * np.correlate(f, f, "full")[len(f) - 1 :] for size, f in zip(sizes, self.initial.numpy())
+        )
+        squares = torch.as_tensor(pairs) * torch.arange(self.initial.shape[1]) ** 2
+        return squares / squares.sum().clamp(min=1e-300)
+
+    @property
     def _model(self) -> Model:
-        return Model(self.solver, self._response)
+        return Model(self.solver, self._response, self._clock)
 
     @property
     def _problem(self) -> Problem:

@@ -29,11 +29,9 @@ class Response(nn.Module):
             that stays would pass for proof that answers are sharp.
         most: the largest variance that is thought possible. If `variance` is not fitted and lies below
             that, it is only an assumption, and the intervals allow for the whole range.
-        plausible: the least and the largest variance that a fit found to do about as well as its own.
     """
 
     most: Tensor
-    plausible: Tensor
 
     def __init__(self, variance: float = 0.0, most: float | None = None, fitted: bool = False) -> None:
         super().__init__()
@@ -41,8 +39,6 @@ class Response(nn.Module):
             nn.Parameter(torch.tensor(value, dtype=torch.float64), fitted) for value in (variance, 0.0, 0.0)
         )
         self.register_buffer("most", torch.tensor(variance if most is None else most, dtype=torch.float64))
-
-        self.register_buffer("plausible", torch.full((2,), math.nan, dtype=torch.float64))
 
     @classmethod
     def given(cls, sd: object, span: float) -> "Response | None":

@@ -1,6 +1,7 @@
 """What a fit returns."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from .. import storage
 from .._tensors import ArrayLike
+from ..dynamics.terms import Term
 from ..forecast import forecast
 from ..kernels.base import Kernel
 from .records import Fitted
@@ -41,7 +43,8 @@ class FitResult(Fitted):
             size: the respondents of that poll; by default as many as in the latest wave.
 
         Returns:
-            A table with the columns population, time, answer, share, lower and upper.
+            A table with the columns population, time, answer, share, lower and upper. If the pace was
+            free, the last step's is assumed, and `attrs["pace"]` holds it.
         """
         return forecast(self, times, level, size)
 
@@ -60,13 +63,16 @@ class FitResult(Fitted):
         return Summary(self)._repr_html_()
 
 
-def load_result(path: str | os.PathLike, kernel: Kernel | None = None) -> FitResult:
+def load_result(
+    path: str | os.PathLike, kernel: Kernel | None = None, *, terms: Sequence[Term] = ()
+) -> FitResult:
     """Open a saved run from its folder or its `result.json`. No code is read from the file.
 
     Args:
         kernel: for a kernel or network of your own, a new instance. The saved values are loaded into it.
+        terms: likewise, a new instance of each term of your own.
     """
-    return FitResult(**vars(storage.load(Path(path), kernel)))
+    return FitResult(**vars(storage.load(Path(path), kernel, terms)))
 
 
 class Interrupted(KeyboardInterrupt):

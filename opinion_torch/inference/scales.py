@@ -42,6 +42,8 @@ class Scales(NamedTuple):
 
 def default_edges(data: Observations) -> list[float]:
     """Two to five bins of distance: whole numbers of answers wide if answers are equally wide, else equal."""
+    if data.axis is not None:
+        return data.axis.default_edges()
     low, high = data.scale
     cuts = data.thresholds[data.thresholds.isfinite()].unique().numpy()
     answers = len(cuts) + 1

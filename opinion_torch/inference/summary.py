@@ -6,12 +6,15 @@ from typing import Self
 
 import pandas as pd
 
+from .._messages import option
 from ..data.observations import Observations
-from .model import report_edges
+from ..dynamics.compromise import HALFWAY
+from ..dynamics.terms import LinearTerm
+from .model import report_edges, term_name
 from .records import Fitted
 from .scales import Scales
 
-NOISE = "response noise (SD)"
+NOISE, COMPROMISE = "response noise (SD)", "compromise (μ)"
 
 
 class Summary(str):
@@ -22,7 +25,7 @@ class Summary(str):
     def __new__(cls, result: Fitted) -> Self:
         lead = [verdict(result), *(f"- {text}" for text in (result.check.findings if result.check else []))]
         title = f"The kernel θ, in meetings per {time_unit(result.data)}:"
-        end = [status(result), *(f"Warning: {text}" for text in result.warnings)]
+        end = [*assumptions(result), status(result), *(f"Warning: {text}" for text in result.warnings)]
         texts = [table.to_string(index=False, col_space=12) for table in tables(result)]
         self = super().__new__(cls, "\n\n".join(["\n".join(lead), title, *texts, "\n".join(end)]))
         before, after = ([f"<p>{escape(text)}</p>" for text in part] for part in ([*lead, title], end))
@@ -66,6 +69,21 @@ def verdict(result: Fitted) -> str:
     )
 
 
+def assumptions(result: Fitted) -> list[str]:
+    """What the numbers in the tables mean, and take for granted."""
+    texts = ["The pull is about the rate at which a person closes the gap to their group's mean."]
+    if result.compromise == HALFWAY and not result._model.fits("solver.compromise"):
+        cure = option("compromise", "fit")
+        texts.append(
+            f"θ and the pull assume that two who meet move halfway. If they move less, θ is larger; see {cure}."
+        )
+    if result.pace:
+        texts.append(
+            f"Rates are the first step's. Forecasts assume the last step's pace, {result.pace[-1]:.2g} times that."
+        )
+    return [" ".join(texts)]
+
+
 def status(result: Fitted) -> str:
     """How the optimizer ended."""
     ending = "converged" if result.converged else "stopped without converging"
@@ -82,19 +100,42 @@ def _kernel_rows(result: Fitted) -> list[tuple[str, ...]]:
         more = (
             (_range(found.lower[k], found.upper[k]), "yes" if found.determined[k] else "no") if found else ()
         )
-        rows.append((_range(edges[k], edges[k + 1]), _number(value if value > rounding else 0), *more))
+        rows.append(
+            (
+                _distances(result.data, edges[k], edges[k + 1]),
+                _number(value if value > rounding else 0),
+                *more,
+            )
+        )
     return rows
 
 
 def _parameter_rows(result: Fitted) -> list[tuple[str, ...]]:
     """One for each single-number parameter of the kernel, the terms and the answers."""
-    if result.intervals is None:
-        values = {type(term).__name__.lower(): term.strength.item() for term in result.terms}
+    found = result.intervals
+    if found is None:
+        values = {"pull": result.pull} | (
+            {COMPROMISE: result.compromise} if result.compromise != HALFWAY else {}
+        )
+        values |= {
+            term_name(term): term.strength.item() for term in result.terms if isinstance(term, LinearTerm)
+        }
+        values |= {f"pace of step {step}": pace for step, pace in enumerate(result.pace[1:], 2)}
         values |= {NOISE: result.response_noise} if result.response_noise else {}
         return [(name, _number(value)) for name, value in values.items()]
-    found, noise = result.intervals.parameters, result.intervals.response_noise
-    found = found | ({NOISE: noise} if noise and noise["upper"] else {})
-    return [(name, _number(one["value"]), _range(one["lower"], one["upper"])) for name, one in found.items()]
+    rows = {"pull": found.pull, COMPROMISE: found.compromise, **found.parameters, NOISE: found.response_noise}
+    usual = {COMPROMISE: HALFWAY, NOISE: 0}
+    return [
+        (name, _number(one["value"]), _range(one["lower"], one["upper"]))
+        for name, one in rows.items()
+        if one and not one["lower"] == one["upper"] == usual.get(name)
+    ]
+
+
+def _distances(data: Observations, low: float, high: float) -> str:
+    if data.axis is None:
+        return _range(low, high)
+    return f"{data.axis.describe_distance(low).rpartition(' ')[0]} to {data.axis.describe_distance(high)}"
 
 
 def _number(value: float) -> str:

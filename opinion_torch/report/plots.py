@@ -52,6 +52,8 @@ def plot_kernel(result: FitResult, ax: Axes | None = None, *, truth: Kernel | No
     """θ against distance, with its band and undetermined ranges if the result has intervals."""
     ax, limits, edges = _axes(ax), result.intervals, report_edges(result.kernel, result.data)
     draw_kernel(ax, result.kernel, edges[-1], truth, time_unit(result.data))
+    if result.data.axis is not None:
+        ax.set_xlabel(f"distance ({result.data.axis.distance_unit})")
     if limits is not None:
         # A wild value where the data is silent must not flatten the rest.
         known = [limit for limit, determined in zip(limits.upper, limits.determined) if determined]
@@ -139,8 +141,11 @@ def plot_density(result: FitResult, ax: Axes | None = None, *, population: str |
         vmin=0,
         rasterized=True,
     )
-    ax.figure.colorbar(mesh, ax=ax, label="density (per point of the scale)")
-    ax.set(xlabel=f"time since the start ({time_unit(data, plural=True)})", ylabel="opinion")
+    ax.figure.colorbar(mesh, ax=ax, label="density" if data.axis else "density (per point of the scale)")
+    ax.set(
+        xlabel=f"time since the start ({time_unit(data, plural=True)})",
+        ylabel=f"opinion ({data.axis.kind} axis)" if data.axis else "opinion",
+    )
     if data.answers is not None and len(data.answers) <= 7:
         ends = answer_edges(data)[0].numpy()
         ax.set_yticks((ends[1:] + ends[:-1]) / 2, [_text(label) for label in data.answers], fontsize=8)
@@ -244,7 +249,9 @@ def _run(result: FitResult, rows: list[int]) -> tuple[torch.Tensor, torch.Tensor
     times = torch.linspace(
         0, float(from_start(result._model, result.data).elapsed[rows].max()) or 1.0, 61, dtype=torch.float64
     )
-    return times, result.solver(result.initial[rows], times).cpu()
+    return times, result._model(
+        result.initial[rows], result.data.start[rows], times.expand(len(rows), -1)
+    ).cpu()
 
 
 def _finish_series(ax: Axes, data: Observations, row: int) -> None:

@@ -29,12 +29,20 @@ def example_table(
     size: int,
     agents: int | None,
     seed: int,
-    **options: float,
+    compromise: float,
+    response_noise: float,
 ) -> pd.DataFrame:
     """Counts with the columns population, time, answer and count."""
-    solver, f0 = ForwardSolver(kernel, GRID), two_camps(populations, seed)
+    solver, f0 = ForwardSolver(kernel, GRID, compromise=compromise), two_camps(populations, seed)
     data = simulate_survey(
-        solver, f0, range(waves), np.arange(10) + 0.5, size=size, agents=agents, seed=seed, **options
+        solver,
+        f0,
+        range(waves),
+        np.arange(10) + 0.5,
+        size=size,
+        agents=agents,
+        seed=seed,
+        response_noise=response_noise,
     )
     counts = (answer_shares(data.shares) * min(size, agents or size)).round().long().numpy()
     rows = [

@@ -66,7 +66,9 @@ def _poll_agents(
 ) -> np.ndarray:
     grid = solver.grid
     opinions = np.interp(rng.random(agents), grid.cdf(f0, grid.edges).cpu(), grid.edges)
-    waves = simulate_agents(solver.kernel, opinions, times, seed=int(rng.integers(2**62))).numpy()
+    waves = simulate_agents(
+        solver.kernel, opinions, times, compromise=solver.compromise, seed=int(rng.integers(2**62))
+    ).numpy()
     waves = waves + rng.normal(0, response_noise, waves.shape) if response_noise else waves
     answers = [np.searchsorted(cuts.numpy(), rng.choice(wave, size, replace=False)) for wave in waves]
     return np.stack([np.bincount(wave, minlength=len(cuts) + 1) for wave in answers])

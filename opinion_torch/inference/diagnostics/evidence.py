@@ -142,7 +142,7 @@ def gather(
 
 
 def _without_kernel(result: Fitted, edges: list[float]) -> Iterator[tuple[str, Model]]:
-    model = result._problem.template
+    model = result._problem.template.copy(compromise=0.5)
     terms, nothing = list(model.solver.terms), PiecewiseConstantKernel(edges, [0.0] * (len(edges) - 1))
     nothing.requires_grad_(False)
     if terms:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...data.observations import Observations
+from ..clock import Clock
 from ..likelihoods.runs import from_start, from_waves, has_next
 from ..search.jobs import Jobs
 from ..search.problem import Problem
@@ -63,7 +64,10 @@ def fold_after(data: Observations, first: float, last: float) -> Fold:
 
 def held_out_errors(problem: Problem, fold: Fold) -> Errors:
     """Fit afresh, so that nothing learnt from the held-out waves leaks in through the starting point."""
-    found = Search(with_best_strength(replace(problem, data=fold.train), Jobs())).run()
+    template = problem.template.copy()
+    if template.clock is not None:  # a step that the fold has not seen goes at the last pace that it has
+        template.clock = Clock.of(fold.train)
+    found = Search(with_best_strength(replace(problem, template=template, data=fold.train), Jobs())).run()
     runs = (
         from_start(found.model, fold.test)
         if fold.origins is None

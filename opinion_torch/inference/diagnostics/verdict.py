@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 
 from ..._messages import option
+from ..model import NOISE
 from ..records import Fitted, Intervals, ModelCheck, Validation
 from ..search.jobs import Jobs
 from ..uncertainty.intervals import intervals
-from ..uncertainty.response_noise import at_noise
+from ..uncertainty.valleys import refitted_at
 from .evidence import ANCHOR_ALONE, BAD_SCATTER, TERMS_ALONE, Evidence, gather
 from .validation import validate
 
@@ -159,7 +160,7 @@ def _on_noise(result: Fitted, found: Intervals) -> Iterator[str]:
     low, high = noise["lower"], noise["upper"]
     vague = high**2 - low**2 > KNOWN_NOISE * response.most.item()
     if response.assumed or vague:
-        noisiest = at_noise(result, high**2).kernel.averages(found.edges).tolist()
+        noisiest = refitted_at(result, NOISE, high**2).kernel.averages(found.edges).tolist()
         there, here = (
             ", ".join(f"{round(rate, 10):.2g}" for rate in part) for part in (noisiest, found.values)
         )

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ..._messages import ON_COMMAND_LINE, option
+from ...data.crowding import crowding_warning
 from ...data.observations import Observations
 from ...kernels.piecewise import bin_weights
 from ..likelihoods.densities import spanned
@@ -26,7 +27,7 @@ def fit_warnings(found: Found, data: Observations) -> list[str]:
     """One sentence for each."""
     return [
         text
-        for check in (_blind, _without_gradient, _at_ceiling, _other_minima)
+        for check in (_crowded, _blind, _without_gradient, _at_ceiling, _other_minima)
         if (text := check(found, data))
     ]
 
@@ -47,6 +48,10 @@ def grid_warnings(result: Fitted, limits: Intervals) -> list[str]:
         f"so the grid is too coarse. Fit with more cells ({option.cells if ON_COMMAND_LINE.get() else option.grid})."
     )
     return [text] if moved.any() else []
+
+
+def _crowded(found: Found, data: Observations) -> str:
+    return crowding_warning(data)
 
 
 def _blind(found: Found, data: Observations) -> str:

@@ -40,6 +40,7 @@ class Runs:
         thresholds: (rows, thresholds).
         first, first_size: the shares that each run starts from, and how many respondents gave them.
         average: (rows, thresholds), the population's mean shares up to the start, which `Resets` draws from.
+        began, age: (rows,), the table's time at the start, and how long the population has run by then.
         elapsed, target, sizes: (rows, waves[, thresholds]), the waves to predict. NaN in `target` is a gap.
         initial: (rows, cells), the population's initial density, where that is known without error.
         shape: (rows, cells), for a run that starts after `initial`: the form that it has between thresholds.
@@ -51,6 +52,8 @@ class Runs:
     first: Tensor
     first_size: Tensor
     average: Tensor
+    began: Tensor
+    age: Tensor
     elapsed: Tensor
     target: Tensor
     sizes: Tensor
@@ -101,15 +104,32 @@ class Runs:
                 above, below = view.opinions(self._density(nudged), nudged).chunk(2)
                 moves = (above - below) / (2 * NUDGE)
             start, base = self._opinions(view)
-        given = (solver, start, self._times(view), view.shares)
-        shares, slopes = linearize(*given, base=base, extra_weights=extra_weights, f0_directions=moves)
-        shares, slopes = shares.cpu(), slopes.cpu()
+            clock, times = self.model.clock, self._times(view)
+            given = (solver, start, self.model.passed(self.began, times), view.shares)
+        paced = clock is not None and clock.pace.requires_grad
+        options: dict = {
+            "base": base,
+            "extra_weights": extra_weights,
+            "f0_directions": moves,
+            "start": self._age(),
+        }
+        shares, slopes = (part.cpu() for part in linearize(*given, **options, in_times=paced))
+        in_pace = slopes[..., :0]
+        if clock is not None and paced:
+            spans = clock.spans(self.began[:, None], self.began[:, None] + times)
+            slopes, in_pace = slopes[..., :-1], slopes[..., -1:] * spans[:, :, None, 1:]
         if self._carries(view):
-            shares, slopes = self.first[:, None] + _since_start(shares), _since_start(slopes)
+            shares, slopes, in_pace = (
+                self.first[:, None] + _since_start(shares),
+                _since_start(slopes),
+                in_pace[:, 1:],
+            )
             slopes[..., slopes.shape[-1] - count :] += torch.eye(shares.shape[-1], count)
         own = sum(parameter.numel() for parameter in trainable(solver))
         in_solver, in_extra, in_start = slopes.tensor_split([own, slopes.shape[-1] - count], dim=-1)
-        return Linear(shares, torch.cat([in_solver, *self._response_slopes(shares), in_extra], -1), in_start)
+        return Linear(
+            shares, torch.cat([in_solver, *self._response_slopes(shares), in_pace, in_extra], -1), in_start
+        )
 
     @torch.no_grad()
     def opinions(self) -> Tensor:
@@ -119,7 +139,9 @@ class Runs:
     def _predict(self, response: Response | None) -> Tensor:
         view = self._view(response)
         start, base = self._opinions(view)
-        shares = view.shares(self.model.solver(start, self._times(view), base=base)).cpu()
+        shares = view.shares(
+            self.model(start, self.began, self._times(view), base=base, start=self._age())
+        ).cpu()
         return self.first[:, None] + _since_start(shares) if self._carries(view) else shares
 
     @torch.no_grad()
@@ -141,6 +163,9 @@ class Runs:
 
     def _times(self, view: View) -> Tensor:
         return pad(self.elapsed, (1, 0)) if self._carries(view) else self.elapsed
+
+    def _age(self) -> Tensor:
+        return self.model.passed(self.began - self.age, self.age[:, None])[:, 0].detach()
 
     def _opinions(self, view: View) -> tuple[Tensor, Tensor | None]:
         start = self.start if self.exact else view.opinions(self.start, self.first)
@@ -188,6 +213,8 @@ def from_start(model: Model, data: Observations) -> Runs:
         first=first,
         first_size=sizes[:, 0],
         average=first,
+        began=data.start,
+        age=torch.zeros_like(data.start),
         elapsed=(data.times - data.start[:, None]).nan_to_num(0.0)[:, later],
         target=data.shares[:, later],
         sizes=sizes[:, later],
@@ -207,6 +234,8 @@ def from_waves(model: Model, data: Observations, origins: Tensor) -> Runs:
         first=shares[rows, waves],
         first_size=sizes[rows, waves],
         average=shares.cumsum(1)[rows, waves] / (waves[:, None] + 1),
+        began=data.times[rows, waves],
+        age=data.times[rows, waves] - data.start[rows],
         elapsed=(data.times[rows, following] - data.times[rows, waves]).nan_to_num(0.0)[:, None],
         target=data.shares[rows, following][:, None],
         sizes=sizes[rows, following][:, None],
@@ -214,7 +243,9 @@ def from_waves(model: Model, data: Observations, origins: Tensor) -> Runs:
     if data.initial is None:
         return runs
     with torch.no_grad():  # few thresholds say little of the form, so take that from the model's own run
-        run = model.solver(regrid(data.initial, model.solver.grid), from_start(model, data).elapsed).cpu()
+        run = model(
+            regrid(data.initial, model.solver.grid), data.start, from_start(model, data).elapsed
+        ).cpu()
     return replace(runs, shape=run[rows, waves].clamp(min=0), initial=data.initial[rows])
 
 

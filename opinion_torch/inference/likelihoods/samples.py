@@ -64,7 +64,7 @@ class FreshSamples(Likelihood):
         shares = draw(
             completed(data)[0].nan_to_num(0.0), wave_sizes(data).round().clamp(min=1).long().numpy(), rng
         )
-        return replace(data, shares=shares.where(data.shares.isfinite(), torch.nan))
+        return replace(data, shares=shares.where(data.shares.isfinite(), torch.nan), people=None)
 
     def assumptions(self, data: Observations) -> list[str]:
         cure = f"If the same people answer every wave, give {option('panel', True)}."

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._files import write_atomically
 from ..._messages import InputError
+from ...dynamics.compromise import HALFWAY
 from ..model import kernel_kind
 from ..scales import Scales
 from .methods import Method
@@ -101,8 +102,15 @@ def identity(problem: Problem, own_method: Method | None) -> list[object]:
     parts += [*model.state_dict().values(), [parameter.requires_grad for parameter in model.parameters()]]
     if kernel_kind(solver.kernel) == "custom":  # it may hold numbers that are not in its state
         parts += [f"{weight:.6g}" for weight in solver.kernel.weights(solver.grid).tolist()]
+    if not isinstance(solver.compromise, Tensor) and solver.compromise != HALFWAY:
+        parts.append(solver.compromise)
+    if own := solver._equation(
+        probe := solver.kernel._tensor(solver.grid.normalize(solver.grid.centers - solver.grid.low))[None]
+    ).own:
+        parts += [f"{change:.6g}" for change in own(probe, Scales.of(data).gap)[0].tolist()]
     if own_method is not None and (groups := parameter_groups(model, Scales.of(data))):
-        for group in own_method(groups).param_groups:
+        optimizer = own_method(groups)
+        for group in getattr(optimizer, "_groups_as_given", optimizer.param_groups):
             parts += sorted(item for item in group.items() if isinstance(item[1], float | tuple))
     return parts
 

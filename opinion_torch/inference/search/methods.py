@@ -8,8 +8,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..._messages import InputError
+from ...dynamics.solver import ForwardSolver
 from ...optim.gauss_newton import GaussNewton
 from ...optim.projected import AdaptiveProjectedGradient
+from ..clock import Clock
+from ..response import Response
 from .parameters import Groups
 
 Method = Callable[[Groups], Optimizer]
@@ -73,7 +76,7 @@ def as_method(optimizer: OptimizerLike, originals: list[Tensor]) -> tuple[str, M
     if callable(optimizer):
         name = getattr(getattr(optimizer, "func", optimizer), "__name__", "custom")
         name = name.replace("<lambda>", "custom")
-        return name, lambda groups: optimizer([group["params"][0] for group in groups])
+        return name, lambda groups: _with_bounds(optimizer([group["params"][0] for group in groups]), groups)
     if optimizer not in METHODS:
         raise InputError(
             f"optimizer must be a torch optimizer or one of {', '.join(METHODS)}, not {optimizer!r}."
@@ -82,6 +85,34 @@ def as_method(optimizer: OptimizerLike, originals: list[Tensor]) -> tuple[str, M
 
 
 def _rebuild(kind: Callable[[Groups], Optimizer], recipe: Groups, groups: Groups) -> Optimizer:
-    return kind(
-        [group | {"params": [groups[place]["params"][0] for place in group["params"]]} for group in recipe]
-    )
+    rebuilt = [
+        group | {"params": [groups[place]["params"][0] for place in group["params"]]} for group in recipe
+    ]
+    # The user's instance cannot know of the parameters that the fit adds, so they get its first group's settings.
+    added = [
+        group["params"][0] for group in groups if isinstance(group["owner"], ForwardSolver | Response | Clock)
+    ]
+    return _with_bounds(kind(rebuilt + ([recipe[0] | {"params": added}] if added else [])), groups)
+
+
+def _with_bounds(optimizer: Optimizer, groups: Groups) -> Optimizer:
+    """Our optimizers keep every entry at or above zero by default, so they are told which parameters have a sign."""
+    if not isinstance(optimizer, GaussNewton | AdaptiveProjectedGradient):
+        return optimizer
+    ours, regrouped = {id(group["params"][0]): group for group in groups}, []
+    for group in optimizer.param_groups:
+        if isinstance(optimizer, AdaptiveProjectedGradient):
+            parts = [
+                [p for p in group["params"] if ours[id(p)]["signed"] == signed] for signed in (False, True)
+            ]
+            regrouped += [group | {"params": parts[0]}, group | {"params": parts[1], "nonnegative": False}]
+            continue
+        for parameter in group["params"]:
+            known = ours[id(parameter)]
+            lower = known["lower"] if group["lower"] == 0 else max(group["lower"], known["lower"])
+            regrouped.append(
+                group | {"params": [parameter], "lower": lower, "upper": min(group["upper"], known["upper"])}
+            )
+    optimizer._groups_as_given = optimizer.param_groups  # type: ignore[union-attr]  # a checkpoint knows it by these
+    optimizer.param_groups = [group for group in regrouped if group["params"]]
+    return optimizer

@@ -7,30 +7,36 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ...dynamics.solver import ForwardSolver
 from ...dynamics.terms import Term
+from ..clock import FASTEST, Clock
 from ..model import Model
 from ..response import Response
 from ..scales import Scales
 
 LARGEST_EXPONENT = 50.0  # the bound on a parameter without a unit
+# Shares cannot tell μ from 1 − μ, and have no derivative in it at ½. Below 0.05 a move is far less than a cell.
+COMPROMISES = (0.05, 0.5)
 
 Groups = list[dict[str, Any]]
 
 
 def parameter_groups(model: Model, scales: Scales) -> Groups:
-    """One group for each trainable parameter, with its `name`, `owner`, bounds, natural `scale` and `kind`."""
+    """One group for each trainable parameter, with its `path`, `name`, `owner`, bounds, natural `scale` and `kind`."""
     groups = []
     for path, parameter in model.named_parameters():
         owner_path, _, name = path.rpartition(".")
         owner = model.get_submodule(owner_path)
         if parameter.requires_grad:
             limits = _limits(owner, name, scales)
-            groups.append({"params": [parameter], "name": name, "owner": owner, **limits._asdict()})
+            groups.append(
+                {"params": [parameter], "path": path, "name": name, "owner": owner, **limits._asdict()}
+            )
     return groups
 
 
 class Limits(NamedTuple):
-    """`kind` is "rate" (per time), "size" (any other of known unit), "position" (on the axis) or "unknown"."""
+    """`kind` is "rate" (per time), "size" (any other of known unit), "position" (in a range) or "unknown"."""
 
     kind: str
     signed: bool
@@ -43,6 +49,10 @@ def _limits(owner: nn.Module, name: str, scales: Scales) -> Limits:
     signed, units = name not in getattr(owner, "nonnegative", ()), getattr(owner, "_units", {}).get(name)
     if isinstance(owner, Response):
         return Limits("size", False, 0.0, *owner.bounds(name))
+    if isinstance(owner, Clock):
+        return Limits("size", False, 0.0, FASTEST, 1.0)
+    if isinstance(owner, ForwardSolver):
+        return Limits("position", False, *COMPROMISES, (COMPROMISES[1] - COMPROMISES[0]) / 2)
     if units is None:
         return Limits("unknown", signed, -math.inf if signed else 0.0, math.inf, 1.0)
     if signed and units == (0, 1):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ...dynamics.equation import choose_step
 from ...optim.vectors import flatten
 from ..likelihoods.objective import Objective
-from ..model import Model, has_free_weights, trainable
+from ..model import Model, has_network, trainable
 from ..scales import Scales
 from .descent import EXACT, Descent, Step, descend
 from .jobs import Jobs
@@ -50,7 +50,7 @@ class Search:
         """A network has no one best set of weights to close in on; it only creeps."""
         model = self.problem.template
         noisy = model.response is not None and not model.response.exact
-        return NETWORK if has_free_weights(model.solver.kernel) else NOISY if noisy else FINE
+        return NETWORK if has_network(model.solver) else NOISY if noisy else FINE
 
     def run(self) -> Found:
         problem, model = self.problem, self.problem.template.copy()

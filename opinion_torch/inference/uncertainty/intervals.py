@@ -1,21 +1,22 @@
 """How sure the kernel is, and which distances the data cannot see."""
 
 import math
+import re
 import warnings
 from concurrent.futures import Executor
 
 import numpy as np
 
 from ..._messages import InputError
-from ...dynamics.terms import Term
+from ...data.crowding import crowding_warning
+from ...dynamics.terms import LinearTerm
 from ..likelihoods.densities import spanned
-from ..model import has_free_weights
+from ..model import COMPROMISE, NOISE, has_free_weights, term_name
 from ..records import Fitted, FitWarning, Intervals
-from ..response import Response
 from ..search.jobs import Jobs
 from .bootstrap import bootstrap_limits, resampling_unit
 from .linearised import USUAL_LEVEL, LinearisedFit
-from .response_noise import at_other_noises, noise_limits, trades_against_noise
+from .valleys import compromise_limits, noise_limits, other_fits, trades_against_noise
 
 FARTHEST = (
     20  # heights of the kernel; beyond, the linearisation says nothing, since a fast rate's effect levels off
@@ -67,10 +68,10 @@ def find_intervals(
 ) -> tuple[Intervals, list[str]]:
     """The intervals, and reasons to distrust them."""
     local = LinearisedFit(result)
-    bins, scales, names = len(local.edges) - 1, local.scales, _single_numbers(result, local)
+    bins, scales, names = len(local.edges) - 1, local.scales, _single_numbers(local)
     columns = local.bin_columns[:bins] + list(names.values())
     values = (local.point * local.scale)[columns]
-    others = at_other_noises(result, local)
+    others = other_fits(result, local)
 
     def limits(fits: list[LinearisedFit], level: float) -> np.ndarray:
         # The bins stand in for a network's weights when its terms get their limits.
@@ -92,6 +93,7 @@ def find_intervals(
     height = max(float(usual[0, :bins][seen].max(initial=0)), 1 / scales.horizon)
     unbounded = ~seen | (margin > FARTHEST * height) | (usual[1, :bins] >= scales.ceiling)
     determined = ~unbounded & (margin <= height)
+    determined &= not crowding_warning(result.data)
     if result._response is not None:
         determined &= ~trades_against_noise(local, margin, height)
 
@@ -113,7 +115,11 @@ def find_intervals(
         }
         for place, name in enumerate(names, bins)
     }
-    variance = numbers.pop("variance of answers", None)
+    variance = numbers.pop(NOISE, None)
+    compromise = numbers.pop(COMPROMISE, None) or _with_limits(result.compromise, [])
+    if COMPROMISE in result._profiles:  # its derivative vanishes at ½, so a tangent is no guide to it
+        compromise = _with_limits(result.compromise, compromise_limits(result, local, level))
+    pull = _with_limits(result.pull, [end for fit in (local, *others) for end in fit.pull_limits(level)])
     found = Intervals(
         method=method,
         edges=local.edges,
@@ -128,6 +134,8 @@ def find_intervals(
         p_value=local.p_value(),
         level=level,
         response_noise=noise_limits(result, variance),
+        compromise=compromise,
+        pull=pull,
     )
     return found, doubts
 
@@ -138,17 +146,26 @@ def _hull(values: np.ndarray, *limits: np.ndarray) -> np.ndarray:
     return np.stack([ends.min(0), ends.max(0)])
 
 
-def _single_numbers(result: Fitted, local: LinearisedFit) -> dict[str, int]:
+def _with_limits(value: float, ends: list[float]) -> dict[str, float]:
+    return {"value": value, "lower": float(min([value, *ends])), "upper": float(max([value, *ends]))}
+
+
+def _single_numbers(local: LinearisedFit) -> dict[str, int]:
     """The column of each parameter that is one number: "bound" or "rate" for the kernel, "resets" and so on."""
-    names, column = {}, 0
+    names, solver = {}, local.result.solver
     for group in local.groups:
-        owner, name, parameter = group["owner"], group["name"], group["params"][0]
-        if isinstance(owner, Term):
-            kind = type(owner).__name__.lower()
-            names[kind if parameter is owner.strength else f"{kind} {name}"] = column
-        elif isinstance(owner, Response):
-            names |= {"variance of answers": column} if name == "variance" else {}
-        elif parameter.ndim == 0 and not has_free_weights(result.kernel):
-            names[name] = column
-        column += parameter.numel()
+        path, columns = group["path"], local.columns_of(group["path"])
+        part, name = re.fullmatch(r"(solver\.kernel|solver\.terms\.\d+|\w+)\.(.*)", path).groups()  # type: ignore[union-attr]
+        owner = local.result._model.get_submodule(part)
+        if path in (NOISE, COMPROMISE):
+            names[path] = columns[0]
+        elif part == "clock":
+            names |= {f"pace of step {step}": column for step, column in enumerate(columns, 2)}
+        elif part == "response" or group["params"][0].ndim or has_free_weights(owner):
+            continue
+        elif owner is solver.kernel:
+            names[group["name"]] = columns[0]
+        else:
+            first = isinstance(owner, LinearTerm) and name == next(iter(owner._units))
+            names[term_name(owner) if first else f"{term_name(owner)} {name}"] = columns[0]
     return names

@@ -4,12 +4,11 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from scipy import stats
 
 from ...kernels.piecewise import bin_weights
 from ..likelihoods.base import Account
 from ..likelihoods.runs import initial_densities
-from ..model import Model, report_edges, trainable
+from ..model import COMPROMISE, Model, report_edges
 from ..records import Fitted
 from ..scales import Scales
 from ..search.parameters import parameter_groups, per_entry
@@ -21,69 +20,84 @@ USUAL_LEVEL = 0.95  # whether a bin is determined is judged at this level, whate
 
 
 class LinearisedFit:
-    """Columns run over the model's trainable entries, the kernel's first, and then over the bins it is reported in.
+    """Columns run over the model's trainable entries, and then over the bins that the kernel is reported in.
 
     `point` is in natural sizes; multiply by `scale` for the user's units.
     """
 
     def __init__(self, result: Fitted, most_accounts: int | None = None) -> None:
-        model, self.scales = result._model.copy(), Scales.of(result.data)
+        model, self.scales, self.result = result._model.copy(), Scales.of(result.data), result
         kernel, self.groups = model.solver.kernel, parameter_groups(model, self.scales)
-        owners = [group["owner"] for group in self.groups for _ in range(group["params"][0].numel())]
         self.edges = report_edges(kernel, result.data)
         averages = kernel.averages(self.edges).detach().cpu().numpy()
         self.scale = np.r_[per_entry(self.groups, "scale"), np.full(len(averages), self.scales.rate)]
         self.point = np.r_[model.vector(), averages] / self.scale
+        paths = per_entry(self.groups, "path").astype(str)
+        self.columns_of = lambda prefix: np.flatnonzero(np.char.startswith(paths, prefix)).tolist()
+        self.parameter_columns, self.bins = list(range(len(paths))), list(range(len(paths), len(self.scale)))
+        own = set(self.columns_of("solver.kernel."))
+        self.bin_columns = self.bins + [
+            c for c in self.parameter_columns if c not in own
+        ]  # the bins stand in for it
+        # The bounds of a rate only keep the search in range; those of the others are facts.
+        self.idle = self.columns_of("response.") + self.columns_of("clock.") + self.columns_of(COMPROMISE)
         self.lower = np.r_[np.where(per_entry(self.groups, "signed"), -np.inf, 0), np.zeros(len(averages))]
-        self.response_columns = np.flatnonzero([owner is model.response for owner in owners]).tolist()
         self.upper = np.full(len(self.scale), np.inf)
-        self.upper[self.response_columns] = (per_entry(self.groups, "upper") / self.scale[: len(owners)])[
-            self.response_columns
-        ]
-        own, total = sum(parameter.numel() for parameter in trainable(kernel)), len(model.vector())
-        self.parameter_columns = list(range(total))
-        self.bin_columns = [
-            *range(total, len(self.scale)),
-            *range(own, total),
-        ]  # the bins stand in for the kernel
-        bins = bin_weights(self.edges, model.solver.grid)
-        self.accounts = list(
-            islice(result.likelihood.accounts(model, result.data, result.initial, bins), most_accounts)
-        )
+        for name in ("lower", "upper"):
+            getattr(self, name)[self.idle] = per_entry(self.groups, name)[self.idle] / self.scale[self.idle]
+        self.weights = bin_weights(self.edges, model.solver.grid)
+        accounts = result.likelihood.accounts(model, result.data, result.initial, self.weights)
+        self.accounts = list(islice(accounts, most_accounts))
 
-    def quadratic(self, account: Account, columns: list[int]) -> tuple[Quadratic, Scatter]:
-        """The quadratic in these columns, and the scatter that its best point leaves."""
+    def quadratic(
+        self, account: Account, columns: list[int], wanted: np.ndarray | None = None
+    ) -> tuple[Quadratic, Scatter]:
+        """The quadratic in these columns, and the scatter that its best point leaves, for each or for `wanted`."""
         point, false = self.point[columns], account.false_information * np.outer(self.scale, self.scale)
         jacobian = (account.slopes * self.scale)[..., columns].reshape(-1, len(columns))
         jacobian = discounted(jacobian, false[np.ix_(columns, columns)])
-        quadratic = Quadratic.around(
-            point, account.residuals.ravel(), jacobian, self.lower[columns], self.upper[columns]
+        bounds = self.lower[columns], self.upper[columns]
+        quadratic = Quadratic.around(point, account.residuals.ravel(), jacobian, *bounds)
+        slopes, wanted = (
+            jacobian.reshape(*account.seen.shape, -1),
+            np.eye(len(columns)) if wanted is None else wanted,
         )
-        slopes = jacobian.reshape(*account.seen.shape, -1)
         left = account.residuals + slopes @ (quadratic.minimum()[0] - point)
-        return quadratic, estimate_scatter(left, slopes, account.seen, account.groups, account.at_least_one)
+        return quadratic, estimate_scatter(
+            left, slopes, account.seen, account.groups, account.at_least_one, wanted
+        )
 
     def limits(self, wanted: list[int], free: list[int], level: float) -> np.ndarray:
         """(2, wanted), in the user's units, while the columns `free` vary. They hold the estimate."""
         ends = [self.point[wanted]]
         for account in self.accounts if wanted else []:
             quadratic, scatter = self.quadratic(account, free)
-            rises = stats.t.ppf((1 + level) / 2, scatter.degrees) ** 2 * scatter.factor
+            rises = scatter.rises(level)
             ends.extend(
                 np.transpose([quadratic.profile(free.index(c), rises[free.index(c)]) for c in wanted])
             )
         return np.stack([np.min(ends, 0), np.max(ends, 0)]) * self.scale[wanted]
 
+    def pull_limits(self, level: float) -> np.ndarray:
+        """(2,). Near the fit the pull is linear in the bins and in μ."""
+        result, columns, slopes = self.result, self.bin_columns, np.zeros(len(self.scale))
+        slopes[self.bins] = 2 * result.compromise * (self.weights @ result._gaps).numpy()
+        slopes[self.columns_of(COMPROMISE)] = result.pull / result.compromise
+        weights, ends = (slopes * self.scale / self.scales.rate)[columns], [result.pull]
+        for account in self.accounts:
+            quadratic, scatter = self.quadratic(account, columns, weights[:, None])
+            found = quadratic.with_combination(weights).profile(len(columns), scatter.rises(level)[0])
+            ends += [result.pull + (end - weights @ self.point[columns]) * self.scales.rate for end in found]
+        return np.array([max(min(ends), 0.0), max(ends)])
+
     def p_value(self) -> float:
         """The chance of this much improvement over θ = 0 from noise alone, under the least favourable account."""
-        bins, columns, found = len(self.edges) - 1, self.bin_columns, []
-        if len(columns) == bins + len(
-            self.response_columns
-        ):  # if nothing moves, response noise explains no change
-            columns = columns[:bins]
+        bins, found = len(self.bins), []
+        # Without a kernel μ explains nothing, and without terms either, nor do the pace and the response noise.
+        held = self.columns_of(COMPROMISE) if self.columns_of("solver.terms.") else self.idle
         for account in self.accounts:
             if account.tests:
-                quadratic, scatter = self.quadratic(account, columns)
+                quadratic, scatter = self.quadratic(account, [c for c in self.bin_columns if c not in held])
                 found.append(
                     quadratic.p_value(range(bins), float(np.median(scatter.factor[:bins])), scatter.degrees)
                 )
@@ -93,11 +107,12 @@ class LinearisedFit:
 def refitted(result: Fitted, model: Model) -> Fitted:
     """The same data under another model, fitted from its present values."""
     found = Search(result._problem.refit(starts=1, template=model)).run()
-    initial = initial_densities(found.objective.runs, result.data)
+    initial, parts = initial_densities(found.objective.runs, result.data), found.model
     return replace(
         result,
-        solver=found.model.solver,
-        _response=found.model.response,
+        solver=parts.solver,
+        _response=parts.response,
+        _clock=parts.clock,
         initial=initial,
         _given=model.vector(),
     )

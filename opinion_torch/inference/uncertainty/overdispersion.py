@@ -18,27 +18,37 @@ class Scatter(NamedTuple):
     factor: np.ndarray
     degrees: float
 
+    def rises(self, level: float) -> np.ndarray:
+        """For each estimate, the rise in χ² at which its interval ends."""
+        return stats.t.ppf((1 + level) / 2, self.degrees) ** 2 * self.factor
+
 
 def estimate_scatter(
-    residuals: np.ndarray, slopes: np.ndarray, seen: np.ndarray, groups: np.ndarray, at_least_one: bool
+    residuals: np.ndarray,
+    slopes: np.ndarray,
+    seen: np.ndarray,
+    groups: np.ndarray,
+    at_least_one: bool,
+    wanted: np.ndarray,
 ) -> Scatter:
     """From whitened residuals (rows, waves, thresholds) and their derivatives (..., parameters).
 
     `groups` (rows, waves) numbers the sets of residuals that are independent, such as the populations.
+    The estimates are the combinations `wanted` (parameters, estimates).
     """
     count = slopes.shape[-1]
     jacobian = slopes.reshape(-1, count)
     degrees = int(seen.sum()) - np.linalg.matrix_rank(jacobian)
     if degrees < 1:  # the fit can match any data, so only known sizes say anything of the noise
-        return Scatter(1.0, np.full(count, 1.0 if at_least_one else np.inf), 1e6)
+        return Scatter(1.0, np.full(wanted.shape[1], 1.0 if at_least_one else np.inf), 1e6)
     ratio = max(float(np.square(residuals).sum() / degrees), 1e-12)  # no solver is more exact than that
     if at_least_one and stats.chi2.sf(ratio * degrees, degrees) > LEVEL:
-        return Scatter(ratio, np.full(count, max(ratio, 1.0)), 1e6)
+        return Scatter(ratio, np.full(wanted.shape[1], max(ratio, 1.0)), 1e6)
 
     # Beyond sampling noise the residuals are real movement, which lasts from wave to wave.
     earlier, later = residuals[:, :-1], residuals[:, 1:]
     lag = float(np.clip((earlier * later).sum() / (np.square(residuals).sum() or 1.0), 0, MOST_LAG))
-    factor = np.full(count, ratio * (1 + lag) / (1 - lag))
+    factor = np.full(wanted.shape[1], ratio * (1 + lag) / (1 - lag))
     number = len(np.unique(groups[seen.any(-1)]))
     if number < MANY_GROUPS:
         return Scatter(ratio, factor, degrees)
@@ -46,5 +56,9 @@ def estimate_scatter(
     scores = np.zeros((groups.max() + 1, count))
     np.add.at(scores, groups, np.einsum("rwt,rwtp->rwp", residuals, slopes))
     inverse = np.linalg.pinv(jacobian.T @ jacobian, hermitian=True)
-    sandwich = np.square(scores @ inverse).sum(0) * number / (number - 1)
-    return Scatter(ratio, np.maximum(factor, sandwich / np.maximum(np.diag(inverse), 1e-300)), number - 1)
+    sandwich = np.square(scores @ inverse @ wanted).sum(0) * number / (number - 1)
+    return Scatter(
+        ratio,
+        np.maximum(factor, sandwich / np.maximum(np.diag(wanted.T @ inverse @ wanted), 1e-300)),
+        number - 1,
+    )

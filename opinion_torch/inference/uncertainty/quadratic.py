@@ -10,6 +10,7 @@ from ...optim.vectors import bounded_least_squares
 
 FAR = 1e4  # natural sizes; an interval that reaches this far is open
 NULL_DRAWS = 2000
+STIFF = 100  # times the stiffness of all else
 
 
 @dataclass
@@ -44,10 +45,25 @@ class Quadratic:
         free = np.ones(len(x), dtype=bool)
         for index, value in (fixed or {}).items():
             x[index], free[index] = value, False
-        if free.any():
-            rest = self.target - self.matrix @ x
-            x[free] = bounded_least_squares(self.matrix[:, free], rest, self.lower[free], self.upper[free])
+        rest, loose = self.target - self.matrix @ x, free & np.isinf(self.lower) & np.isinf(self.upper)
+        bounded, solved = (
+            free & ~loose,
+            np.linalg.pinv(self.matrix[:, loose], 1e-15) if loose.any() else np.zeros((0, len(rest))),
+        )
+        if bounded.any():  # with the entries that have no bounds projected out, which is much faster
+            both = np.column_stack([self.matrix[:, bounded], rest])
+            both -= self.matrix[:, loose] @ (solved @ both)
+            x[bounded] = bounded_least_squares(
+                both[:, :-1], both[:, -1], self.lower[bounded], self.upper[bounded]
+            )
+        x[loose] = solved @ (self.target - self.matrix @ x)
         return x, float(np.sum((self.matrix @ x - self.target) ** 2))
+
+    def with_combination(self, weights: np.ndarray) -> "Quadratic":
+        """With one more entry, which a stiff tie holds at weights·x."""
+        stiffness = STIFF * np.linalg.norm(self.matrix) / max(float(np.linalg.norm(weights)), 1e-12)
+        matrix = np.vstack([np.pad(self.matrix, ((0, 0), (0, 1))), stiffness * np.r_[weights, -1]])
+        return Quadratic(matrix, np.r_[self.target, 0], np.r_[self.lower, -FAR], np.r_[self.upper, np.inf])
 
     def profile(self, index: int, rise: float) -> tuple[float, float]:
         """The values of one entry at which χ², minimised over the others, is within `rise` of its least."""

@@ -1,0 +1,81 @@
+"""What not knowing the response noise or the compromise does to the intervals.
+
+θ follows each of them along a curve that one tangent misses, so the fit is linearised again at the far ends.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...grid import regrid
+from ..model import COMPROMISE, NOISE, finer
+from ..records import Fitted
+from .linearised import USUAL_LEVEL, LinearisedFit, refitted
+
+NEAR = 0.05  # of a parameter's range: within this, one linearisation serves
+PLAUSIBLE = 6.0  # χ² over the least; more than 3.84, because a hollow may lie between two points of the walk
+# A bin trades against the noise if that widens its interval this many times, to over this part of the kernel's height.
+WIDENED, WIDE = 1.5, 1 / 3
+
+
+def other_fits(result: Fitted, local: LinearisedFit) -> list[LinearisedFit]:
+    """At each far end of the two ranges, and on a finer grid."""
+    model, response, others = result._model, result._response, []
+    if response is not None:
+        own, ends = response.variance.item(), [response.most.item()]
+        if model.fits(NOISE):
+            ends = [value for value, rise in result._profiles.get(NOISE, []) if rise <= PLAUSIBLE]
+            ends += local.limits(local.columns_of(NOISE), local.bin_columns, USUAL_LEVEL).ravel().tolist()
+        far = {end for end in (min(ends), max(ends)) if abs(end - own) > NEAR * response.most.item()}
+        others += [refitted_at(result, NOISE, end) for end in sorted(far)]
+    if COMPROMISE in result._profiles:
+        ends = compromise_limits(result, local, USUAL_LEVEL)
+        others += [
+            refitted_at(result, COMPROMISE, end) for end in ends if abs(end - result.compromise) > NEAR / 2
+        ]
+    # The cells blur opinion a little, which a fit takes for noise or for a smaller compromise.
+    if result.data.grid is None and (model.fits(COMPROMISE) or (response is not None and not response.exact)):
+        solver = model.copy(grid=finer(result.solver.grid), max_work=16 * result.solver.max_work).solver
+        others.append(replace(result, solver=solver, initial=regrid(result.initial, solver.grid)))
+    return [LinearisedFit(other, most_accounts=1) for other in others]
+
+
+def refitted_at(result: Fitted, name: str, value: float) -> Fitted:
+    """The best fit with that parameter at the value. It is still trainable if it was."""
+    other = refitted(result, result._model.fixing(name, value))
+    other._model.get_parameter(name).requires_grad_(result._model.fits(name))
+    return other
+
+
+def compromise_limits(result: Fitted, local: LinearisedFit, level: float) -> list[float]:
+    """Where its profile crosses the limit. The root of χ² is nearly straight between the points of the walk."""
+    values, rises = np.transpose(result._profiles[COMPROMISE])
+    scatter = local.quadratic(local.accounts[0], local.bin_columns)[1]
+    # The walk's χ² already allows for the residuals' size, but not for their lasting from wave to wave.
+    size = max(scatter.ratio, float(local.accounts[0].at_least_one))
+    limit = scatter.rises(level)[local.bin_columns.index(local.columns_of(COMPROMISE)[0])] / size
+    fine = np.union1d(values, np.linspace(values[0], values[-1], 2001))
+    inside = np.r_[fine[np.interp(fine, values, np.sqrt(rises)) ** 2 <= limit], result.compromise]
+    return [float(inside.min()), float(inside.max())]
+
+
+def trades_against_noise(local: LinearisedFit, margin: np.ndarray, height: float) -> np.ndarray:
+    """For each bin, whether its `margin` is wide mainly because the noise is not known."""
+    known = [column for column in local.bin_columns if column not in local.columns_of("response.")]
+    alone = np.abs(
+        local.limits(local.bins, known, USUAL_LEVEL) - (local.point * local.scale)[local.bins]
+    ).max(0)
+    return (margin > WIDENED * alone) & (margin > max(WIDE * height, 1 / local.scales.horizon))
+
+
+def noise_limits(result: Fitted, variance: dict[str, float] | None) -> dict[str, float]:
+    """The SD with its limits: from those of the `variance` if that was fitted, else over what is thought possible."""
+    if variance is None:
+        sd = result.response_noise
+        return {
+            "value": sd,
+            "lower": sd,
+            "upper": math.sqrt(result._response.most) if result._response else sd,
+        }
+    return {name: math.sqrt(value) for name, value in variance.items()}
