@@ -16,11 +16,13 @@ from ..records import Fitted, FitWarning, Intervals
 from ..search.jobs import Jobs
 from .bootstrap import bootstrap_limits, resampling_unit
 from .linearised import USUAL_LEVEL, LinearisedFit
-from .valleys import compromise_limits, noise_limits, other_fits, trades_against_noise
+from .valleys import compromise_limits, is_approximate, noise_limits, other_fits, trades_against_noise
 
 FARTHEST = (
     20  # heights of the kernel; beyond, the linearisation says nothing, since a fast rate's effect levels off
 )
+# Of a rate. The start's form within each answer is a guess, which on exact shares moves θ by up to this much.
+FORM_ERROR = 0.02
 
 
 def intervals(
@@ -73,6 +75,8 @@ def find_intervals(
     values = (local.point * local.scale)[columns]
     others = other_fits(result, local)
 
+    allowance = np.array([[-FORM_ERROR], [FORM_ERROR]]) * is_approximate(result)
+
     def limits(fits: list[LinearisedFit], level: float) -> np.ndarray:
         # The bins stand in for a network's weights when its terms get their limits.
         free = local.bin_columns if has_free_weights(result.kernel) else local.parameter_columns
@@ -82,7 +86,7 @@ def find_intervals(
             )
             for fit in fits
         ]
-        return _hull(values, *each)
+        return _hull(values, *each) + allowance * np.abs(values) * np.isin(columns, local.bins)
 
     usual = limits([local, *others], USUAL_LEVEL)
     asked = usual if level == USUAL_LEVEL else limits([local, *others], level)
@@ -119,12 +123,15 @@ def find_intervals(
     compromise = numbers.pop(COMPROMISE, None) or _with_limits(result.compromise, [])
     if COMPROMISE in result._profiles:  # its derivative vanishes at ½, so a tangent is no guide to it
         compromise = _with_limits(result.compromise, compromise_limits(result, local, level))
-    pull = _with_limits(result.pull, [end for fit in (local, *others) for end in fit.pull_limits(level)])
+    pull = _with_limits(
+        result.pull,
+        [end for fit in (local, *others) for end in fit.pull_limits(level) + allowance[:, 0] * result.pull],
+    )
     found = Intervals(
         method=method,
         edges=local.edges,
         values=values[:bins].tolist(),
-        lower=np.where(seen, asked[0, :bins], 0.0).tolist(),
+        lower=np.where(seen, asked[0, :bins].clip(min=0), 0.0).tolist(),
         upper=np.where(unbounded, math.inf, asked[1, :bins]).tolist(),
         determined=determined.tolist(),
         parameters=numbers,
@@ -147,7 +154,7 @@ def _hull(values: np.ndarray, *limits: np.ndarray) -> np.ndarray:
 
 
 def _with_limits(value: float, ends: list[float]) -> dict[str, float]:
-    return {"value": value, "lower": float(min([value, *ends])), "upper": float(max([value, *ends]))}
+    return {"value": value, "lower": float(max(min([value, *ends]), 0)), "upper": float(max([value, *ends]))}
 
 
 def _single_numbers(local: LinearisedFit) -> dict[str, int]:

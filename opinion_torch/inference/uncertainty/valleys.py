@@ -34,11 +34,18 @@ def other_fits(result: Fitted, local: LinearisedFit) -> list[LinearisedFit]:
         others += [
             refitted_at(result, COMPROMISE, end) for end in ends if abs(end - result.compromise) > NEAR / 2
         ]
-    # The cells blur opinion a little, which a fit takes for noise or for a smaller compromise.
-    if result.data.grid is None and (model.fits(COMPROMISE) or (response is not None and not response.exact)):
+    if is_approximate(result):  # the cells blur opinion a little, which the fit takes for one of the two
         solver = model.copy(grid=finer(result.solver.grid), max_work=16 * result.solver.max_work).solver
         others.append(replace(result, solver=solver, initial=regrid(result.initial, solver.grid)))
     return [LinearisedFit(other, most_accounts=1) for other in others]
+
+
+def is_approximate(result: Fitted) -> bool:
+    """Whether the fit reads noise or a compromise from the fine form of the answers, on a grid that it chose."""
+    model = result._model
+    return result.data.grid is None and (
+        model.fits(COMPROMISE) or not (model.response is None or model.response.exact)
+    )
 
 
 def refitted_at(result: Fitted, name: str, value: float) -> Fitted:
