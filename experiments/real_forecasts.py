@@ -72,7 +72,7 @@ coverages = []
 for name, (file, layout) in list(SURVEYS.items())[: 1 if options.quick else None]:
     data, after = ot.read_table(options.folder / file, **layout), 2012 if file == "ess.csv" else None
     held = [
-        ot.validate(ot.fit(data, kernel, terms=terms, starts=1, response_noise=0), after=after)
+        ot.validate(ot.fit(data, kernel, terms=terms, starts=1, response_noise=0, links=False), after=after)
         for kernel, terms in MODELS.values()
     ]
     ratios = [f"{one.ratio_to_no_change:.3f}" + "*" * (not one.converged) for one in held]

@@ -1,4 +1,7 @@
-"""Coverage and false claims on simulated people who break the model's assumptions. See people.py for how they do."""
+"""Coverage and false claims on simulated people who break the model's assumptions. See people.py.
+
+All fits here are to shares; followed_people.py follows people.
+"""
 
 import argparse
 import warnings
@@ -32,14 +35,7 @@ def polls(rng, groups=6, size=1500, **noise):
     return as_counts(people.reported(rng, people.sampled(rng, opinions, size), **noise), 10)
 
 
-def panel(rng, groups, size, waves):
-    return people.reported(rng, people.interacting(rng, lambda r: 0.8 * (r < 4), groups, size, waves), 0.5)
-
-
-COVERAGE = {name: lambda rng, noise=noise: polls(rng, **noise) for name, noise in NOISES.items()} | {
-    "panel of 400": lambda rng: by_rows(panel(rng, 6, 400, 6), 10),
-    "panel of 36": lambda rng: by_rows(panel(rng, 24, 36, 3), 10),
-}
+COVERAGE = {name: lambda rng, noise=noise: polls(rng, **noise) for name, noise in NOISES.items()}
 PANELS = {
     "wobble": (people.wobbling, 100),
     "skewed": (lambda rng: people.wobbling(rng, skewed=True), 100),
@@ -58,7 +54,7 @@ def percent(shares):
 
 
 def coverage(surveys):
-    results = [ot.fit(data, ot.PiecewiseConstantKernel(EDGES, [0.2] * 4)) for data in surveys]
+    results = [ot.fit(data, ot.PiecewiseConstantKernel(EDGES, [0.2] * 4), links=False) for data in surveys]
     found = [ot.intervals(result) for result in results]
     values, lower, upper, determined = (
         np.array([getattr(one, part) for one in found]) for part in ("values", "lower", "upper", "determined")
@@ -78,7 +74,7 @@ def coverage(surveys):
 def claims(surveys):
     rejected, claimed = [], []
     for data in surveys:
-        result = ot.fit(data)
+        result = ot.fit(data, links=False)
         result.intervals = ot.intervals(result)
         rejected.append(result.intervals.p_value < 0.05)  # without which nothing is claimed
         claimed.append(rejected[-1] and ot.check_model(result, suggest=False).interaction)
@@ -87,7 +83,9 @@ def claims(surveys):
 
 def compromise(surveys):
     found = [
-        ot.intervals(ot.fit(data, ot.PiecewiseConstantKernel(EDGES, [0.2] * 4), compromise="fit"))
+        ot.intervals(
+            ot.fit(data, ot.PiecewiseConstantKernel(EDGES, [0.2] * 4), compromise="fit", response_noise=0)
+        )
         for data in surveys
     ]
     cells = []
@@ -102,7 +100,7 @@ def compromise(surveys):
 
 def small_steps(rng):
     opinions = people.interacting(rng, lambda r: 0.8 + 0 * r, 6, 50_000, 4, compromise=0.2)
-    return as_counts(people.reported(rng, people.sampled(rng, opinions, 1500), 0.5), 10)
+    return as_counts(people.reported(rng, people.sampled(rng, opinions, 1500), 0), 10)
 
 
 STUDIES = [

@@ -1,5 +1,8 @@
+from .comparison import Comparison as Comparison
+from .comparison import compare as compare
 from .data.observations import Observations as Observations
 from .data.tables import read_table as read_table
+from .data.tables.reader import read_arms as read_arms
 from .design import Design as Design
 from .design import design_survey as design_survey
 from .design import plausible_kernels as plausible_kernels
@@ -15,6 +18,7 @@ from .inference.diagnostics.validation import validate as validate
 from .inference.diagnostics.verdict import check_model as check_model
 from .inference.fit import fit as fit
 from .inference.likelihoods.exact import share_loss as share_loss
+from .inference.likelihoods.people import PeopleLoss as PeopleLoss
 from .inference.records import FitWarning as FitWarning
 from .inference.records import Intervals as Intervals
 from .inference.records import ModelCheck as ModelCheck

@@ -19,6 +19,7 @@ from .data.observations import Observations
 from .data.people import People
 from .data.relative_axis import RelativeAxis
 from .dynamics.compromise import HALFWAY
+from .dynamics.one_person import Revision
 from .dynamics.solver import SOLVER_OPTIONS, ForwardSolver
 from .dynamics.terms import TERMS, LinearTerm, Resets, Term
 from .grid import Grid
@@ -43,7 +44,7 @@ def save(result: Fitted, folder: Path, overwrite: bool) -> Path:
     path = folder if folder.suffix == ".json" else folder / FILE_NAME
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} already exists. Save elsewhere, or pass overwrite=True.")
-    document = _strict(_document(result))
+    document = strict(_document(result))
     # One line for each key keeps the summary readable above the bulk.
     lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
@@ -121,6 +122,7 @@ def _document(result: Fitted) -> dict[str, Any]:
         "frozen": [name for name, parameter in solver.named_parameters() if not parameter.requires_grad],
         "response": response and {"fitted": response.variance.requires_grad, **response.state_dict()},
         "clock": clock and clock.times,
+        "revision": result._revision and result._revision.state_dict(),
         "term_kinds": [term_kind(term) for term in result.terms],
         "profiles": result._profiles,
         "given": result._given,
@@ -136,14 +138,14 @@ def _document(result: Fitted) -> dict[str, Any]:
     }
 
 
-def _strict(value: Any) -> Any:
+def strict(value: Any) -> Any:
     """Plain values, with null for a gap or an open limit."""
     if isinstance(value, Tensor | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _strict(part) for key, part in value.items()}
+        return {key: strict(part) for key, part in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(part) for part in value]
+        return [strict(part) for part in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -160,6 +162,7 @@ def _result(document: dict[str, Any], kernel: Kernel | None, terms: Sequence[Ter
         check=document["check"] and ModelCheck(**document["check"]),
         _response=_response(document.get("response")),
         _clock=_clock(document),
+        _revision=_revision(document.get("revision")),
         _profiles=document.get("profiles", {}),
         _given=document["given"],
         **{name: document[name] for name in ("loss", "converged", "reason", "warnings", "provenance")},
@@ -248,6 +251,14 @@ def _terms(document: dict[str, Any], state: dict[str, Tensor], own: Sequence[Ter
     if given:
         raise _InstanceNeeded(f"This run has no term {min(given)!r}. Leave it out of terms.")
     return terms
+
+
+def _revision(stored: dict[str, float] | None) -> Revision | None:
+    if stored is None:
+        return None
+    revision = Revision(0.0, 0.0)
+    revision.load_state_dict({name: _tensor(value) for name, value in stored.items()})
+    return revision
 
 
 def _clock(document: dict[str, Any]) -> Clock | None:

@@ -35,6 +35,7 @@ def analyze(
     response_noise: float | str | None = None,
     compromise: float | str | None = None,
     pace: str | None = None,
+    links: bool | None = None,
     optimizer: OptimizerLike = "gauss-newton",
     starts: int | None = None,
     max_iterations: int | None = None,
@@ -51,7 +52,7 @@ def analyze(
 
     Args:
         bootstrap, resample: as for `intervals`.
-        kernel, terms, response_noise, compromise, pace, grid, solver_options: the model, as for `fit`.
+        kernel, terms, response_noise, compromise, pace, links, grid, solver_options: the model, as for `fit`.
         penalty, strength, optimizer, starts, max_iterations, seed: the search, as for `fit`.
         callbacks, executor, checkpoint: as for `fit`. The executor and the checkpoint serve the checks too.
 
@@ -70,7 +71,7 @@ def analyze(
     own = ("bootstrap", "resample", "solver_options", "own")
     options = {name: value for name, value in locals().items() if name not in own}
     if bootstrap or resample:
-        resampling_unit(*choose_likelihood(data), bootstrap, resample, USUAL_LEVEL)
+        resampling_unit(*choose_likelihood(data, links), bootstrap, resample, USUAL_LEVEL)
     result = fit(**options, **solver_options)
     jobs, known = (
         Jobs(executor, Checkpoint(checkpoint)),
@@ -79,7 +80,7 @@ def analyze(
     try:
         result.intervals, doubts = find_intervals(result, bootstrap, resample, jobs)
         result.warnings += doubts + grid_warnings(result, result.intervals)
-        result.validation = cross_validate(result._problem.refit(starts=2), jobs, "validation")
+        result.validation = cross_validate(result._problem.for_folds(), jobs, "validation")
         if not result.validation.converged:
             result.warnings.append("A refit for the held-out error did not converge, so it may be too high.")
         result.check = reach_verdict(result, result.intervals, result.validation, jobs)

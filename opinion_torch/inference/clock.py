@@ -36,6 +36,13 @@ class Clock(nn.Module):
             )
         return cls(times) if len(times) > 2 else None
 
+    @classmethod
+    def named(cls, pace: object, data: Observations) -> "Clock | None":
+        """For a user's "steady" or "free"."""
+        if pace not in ("steady", "free"):
+            raise InputError(f"{option.pace} must be steady or free, not {pace!r}.")
+        return cls.of(data) if pace == "free" else None
+
     def forward(self, start: Tensor, end: Tensor) -> Tensor:
         """The model's time that passes between the two."""
         spans = self.spans(start, end).to(self.pace)

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from numbers import Integral
 from typing import Any
 
@@ -17,16 +17,15 @@ from torch import Tensor
 from .. import __version__
 from .._messages import InputError, option
 from ..data.observations import Observations
-from ..dynamics.compromise import HALFWAY, as_compromise
+from ..dynamics.compromise import as_compromise
 from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
-from ..dynamics.terms import Diffusion, Drift, Term
+from ..dynamics.terms import Diffusion, Drift, LinearTerm, Term
 from ..grid import Grid
 from ..kernels.base import Kernel
 from .clock import Clock
 from .diagnostics.folds import with_best_strength
 from .diagnostics.warnings import fit_warnings
-from .likelihoods import choose_likelihood
-from .likelihoods.densities import default_grid
+from .likelihoods import Likelihood, choose_likelihood
 from .likelihoods.runs import Runs, from_start, initial_densities, training_runs
 from .model import Model, finer, has_network, named_kernel, named_terms, trainable
 from .records import FitWarning
@@ -35,7 +34,7 @@ from .scales import Scales
 from .search.checkpoint import Checkpoint, identity
 from .search.jobs import Jobs
 from .search.loss import PENALTIES
-from .search.methods import METHODS, OptimizerLike, as_method
+from .search.methods import METHODS, Method, OptimizerLike, as_method
 from .search.problem import Problem, Settings
 from .search.progress import Callback, Monitor
 from .search.scans import scanned
@@ -52,6 +51,7 @@ def fit(
     response_noise: float | str | None = None,
     compromise: float | str | None = None,
     pace: str | None = None,
+    links: bool | None = None,
     optimizer: OptimizerLike = "gauss-newton",
     starts: int | None = None,
     max_iterations: int | None = None,
@@ -76,8 +76,11 @@ def fit(
         response_noise: the SD of the error in each answer, or "fit". By default it is fitted for samples of known
             size with five answers or more, and is 0 where the initial density is given. Elsewhere it is
             taken as 0, and the intervals allow for a usual amount.
-        compromise: the fraction μ of the gap that each of two who meet moves, or "fit". By default ½.
+        compromise: the fraction μ of the gap that each of two who meet moves, or "fit". By default it is fitted where
+            people are followed, and else ½.
         pace: "steady", or "free" to give each step between waves after the first a speed of its own.
+            By default it is free where people are followed over up to six waves.
+        links: whether to follow each person. By default yes, if the data says who is who and no term is your own.
         optimizer: "gauss-newton", "algorithm1", "spectral" or "adam"; or a torch optimizer, its class, or a
             function from a list of parameters to one.
         starts: how many. By default Gauss–Newton goes on until several agree, and all else makes one.
@@ -112,40 +115,56 @@ def fit(
         )
     callbacks = [callbacks] if callable(callbacks) else list(callbacks)
     _check(starts, max_iterations, penalty, strength, seed)
-    if pace not in (None, "steady", "free"):
-        raise InputError(f"{option.pace} must be steady or free, not {pace!r}.")
-    data, likelihood = choose_likelihood(data)
-    given = _solver(data, kernel, terms, seed, grid, solver_options | {"compromise": _compromise(compromise)})
-    name, method = as_method(optimizer, trainable(given))
-    template, default = (
-        Model(given, clock=Clock.of(data) if pace == "free" else None).copy().double(),
-        name == "gauss-newton",
-    )
-    template.response = likelihood.response(template, data, response_noise)
-    settings = Settings(
-        optimizer=name,
-        starts=int(starts) if starts else None if default and not has_network(given) else 1,
-        max_iterations=int(max_iterations or (200 if default else 1000)),
-        seed=int(seed),
-        penalty=penalty,
-        strength=float(strength or 0.0),
-        strength_chosen=penalty is not None and strength is None,
-    )
+    made = named_terms(terms, data)
+
+    def pose(links: bool | None, noise: float | str | None) -> tuple[Problem, Method | None]:
+        settled, likelihood = choose_likelihood(data, links)
+        asked = {"compromise": compromise, "pace": pace}
+        chosen = likelihood.defaults(settled) | {
+            name: value for name, value in asked.items() if value is not None
+        }
+        options = solver_options | {"compromise": _compromise(chosen["compromise"])}
+        solver = _solver(settled, likelihood, kernel, made, seed, grid, options)
+        model = Model(solver, None, Clock.named(chosen["pace"], settled), likelihood.revision(settled))
+        model.response = likelihood.response(model, settled, noise)
+        name, method = as_method(optimizer, trainable(solver))
+        default = name == "gauss-newton"
+        settings = Settings(
+            optimizer=name,
+            starts=int(starts) if starts else None if default and not has_network(solver) else 1,
+            max_iterations=int(max_iterations or (200 if default else 1000)),
+            seed=int(seed),
+            penalty=penalty,
+            strength=float(strength or 0.0),
+            strength_chosen=penalty is not None and strength is None,
+        )
+        template = model.copy().to(solver.kernel._tensor(0.0).device, torch.float64)
+        return Problem(template, settled, likelihood, settings), None if default else method
+
+    def inputs(problem: Problem, method: Method | None) -> list[object]:
+        return (
+            identity(problem, None if problem.settings.optimizer in METHODS else method) if checkpoint else []
+        )
+
+    own_terms = not all(isinstance(term, LinearTerm) for term in made)
+    problem, method = pose(False if own_terms and links is None else links, response_noise)
+    data = problem.data
+    from_start(problem.template, data)  # refuses a first wave that is no use before any file is made
+    # A fit that was begun on shares without response noise goes on as that.
+    if (
+        checkpoint
+        and not (links or response_noise)
+        and Checkpoint.belongs_to(checkpoint, *inputs(*pose(False, 0)))
+    ):
+        problem, method = pose(False, 0)
+    jobs, solver = Jobs(executor, Checkpoint(checkpoint, *inputs(problem, method))), problem.template.solver
     described = {
-        "kernel": type(given.kernel).__name__,
-        "terms": ", ".join(type(term).__name__ for term in given.terms),
+        "kernel": type(solver.kernel).__name__,
+        "terms": ", ".join(type(term).__name__ for term in solver.terms),
         "span": Scales.of(data).span,
-        "cells": given.grid.cells,
-        **asdict(settings),
+        "cells": solver.grid.cells,
+        **asdict(problem.settings),
     }
-    from_start(template, data)  # refuses a first wave that is no use before any file is made
-    own_method = None if name in METHODS else method
-    problem = Problem(template, data, likelihood, settings)
-    if checkpoint and response_noise is None:
-        # A fit that was begun without response noise goes on without it.
-        plain = replace(problem, template=Model(template.solver, clock=template.clock))
-        problem = plain if Checkpoint.belongs_to(checkpoint, *identity(plain, own_method)) else problem
-    jobs = Jobs(executor, Checkpoint(checkpoint, *identity(problem, own_method) if checkpoint else []))
     monitor = Monitor(problem.template, callbacks, described)
 
     with ExitStack() as stack:
@@ -155,14 +174,14 @@ def fit(
         try:
             problem = with_best_strength(problem, jobs)
             described["strength"] = problem.settings.strength
-            search = Search(problem, None if default else method, jobs, monitor)
+            search = Search(problem, method, jobs, monitor)
             found, profiles = scanned(search, search.run())
             jobs.checkpoint.write()
             result = _result(
                 problem, found.objective.runs, monitor, found.last["converged"], found.last["reason"]
             )
             result._profiles = profiles
-            result.warnings += likelihood.warnings(found.objective, data) + fit_warnings(found, data)
+            result.warnings += problem.likelihood.warnings(found.objective, data) + fit_warnings(found, data)
         except KeyboardInterrupt:
             runs = from_start(problem.template.copy(monitor.best), data)
             raise Interrupted(_result(problem, runs, monitor, False, "it was interrupted")) from None
@@ -187,25 +206,25 @@ def _check(
         raise InputError("strength must be a number of at least 0, and needs a penalty to go with it.")
 
 
-def _compromise(asked: float | str | None) -> float | Tensor:
+def _compromise(asked: object) -> float | Tensor:
     if asked == "fit":
         return torch.nn.Parameter(torch.tensor(FIRST_COMPROMISE, dtype=torch.float64))
     if isinstance(asked, str | bool):
         raise InputError(f"{option.compromise} must be a number above 0 and up to 1, or fit, not {asked!r}.")
-    return HALFWAY if asked is None else float(as_compromise(asked))
+    return float(as_compromise(asked))
 
 
 def _solver(
     data: Observations,
+    likelihood: Likelihood,
     kernel: Kernel | str,
-    terms: Sequence[Term | str],
+    terms: list[Term],
     seed: int,
     grid: Grid | None,
     options: dict[str, Any],
 ) -> ForwardSolver:
-    made = named_terms(terms, data)
     if grid is None:
-        grid, kinds = default_grid(data), {type(term) for term in made}
+        grid, kinds = likelihood.grid(data), {type(term) for term in terms}
         # Drift blurs by half a cell. Unless diffusion takes that up, the kernel would rise to undo it.
         grid = finer(grid) if data.grid is None and Drift in kinds and Diffusion not in kinds else grid
     if (grid.low, grid.high) != data.scale:
@@ -213,7 +232,7 @@ def _solver(
     if data.grid is None:  # steps in the data's own unit make the fit the same in any unit
         options = {"max_step": Scales.of(data).gap, **options}
     kernel = named_kernel(kernel, data, seed) if isinstance(kernel, str) else kernel
-    solver = ForwardSolver(kernel, grid, terms=made, **options)
+    solver = ForwardSolver(kernel, grid, terms=terms, **options)
     solver._refuse_if_too_large(1000, 1, " A fit solves many times over, and counts as 1,000 steps at least.")
     return solver
 
@@ -241,5 +260,6 @@ def _result(problem: Problem, runs: Runs, monitor: Monitor, converged: bool, rea
         },
         _response=runs.model.response,
         _clock=runs.model.clock,
+        _revision=runs.model.revision,
         _given=problem.template.vector(),
     )

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._messages import InputError
 from ..data.observations import Observations
+from ..dynamics.one_person import Revision
 from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
 from ..dynamics.terms import TERMS, Anchor, Term
 from ..grid import Grid
@@ -32,17 +33,31 @@ NOISE, COMPROMISE = "response.variance", "solver.compromise"  # among a model's 
 
 
 class Model(nn.Module):
-    """What is fitted: how opinions move, how they are reported (None: without error) and the pace (None: steady)."""
+    """What is fitted: how opinions move, how they are reported, the pace, and how people revise alone.
+
+    None stands for answers without error, a steady pace and no revising.
+    """
 
     def __init__(
-        self, solver: ForwardSolver, response: Response | None = None, clock: Clock | None = None
+        self,
+        solver: ForwardSolver,
+        response: Response | None = None,
+        clock: Clock | None = None,
+        revision: Revision | None = None,
     ) -> None:
         super().__init__()
-        self.solver, self.response, self.clock = solver, response, clock
+        self.solver, self.revision, self.response, self.clock = solver, revision, response, clock
+
+    @property
+    def dynamics(self) -> ForwardSolver:
+        """The solver of all that moves the density. It shares the parameters, which come first and in this order."""
+        if self.revision is None:
+            return self.solver
+        return self._solver(terms=[*self.solver.terms, self.revision], backend="torch")
 
     def forward(self, f0: Tensor, began: Tensor, elapsed: Tensor, **options: Any) -> Tensor:
         """The densities (rows, times, cells), `elapsed` (rows, times) after the table's times `began` (rows,)."""
-        return self.solver(f0, self.passed(began, elapsed), **options)
+        return self.dynamics(f0, self.passed(began, elapsed), **options)
 
     def passed(self, began: Tensor, elapsed: Tensor) -> Tensor:
         """`elapsed` on the solver's clock."""
@@ -54,10 +69,12 @@ class Model(nn.Module):
         if vector is not None:
             model.set_vector(vector)
         if changes:
-            names = ("kernel", "grid", "terms", "compromise", *SOLVER_OPTIONS)
-            parts = {name: getattr(model.solver, name) for name in names} | changes
-            model.solver = ForwardSolver(**parts).to(self.solver.kernel._tensor(0.0).device)
+            model.solver = model._solver(**changes).to(self.solver.kernel._tensor(0.0).device)
         return model
+
+    def _solver(self, **changes: Any) -> ForwardSolver:
+        names = ("kernel", "grid", "terms", "compromise", *SOLVER_OPTIONS)
+        return ForwardSolver(**{name: getattr(self.solver, name) for name in names} | changes)
 
     def fixing(self, name: str, value: float) -> "Model":
         """A copy in which that parameter is held at the value."""
@@ -97,6 +114,11 @@ def named_kernel(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         return NeuralKernel(scale=scales.span / 2, rate=scales.rate)
+
+
+def no_kernel(edges: Sequence[float]) -> Kernel:
+    """θ = 0 for good, in these bins."""
+    return PiecewiseConstantKernel(edges, [0.0] * (len(edges) - 1)).requires_grad_(False)
 
 
 def kernel_kind(kernel: Kernel) -> str:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..data.observations import Observations
+from ..dynamics.one_person import Revision
 from ..dynamics.solver import ForwardSolver
 from ..dynamics.terms import Term
 from ..kernels.base import Kernel
@@ -36,6 +37,8 @@ class Intervals:
         level: the share of such intervals that hold the true value.
         response_noise, compromise, pull: `value`, `lower` and `upper` for the SD of the error in an answer, for μ,
             and for the pull: 2μ times the mean of θ over the first wave's pairs, weighted by their squared distance.
+            Moving more than halfway overshoots, so there 1 − μ takes μ's place.
+        p_flat: the chance of the bins differing this much if θ is the same at every distance.
     """
 
     method: str
@@ -51,6 +54,7 @@ class Intervals:
     response_noise: dict[str, float] | None = None
     compromise: dict[str, float] | None = None
     pull: dict[str, float] | None = None
+    p_flat: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +66,7 @@ class Validation:
         error, ratio_to_no_change, ratio_to_past_average: None where there is nothing to divide by.
         shares: how many shares were held out.
         converged: whether every refit converged.
+        log_loss: where people are followed, the held-out nats an answer of `model`, `no_interaction` and `averaging`.
     """
 
     scheme: str
@@ -70,6 +75,7 @@ class Validation:
     ratio_to_past_average: float | None
     shares: int
     converged: bool
+    log_loss: dict[str, float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,11 +122,12 @@ class Fitted:
     likelihood: Likelihood = field(default=None, repr=False)  # type: ignore[assignment]
     _response: Response | None = field(default=None, repr=False)
     _clock: Clock | None = field(default=None, repr=False)
+    _revision: Revision | None = field(default=None, repr=False)
     _profiles: dict[str, list[list[float]]] = field(default_factory=dict, repr=False)
     _given: list[float] = field(repr=False)
 
     def __post_init__(self) -> None:
-        self.likelihood = self.likelihood or choose_likelihood(self.data)[1]
+        self.likelihood = self.likelihood or choose_likelihood(self.data, self._revision is not None)[1]
 
     @property
     def kernel(self) -> Kernel:
@@ -151,7 +158,7 @@ class Fitted:
     def pull(self) -> float:
         """For a flat θ, the rate at which a person closes the gap to the group's mean. See `Intervals`."""
         weights = self.kernel.weights(self.solver.grid).detach().cpu()
-        return 2 * self.compromise * float(weights @ self._gaps)
+        return 2 * min(self.compromise, 1 - self.compromise) * float(weights @ self._gaps)
 
     @property
     def _gaps(self) -> Tensor:
@@ -165,7 +172,7 @@ class Fitted:
 
     @property
     def _model(self) -> Model:
-        return Model(self.solver, self._response, self._clock)
+        return Model(self.solver, self._response, self._clock, self._revision)
 
     @property
     def _problem(self) -> Problem:

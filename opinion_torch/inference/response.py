@@ -107,6 +107,7 @@ class View:
         """The densities (..., rows, cells) behind these cumulative shares, from the densities of the answers."""
         if self.below is None or self.response is None:
             return guess
+        guess, shares = guess.to(self.below), shares.to(self.below)
         chances, answers = (pad(pad(x, (1, 0)), (0, 1), value=1.0).diff() for x in (self.below, shares))
         mass, back, answers = guess * self.grid.dx, chances.mT.contiguous(), answers + FLOOR
         # The iteration is slow to remove a spike, so the heap is taken out of its answer first.

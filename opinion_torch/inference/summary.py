@@ -45,7 +45,7 @@ class Summary(str):
 
 def tables(result: Fitted) -> list[pd.DataFrame]:
     """The kernel's bins, then the single numbers if there are any. Every cell is text."""
-    interval = f"{100 * (result.intervals.level if result.intervals else 0.95):g}% interval"
+    interval = interval_header(result)
     headers = (["distance", "θ", interval, "determined"], ["parameter", "value", interval])
     parts = zip(headers, (_kernel_rows(result), _parameter_rows(result)))
     return [pd.DataFrame(rows, columns=header[: len(rows[0])]) for header, rows in parts if rows]
@@ -125,11 +125,24 @@ def _parameter_rows(result: Fitted) -> list[tuple[str, ...]]:
         return [(name, _number(value)) for name, value in values.items()]
     rows = {"pull": found.pull, COMPROMISE: found.compromise, **found.parameters, NOISE: found.response_noise}
     usual = {COMPROMISE: HALFWAY, NOISE: 0}
+    return number_rows(
+        {
+            name: one
+            for name, one in rows.items()
+            if one and not one["lower"] == one["upper"] == usual.get(name)
+        }
+    )
+
+
+def number_rows(numbers: dict[str, dict[str, float]]) -> list[tuple[str, ...]]:
+    """The name, the value and the interval of each."""
     return [
-        (name, _number(one["value"]), _range(one["lower"], one["upper"]))
-        for name, one in rows.items()
-        if one and not one["lower"] == one["upper"] == usual.get(name)
+        (name, _number(one["value"]), _range(one["lower"], one["upper"])) for name, one in numbers.items()
     ]
+
+
+def interval_header(result: Fitted) -> str:
+    return f"{100 * (result.intervals.level if result.intervals else 0.95):g}% interval"
 
 
 def _distances(data: Observations, low: float, high: float) -> str:

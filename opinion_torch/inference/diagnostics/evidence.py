@@ -5,19 +5,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from ...dynamics.terms import TERMS, Anchor
-from ...kernels.piecewise import PiecewiseConstantKernel
-from ..model import Model, new_term
+from ..clock import Clock
+from ..model import Model, new_term, no_kernel
 from ..records import Fitted, Intervals, Validation
 from ..search.jobs import Jobs
 from ..uncertainty.linearised import LinearisedFit, refitted
 from .moments import Moments, fitted_shares, unexplained_moments
-from .narrowing import Narrowing, narrowing
+from .narrowing import Narrowing, narrowing, swap_test
 from .validation import cross_validate
 
 TERMS_ALONE, ANCHOR_ALONE = "terms alone", "anchor alone"
 LEVEL, ANCHOR_LEVEL = 0.05, 0.01  # of the tests of θ = 0, without and beside an anchor
 LEAST_GAIN = 0.01  # in held-out error, over that of "no change"
-# Parts of a rival's held-out error: the least that smoothing the first wave's noise can leave, and far less than that.
+LEAST_NATS = 0.001  # and in held-out log loss
+# Parts of a rival's held-out error: the least that smoothing the first wave's noise can leave, and far less.
 SMOOTHING, DECISIVE = 0.5, 0.25
 UNEXPLAINED = 0.2  # of the fall in variance, that an anchor has to leave
 WORTHWHILE, LEAST_HELP = 0.95, 0.005  # a term helps if it leaves this part of the error, and saves this much
@@ -29,8 +30,9 @@ class Evidence:
     """Held-out errors are over that of "no change", and are missing where no prediction could be tested.
 
     Attributes:
-        narrowing, beyond_anchor: the fall in variance; and what is left of it beside an anchor without a kernel.
+        narrowing, beyond_anchor: the fall in spread; and the fall in variance that an anchor alone leaves.
         anchor_p_value: for θ = 0, with an anchor in the model.
+        log_loss: as in `Validation`. Where there is one, it decides what predicts better.
     """
 
     intervals: Intervals
@@ -40,6 +42,7 @@ class Evidence:
     narrowing: Narrowing | None
     beyond_anchor: Narrowing | None
     anchor_p_value: float
+    log_loss: dict[str, float] | None = None
 
     @property
     def baseline(self) -> float:
@@ -55,7 +58,9 @@ class Evidence:
     def predicts_badly(self) -> bool:
         """A few noisy waves can predict badly under the right model, so the residuals have to be too large as well."""
         scatter = self.intervals.scatter
-        return (self.ratio or 0) > BAD_ERROR and (scatter is None or scatter > BAD_SCATTER)
+        return (
+            not self.log_loss and (self.ratio or 0) > BAD_ERROR and (scatter is None or scatter > BAD_SCATTER)
+        )
 
     @property
     def fits(self) -> bool:
@@ -72,11 +77,17 @@ class Evidence:
     @property
     def decisive(self) -> bool:
         """Whether the kernel predicts so much better than its rivals that the variance need not show it."""
-        return self.ratio is not None and self.ratio < DECISIVE * min(1.0, self.baseline, self.anchor)
+        return (
+            not self.log_loss
+            and self.ratio is not None
+            and self.ratio < DECISIVE * min(1.0, self.baseline, self.anchor)
+        )
 
     @property
     def helps(self) -> bool:
         """Whether the kernel helps to predict, or that could not be tested."""
+        if self.log_loss:
+            return self.log_loss["model"] < self.log_loss["no_interaction"] - LEAST_NATS
         return self.ratio is None or self.ratio < self.baseline - LEAST_GAIN
 
     @property
@@ -85,7 +96,7 @@ class Evidence:
 
     @property
     def halves_anchor(self) -> bool:
-        return self.ratio is not None and self.ratio < SMOOTHING * self.anchor
+        return not self.log_loss and self.ratio is not None and self.ratio < SMOOTHING * self.anchor
 
     @property
     def loses_to_anchor(self) -> bool:
@@ -94,8 +105,7 @@ class Evidence:
     @property
     def outdoes_anchor(self) -> bool:
         """Whether opinions draw together clearly more than an anchor makes them."""
-        total, left = self.narrowing, self.beyond_anchor
-        return total is not None and left is not None and left.clear and left.fall > UNEXPLAINED * total.fall
+        return self.beyond_anchor is not None and self.beyond_anchor.clear
 
     @property
     def told_from_anchor(self) -> bool:
@@ -117,38 +127,57 @@ def gather(
     result: Fitted, intervals: Intervals, validation: Validation, jobs: Jobs, suggest: bool
 ) -> Evidence:
     """Cross-validate the rivals, and with `suggest` each further term; and fit an anchor in the kernel's place."""
-    problem, ratio, alternatives = result._problem, validation.ratio_to_no_change, {}
-    settings = problem.settings
+    ratio, alternatives, panel = (
+        validation.ratio_to_no_change,
+        {},
+        result.likelihood.panel(result._model, result.data),
+    )
+    plain = _for_rivals(result)
+    problem, settings = plain._problem, result.settings
     if settings.strength_chosen:  # that strength has seen the held-out data
         settings = replace(settings, strength=0.0, strength_chosen=False)
-    rivals = {name: refitted(result, model) for name, model in _without_kernel(result, intervals.edges)}
+    rivals = {name: refitted(plain, model) for name, model in _without_kernel(plain, intervals.edges)}
     anchored = rivals.get(ANCHOR_ALONE) or rivals[TERMS_ALONE]
     # A rival's folds start from its fit to all the data and keep that fit's noise, which can only favour it.
-    models = dict(_with_terms(result) if suggest else ()) | {
-        name: _noise_held(fit) for name, fit in rivals.items()
-    }
+    models = dict(_with_terms(result) if suggest and plain is result else ())
+    models |= {name: _noise_held(fit) for name, fit in rivals.items()}
     for name, model in models.items() if ratio is not None else ():
         other = cross_validate(problem.refit(1, template=model, settings=settings), jobs, name)
         alternatives[name] = other.ratio_to_no_change or 0.0
+    in_variance = narrowing(plain.data)
+    beyond = narrowing(plain.data, fitted_shares(anchored))
+    if beyond is not None and in_variance is not None and beyond.fall <= UNEXPLAINED * in_variance.fall:
+        beyond = beyond._replace(p_value=1.0)  # a rough anchor leaves that much even of a pull from outside
     return Evidence(
         intervals=intervals,
         ratio=ratio,
         alternatives=alternatives,
         moments=unexplained_moments(result),
-        narrowing=narrowing(result.data),
-        beyond_anchor=narrowing(result.data, fitted_shares(anchored)),
-        anchor_p_value=LinearisedFit(anchored).p_value(),
+        narrowing=in_variance if panel is None else swap_test(panel, settings.seed),
+        beyond_anchor=beyond,
+        anchor_p_value=LinearisedFit(anchored).p_value() if plain is result else intervals.p_value,
+        log_loss=validation.log_loss,
     )
 
 
+def _for_rivals(result: Fitted) -> Fitted:
+    """The fit as posed under the likelihood with which rivals are tried, if that is another."""
+    data, likelihood = result.likelihood.for_rivals(result.data)
+    if likelihood is result.likelihood:
+        return result
+    posed = result._problem.template.copy(grid=likelihood.grid(data))
+    model = Model(posed.solver, None, posed.clock and Clock.of(data))
+    parts = {"_response": None, "_clock": model.clock, "_revision": None, "_given": model.vector()}
+    return replace(result, data=data, likelihood=likelihood, solver=model.solver, **parts)  # type: ignore[arg-type]
+
+
 def _without_kernel(result: Fitted, edges: list[float]) -> Iterator[tuple[str, Model]]:
-    model = result._problem.template.copy(compromise=0.5)
-    terms, nothing = list(model.solver.terms), PiecewiseConstantKernel(edges, [0.0] * (len(edges) - 1))
-    nothing.requires_grad_(False)
+    model = result._problem.template.copy(kernel=no_kernel(edges), compromise=0.5)
+    terms = list(model.solver.terms)
     if terms:
-        yield TERMS_ALONE, model.copy(kernel=nothing)
+        yield TERMS_ALONE, model
     if not any(isinstance(term, Anchor) for term in terms):
-        yield ANCHOR_ALONE, model.copy(kernel=nothing, terms=[*terms, new_term("anchor", result.data)])
+        yield ANCHOR_ALONE, model.copy(terms=[*terms, new_term("anchor", result.data)])
 
 
 def _with_terms(result: Fitted) -> Iterator[tuple[str, Model]]:

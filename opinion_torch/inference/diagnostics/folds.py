@@ -1,8 +1,9 @@
 """Holding data out: which waves a fit may see, and its error on the others."""
 
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 import torch
@@ -10,10 +11,13 @@ from torch import Tensor
 
 from ...data.observations import Observations
 from ..clock import Clock
+from ..likelihoods.following import Panel, model_losses
 from ..likelihoods.runs import from_start, from_waves, has_next
+from ..model import no_kernel
 from ..search.jobs import Jobs
 from ..search.problem import Problem
-from ..search.starts import Search
+from ..search.starts import Found, Search
+from .averaging import averaging_loss
 
 FOLDS, LONG_SERIES = 4, 6
 STRENGTHS = (0.0, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
@@ -28,20 +32,21 @@ class Fold(NamedTuple):
 
 
 class Errors(TypedDict):
-    """Sums of squared errors over `count` held-out cumulative shares."""
+    """Sums of squared errors over `count` held-out cumulative shares; and of people's log losses and weights."""
 
     model: float
     no_change: float
     past_average: float
     count: int
     converged: bool
+    log_losses: NotRequired[dict[str, float]]
 
 
-def split(data: Observations) -> tuple[str, list[Fold]]:
+def split(data: Observations, count: int = FOLDS) -> tuple[str, list[Fold]]:
     """The name of the scheme and its folds. There are none if the data is too little."""
     changing = data._changing
     if len(changing) >= FOLDS and data.waves.double().median() < LONG_SERIES:
-        parts = [changing[fold::FOLDS] for fold in range(FOLDS)]
+        parts = [changing[fold::count] for fold in range(count)]
         rests = [[index for index in changing if index not in part] for part in parts]
         keep = data.keep_populations
         folds = [Fold(keep(rest), keep(part), None) for rest, part in zip(rests, parts)]
@@ -49,7 +54,7 @@ def split(data: Observations) -> tuple[str, list[Fold]]:
     # Late means the last third of the times, once there is some change to learn from.
     times = data.times[data.times > data.start[:, None]].unique()
     late = times[max(1, len(times) - max(1, round((len(times) + 1) / 3))) :].numpy()
-    blocks = [block for block in np.array_split(late, FOLDS) if len(block)]
+    blocks = [block for block in np.array_split(late, count) if len(block)]
     folds = [fold_after(data, block[0], block[-1]) for block in blocks]
     folds = [fold for fold in folds if fold.origins is not None and fold.origins.any()]
     return "later waves" if folds else "none", folds
@@ -78,8 +83,32 @@ def held_out_errors(problem: Problem, fold: Fold) -> Errors:
         guesses = (runs.predict(), runs.first[:, None], runs.average[:, None])
     model, no_change, past_average = (float((guess - target).square().nansum()) for guess in guesses)
     count, converged = int(target.isfinite().sum()), found.last["converged"]
-    return Errors(
+    errors = Errors(
         model=model, no_change=no_change, past_average=past_average, count=count, converged=converged
+    )
+    if (panel := problem.likelihood.panel(found.model, fold.test)) is not None:
+        errors["log_losses"] = _log_losses(replace(problem, data=fold.train), found, panel, fold.origins)
+    return errors
+
+
+def _log_losses(problem: Problem, found: Found, test: Panel, origins: Tensor | None) -> dict[str, float]:
+    """Fits with and without a kernel both have local optima, so each also starts from the other."""
+    if origins is not None:
+        test = test._replace(scored=test.scored * origins.roll(1, dims=1).to(test.scored)[test.group, None])
+    model, solver = found.model, found.model.solver
+    without = model.copy(kernel=no_kernel([0, solver.grid.dx]), compromise=0.5)
+    alone = Search(problem.refit(1, template=without, settings=replace(problem.settings, strength=0.0))).run()
+    if alone.last["loss"] < found.last["loss"]:
+        other = alone.model.copy(kernel=deepcopy(solver.kernel), compromise=deepcopy(solver.compromise))
+        again = Search(problem.refit(1, template=other)).run()
+        model = again.model if again.last["loss"] < found.last["loss"] else model
+    with torch.no_grad():
+        losses = [float(model_losses(each, test).sum()) for each in (model, alone.model)]
+    averaging = averaging_loss(problem.likelihood.panel(model, problem.data) or test, test)
+    return dict(
+        zip(
+            ("model", "no_interaction", "averaging", "weight"), (*losses, averaging, float(test.scored.sum()))
+        )
     )
 
 
@@ -91,6 +120,12 @@ def with_best_strength(problem: Problem, jobs: Jobs) -> Problem:
     trials = [
         problem.refit(1, settings=replace(settings, strength=s, strength_chosen=False)) for s in STRENGTHS
     ]
-    calls = [partial(held_out_errors, trial, fold) for fold in split(problem.data)[1] for trial in trials]
-    errors = np.reshape([job["model"] for job in jobs.map("strength", calls)], (-1, len(STRENGTHS)))
+    calls = [
+        partial(held_out_errors, trial, fold)
+        for fold in split(problem.data, problem.likelihood.folds)[1]
+        for trial in trials
+    ]
+    errors = np.reshape(
+        [job.get("log_losses", job)["model"] for job in jobs.map("strength", calls)], (-1, len(STRENGTHS))
+    )
     return replace(problem, settings=replace(settings, strength=STRENGTHS[int(errors.sum(0).argmin())]))

@@ -29,20 +29,23 @@ def validate(result: Fitted, *, after: float | None = None, executor: Executor |
         if not (later.numel() and ((data.times <= after) & (data.times > data.start[:, None])).any()):
             raise InputError(f"after={after:g} must leave two waves to fit and a later one to predict.")
         held_out = "later waves", [fold_after(data, float(later.min()), float(later.max()))]
-    return cross_validate(result._problem.refit(starts=2), Jobs(executor), "validation", held_out)
+    return cross_validate(result._problem.for_folds(), Jobs(executor), "validation", held_out)
 
 
 def cross_validate(
     problem: Problem, jobs: Jobs, name: str, held_out: tuple[str, list[Fold]] | None = None
 ) -> Validation:
     """On the scheme and folds in `held_out`, by default those that suit the data."""
-    scheme, folds = held_out or split(problem.data)
+    scheme, folds = held_out or split(problem.data, problem.likelihood.folds)
     errors = list(jobs.map(f"{name} fold", [partial(held_out_errors, problem, fold) for fold in folds]))
     model, count = sum(job["model"] for job in errors), sum(job["count"] for job in errors)
 
     def over(baseline: float) -> float | None:
         return model / baseline if baseline > 1e-24 * count else None
 
+    sums = [job["log_losses"] for job in errors if "log_losses" in job]
+    weight = sum(part["weight"] for part in sums)
+    names = ("model", "no_interaction", "averaging")
     return Validation(
         scheme=scheme,
         error=over(count),
@@ -50,4 +53,5 @@ def cross_validate(
         ratio_to_past_average=over(sum(job["past_average"] for job in errors)),
         shares=count,
         converged=all(job["converged"] for job in errors),
+        log_loss={name: sum(part[name] for part in sums) / weight for name in names} if weight else None,
     )

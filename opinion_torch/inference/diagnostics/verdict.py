@@ -9,12 +9,13 @@ from ..records import Fitted, Intervals, ModelCheck, Validation
 from ..search.jobs import Jobs
 from ..uncertainty.intervals import intervals
 from ..uncertainty.valleys import refitted_at
-from .evidence import ANCHOR_ALONE, BAD_SCATTER, TERMS_ALONE, Evidence, gather
+from .evidence import ANCHOR_ALONE, BAD_SCATTER, LEVEL, TERMS_ALONE, Evidence, gather
 from .validation import validate
 
 KNOWN_NOISE = (
     0.5  # of the range thought possible; a wider interval for the noise's variance estimates nothing
 )
+FAINT = 1 / 3
 NOTABLE_HEAP = 0.03
 ANCHOR = "a pull toward one outside position"
 
@@ -43,6 +44,7 @@ def reach_verdict(
     evidence = gather(result, found, held, jobs, suggest)
     parts = (
         _on_the_kernel(evidence, held),
+        _on_the_shape(result, evidence),
         _on_the_anchor(evidence),
         _on_the_model(evidence),
         _on_noise(result, found),
@@ -73,7 +75,9 @@ def verdict(evidence: Evidence) -> str:
             "Opinions draw together as if by interaction, but there is too little data to test a prediction."
         )
     if evidence.interaction:
-        reason = "opinions draw together, and the kernel helps to predict held-out polls"
+        reason = "opinions draw together, and the kernel helps to predict held-out " + (
+            "answers" if evidence.log_loss else "polls"
+        )
         otherwise = "the kernel predicts held-out polls far better than its rivals"
         return f"There is evidence of interaction: {reason if evidence.draws_together else otherwise}."
     if evidence.draws_together and not evidence.told_from_anchor:
@@ -85,7 +89,9 @@ def verdict(evidence: Evidence) -> str:
         reason = "noise alone could give a kernel this large"
     elif not evidence.helps:
         rival = "the extra terms alone" if TERMS_ALONE in evidence.alternatives else "assuming no change"
-        reason = f"the kernel predicts no better than {rival}"
+        reason = (
+            f"the kernel predicts no better than {'the model without it' if evidence.log_loss else rival}"
+        )
     elif evidence.decisive:
         reason = f"it cannot be told apart from {ANCHOR}"
     elif evidence.narrowing is None:
@@ -104,7 +110,14 @@ def _on_the_kernel(evidence: Evidence, held: Validation) -> Iterator[str]:
             f"On held-out shares ({held.shares:,}, from {held.scheme}) the error is {ratio:.2f} "
             f'times that of "no change" and {to_average:.2f} times that of "past average". Below 1 is better.'
         )
-    if TERMS_ALONE in evidence.alternatives:
+    if losses := evidence.log_loss:
+        own, alone, averaging = (losses[name] for name in ("model", "no_interaction", "averaging"))
+        yield (
+            f"People's held-out answers have a log loss of {own:.3f} with the kernel and {alone:.3f} without. "
+            f'"Averaging", a regression on the others\' mean, has {averaging:.3f}'
+            + (", so it predicts better than this model." if averaging < own else ". Lower is better.")
+        )
+    elif TERMS_ALONE in evidence.alternatives:
         better = "better" if evidence.helps else "no better"
         yield f'The terms alone give {evidence.baseline:.2f} of "no change", and with the kernel it is {better}.'
     if not evidence.above_zero:
@@ -113,11 +126,31 @@ def _on_the_kernel(evidence: Evidence, held: Validation) -> Iterator[str]:
     if trend is not None and not evidence.moments.growth:
         change = f"{'falls' if trend.fall > 0 else 'rises'} by {abs(trend.fall):.0%} over the series"
         if trend.clear:
-            yield f"The variance of the answers {change} ({_p(trend.p_value)})."
+            yield f"The {trend.measure} {change} ({_p(trend.p_value)})."
         else:
-            yield f"The variance of the answers {change}, which is no clear narrowing."
+            yield f"The {trend.measure} {change}, which is no clear narrowing."
     if evidence.fits and evidence.above_zero and not (evidence.draws_together or evidence.decisive):
         yield "The fitted kernel is above zero, but it may only smooth noise or stand in for other causes."
+
+
+def _on_the_shape(result: Fitted, evidence: Evidence) -> Iterator[str]:
+    found, axis = evidence.intervals, result.data.axis
+    if not (evidence.fits and evidence.above_zero and (evidence.interaction or evidence.draws_together)):
+        return
+    places = [axis.describe_distance(edge) if axis else f"{edge:.3g}" for edge in found.edges]
+    felt = [k for k, lower in enumerate(found.lower) if lower > 0]
+    for k in range(1, len(found.values)):
+        faint = [upper < FAINT * max(found.lower[:k]) for upper in found.upper[k:]]
+        if faint[0] and all(small or lower == 0 for small, lower in zip(faint, found.lower[k:])):
+            yield f"Influence ends, or nearly, at a distance of {places[k]}: there θ is under a third of its peak."
+            return
+    reach = (
+        f"It reaches beyond a distance of {places[felt[-1]]}, and shows" if felt and felt[-1] else "It shows"
+    )
+    if found.p_flat is not None and found.p_flat > LEVEL:
+        yield f"θ is flat as far as the data can tell: its ups and downs are within noise. {reach} no clear end."
+    else:
+        yield f"θ varies with distance. {reach} no clear end."
 
 
 def _on_the_anchor(evidence: Evidence) -> Iterator[str]:

@@ -37,7 +37,7 @@ def grid_warnings(result: Fitted, limits: Intervals) -> list[str]:
     grid = finer(result.solver.grid)
     model = result._model.copy(grid=grid, max_work=16 * result.solver.max_work)
     shift = np.abs(
-        refitted(result, model).kernel.averages(limits.edges).detach().cpu().numpy() - limits.values
+        refitted(result, model, steps=3).kernel.averages(limits.edges).detach().cpu().numpy() - limits.values
     )
     height = np.max(limits.values, where=limits.determined, initial=SLOWEST / Scales.of(result.data).horizon)
     moved = limits.determined & (
@@ -108,7 +108,7 @@ def _at_ceiling(found: Found, data: Observations) -> str:
 def _other_minima(found: Found, data: Observations) -> str:
     """Starts that ended elsewhere, with a loss that is worse by less than noise would explain."""
     objective, ended = found.objective, [descent for descent in found.starts if descent["converged"]]
-    if len(ended) < 2:
+    if len(ended) < 2 or found.model.revision is not None:  # a log loss has no zero to measure from
         return ""
     ended.sort(key=lambda descent: descent["loss"])
     equal = [run for run in ended if run["loss"] <= ended[0]["loss"] * (1 + 2 / objective.count) + EXACT]

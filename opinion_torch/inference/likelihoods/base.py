@@ -9,9 +9,13 @@ from torch import Tensor
 
 from ..._messages import InputError
 from ...data.observations import Observations
+from ...dynamics.compromise import HALFWAY
+from ...dynamics.one_person import Revision
+from ...grid import Grid
 from ..model import Model
 from ..response import Response
-from .densities import answer_moments, completed
+from .densities import answer_moments, completed, default_grid
+from .following import Panel
 from .multinomial import wave_sizes
 from .objective import Objective, Weights
 from .runs import Runs, resets_to_average, training_runs
@@ -35,6 +39,7 @@ class Account:
         counted: whether known sample sizes give the errors their unit.
         at_least_one: whether they cannot truly vary by less than that unit.
         tests: whether the test of θ = 0 has to pass under it, and not only the intervals.
+        design_effect: how many times more the estimates vary, at least, than independent errors would make them.
         false_information: (columns, columns), the part of slopesᵀ·slopes that is only noise in the slopes.
     """
 
@@ -45,6 +50,7 @@ class Account:
     counted: bool = False
     at_least_one: bool = False
     tests: bool = True
+    design_effect: float = 1.0
     false_information: np.ndarray | float = 0.0
 
     @classmethod
@@ -66,16 +72,43 @@ class Likelihood:
     Attributes:
         agreeing_starts: how many starts must end at the best loss for the search to stop.
         reweighs: whether the weights depend on the fit, so that the search alternates with `reweighed`.
+        least_squares: whether the loss is a sum of squares, whose Jacobian is cheap and gives its curvature.
+        has_valleys: whether θ trades so freely against the noise and μ that a fit has to walk along them.
+        precision: multiplies the search's tolerance, which is relative to the loss.
+        folds: into which populations are split, for cross-validation.
     """
 
     agreeing_starts: ClassVar[int] = 3
     reweighs: ClassVar[bool] = False
+    least_squares: ClassVar[bool] = True
+    has_valleys: ClassVar[bool] = True
+    precision: ClassVar[float] = 1.0
+    folds: ClassVar[int] = 4
 
     @staticmethod
     def suits(data: Observations) -> bool:
         raise NotImplementedError
 
-    def response(self, model: Model, data: Observations, asked: object) -> Response | None:
+    def defaults(self, data: Observations) -> dict[str, object]:
+        """For the options `compromise` and `pace`."""
+        return {"compromise": HALFWAY, "pace": "steady"}
+
+    def grid(self, data: Observations) -> Grid:
+        return default_grid(data)
+
+    def revision(self, data: Observations) -> Revision | None:
+        """How people revise alone, at the values that a fit starts from, if the data can show that."""
+        return None
+
+    def panel(self, model: Model, data: Observations) -> Panel | None:
+        """The people who are followed, for the checks and plots that need them."""
+        return None
+
+    def for_rivals(self, data: Observations) -> "tuple[Observations, Likelihood]":
+        """The data and the likelihood with which other explanations are tried."""
+        return data, self
+
+    def response(self, model: Model | None, data: Observations, asked: object) -> Response | None:
         """How answers err: as `asked` ("fit" or an SD), or by default as far as this data can tell."""
         if asked not in (None, "fit"):
             return Response.given(asked, data.scale[1] - data.scale[0])
@@ -86,7 +119,7 @@ class Likelihood:
         )
         if variance < 1e-12 * (data.scale[1] - data.scale[0]) ** 2:  # everyone gives one answer
             return None
-        if asked == "fit" or self.shows_noise(model, data):
+        if asked == "fit" or (model is not None and self.shows_noise(model, data)):
             return Response(MOST_NOISE * variance / 8, MOST_NOISE * variance, fitted=True)
         return Response(0.0, USUAL_NOISE * variance)
 

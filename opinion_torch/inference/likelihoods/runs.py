@@ -95,7 +95,7 @@ class Runs:
 
     def linearize(self, extra_weights: Tensor | None = None, in_first: bool = False) -> Linear:
         """Derivatives in the parameters and then along `extra_weights`; and in `first`, if asked and not `exact`."""
-        solver, response = self.model.solver, self.model.response
+        solver, response = self.model.dynamics, self.model.response
         with torch.no_grad():
             view, count, moves = self._view(response), 0, None
             if in_first and not self.exact:
@@ -134,7 +134,7 @@ class Runs:
     @torch.no_grad()
     def opinions(self) -> Tensor:
         """(rows, cells), the densities of opinion at the start."""
-        return self._opinions(self._view(self.model.response))[0]
+        return self._opinions(self._view(self.model.response))[0].cpu()
 
     def _predict(self, response: Response | None) -> Tensor:
         view = self._view(response)

@@ -102,6 +102,8 @@ def identity(problem: Problem, own_method: Method | None) -> list[object]:
     parts += [*model.state_dict().values(), [parameter.requires_grad for parameter in model.parameters()]]
     if kernel_kind(solver.kernel) == "custom":  # it may hold numbers that are not in its state
         parts += [f"{weight:.6g}" for weight in solver.kernel.weights(solver.grid).tolist()]
+    if model.revision is not None and (people := data.people):
+        parts += [people.population, people.values, people.weights]
     if not isinstance(solver.compromise, Tensor) and solver.compromise != HALFWAY:
         parts.append(solver.compromise)
     if own := solver._equation(

@@ -28,7 +28,7 @@ class Loss:
     strength: float = 0.0
 
     def residuals(self) -> Tensor:
-        residuals = self.objective.residuals()
+        residuals = self.objective.residuals().cpu()
         return torch.cat([residuals, self._roughness(), residuals.norm() * self._restraint()])
 
     def value(self) -> Tensor:
@@ -36,6 +36,7 @@ class Loss:
 
     def jacobian(self) -> Tensor:
         (residuals, slopes), parameters = self.objective.linearize(), trainable(self.objective.runs.model)
+        residuals, slopes = residuals.cpu(), slopes.cpu()
         with torch.enable_grad():
             restraint = self._restraint()
             roughness, own = (

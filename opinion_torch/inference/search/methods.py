@@ -8,9 +8,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..._messages import InputError
+from ...dynamics.one_person import Revision
 from ...dynamics.solver import ForwardSolver
 from ...optim.gauss_newton import GaussNewton
 from ...optim.projected import AdaptiveProjectedGradient
+from ...optim.quasi_newton import QuasiNewton
 from ..clock import Clock
 from ..response import Response
 from .parameters import Groups
@@ -20,8 +22,16 @@ OptimizerLike = str | Optimizer | Callable[[list[Tensor]], Optimizer]
 
 
 def gauss_newton(groups: Groups, tolerance: float = 1e-8) -> GaussNewton:
-    keys = ("params", "lower", "upper", "scale")
-    return GaussNewton([{key: group[key] for key in keys} for group in groups], tolerance=tolerance)
+    return GaussNewton(_plain(groups), tolerance=tolerance)
+
+
+def quasi_newton(groups: Groups, tolerance: float) -> QuasiNewton:
+    """A log loss is far from zero at its least, and damping is relative to it, so there is less of that."""
+    return QuasiNewton(_plain(groups), tolerance=tolerance, damping=1e-3)
+
+
+def _plain(groups: Groups) -> Groups:
+    return [{key: group[key] for key in ("params", "lower", "upper", "scale")} for group in groups]
 
 
 def _projected(groups: Groups, spectral: bool) -> Optimizer:
@@ -90,7 +100,9 @@ def _rebuild(kind: Callable[[Groups], Optimizer], recipe: Groups, groups: Groups
     ]
     # The user's instance cannot know of the parameters that the fit adds, so they get its first group's settings.
     added = [
-        group["params"][0] for group in groups if isinstance(group["owner"], ForwardSolver | Response | Clock)
+        group["params"][0]
+        for group in groups
+        if isinstance(group["owner"], ForwardSolver | Response | Clock | Revision)
     ]
     return _with_bounds(kind(rebuilt + ([recipe[0] | {"params": added}] if added else [])), groups)
 

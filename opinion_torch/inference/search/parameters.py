@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ...dynamics.one_person import Revision
 from ...dynamics.solver import ForwardSolver
 from ...dynamics.terms import Term
 from ..clock import FASTEST, Clock
@@ -17,6 +18,7 @@ from ..scales import Scales
 LARGEST_EXPONENT = 50.0  # the bound on a parameter without a unit
 # Shares cannot tell μ from 1 − μ, and have no derivative in it at ½. Below 0.05 a move is far less than a cell.
 COMPROMISES = (0.05, 0.5)
+MOST_FOLLOWED = 0.8  # people's own moves can show more than ½; near 1, a meeting is a redraw by another name
 
 Groups = list[dict[str, Any]]
 
@@ -28,7 +30,7 @@ def parameter_groups(model: Model, scales: Scales) -> Groups:
         owner_path, _, name = path.rpartition(".")
         owner = model.get_submodule(owner_path)
         if parameter.requires_grad:
-            limits = _limits(owner, name, scales)
+            limits = _limits(model, owner, name, scales)
             groups.append(
                 {"params": [parameter], "path": path, "name": name, "owner": owner, **limits._asdict()}
             )
@@ -45,14 +47,17 @@ class Limits(NamedTuple):
     scale: float
 
 
-def _limits(owner: nn.Module, name: str, scales: Scales) -> Limits:
+def _limits(model: Model, owner: nn.Module, name: str, scales: Scales) -> Limits:
     signed, units = name not in getattr(owner, "nonnegative", ()), getattr(owner, "_units", {}).get(name)
     if isinstance(owner, Response):
         return Limits("size", False, 0.0, *owner.bounds(name))
     if isinstance(owner, Clock):
         return Limits("size", False, 0.0, FASTEST, 1.0)
     if isinstance(owner, ForwardSolver):
-        return Limits("position", False, *COMPROMISES, (COMPROMISES[1] - COMPROMISES[0]) / 2)
+        low, high = COMPROMISES[0], COMPROMISES[1] if model.revision is None else MOST_FOLLOWED
+        return Limits("position", False, low, high, (high - low) / 2)
+    if isinstance(owner, Revision) and units == (0, 1):
+        return Limits("size", signed, -scales.span / 2 if signed else 0.0, scales.span / 2, scales.span / 10)
     if units is None:
         return Limits("unknown", signed, -math.inf if signed else 0.0, math.inf, 1.0)
     if signed and units == (0, 1):

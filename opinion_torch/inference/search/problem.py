@@ -38,3 +38,7 @@ class Problem:
             old, optimizer="gauss-newton", starts=min(starts, old.starts or starts), max_iterations=limit
         )
         return replace(self, settings=new, **changes)
+
+    def for_folds(self) -> Self:
+        """With two starts, or one where each is dear."""
+        return self.refit(starts=2 if self.likelihood.least_squares else 1)

@@ -30,7 +30,7 @@ Profiles = dict[
 def scanned(search: Search, found: Found) -> tuple[Found, Profiles]:
     """The fit in the best hollow, and the profile of each of the two that is fitted."""
     profiles = {}
-    for name in (NOISE, COMPROMISE):
+    for name in (NOISE, COMPROMISE) if search.problem.likelihood.has_valleys else ():
         if not (found.model.fits(name) and found.last["converged"]):
             continue
         values, chi_squares, vectors = _walk(search, found, name)

@@ -13,7 +13,7 @@ from ..scales import Scales
 from .descent import EXACT, Descent, Step, descend
 from .jobs import Jobs
 from .loss import Loss
-from .methods import Method, gauss_newton
+from .methods import Method, gauss_newton, quasi_newton
 from .parameters import parameter_groups, starting_point
 from .problem import Problem
 
@@ -49,8 +49,14 @@ class Search:
     def tolerance(self) -> float:
         """A network has no one best set of weights to close in on; it only creeps."""
         model = self.problem.template
-        noisy = model.response is not None and not model.response.exact
-        return NETWORK if has_network(model.solver) else NOISY if noisy else FINE
+        noisy = model.revision is not None or not (model.response is None or model.response.exact)
+        return (
+            NETWORK
+            if has_network(model.solver)
+            else NOISY * self.problem.likelihood.precision
+            if noisy
+            else FINE
+        )
 
     def run(self) -> Found:
         problem, model = self.problem, self.problem.template.copy()
@@ -110,7 +116,12 @@ class Search:
         early, warm_up = elapsed <= scales.horizon / 4, None
         if self.method is None and index % 4 != 3 and (early & (elapsed > 0)).sum(1).max() >= 3:
             warm_up = Loss(problem.likelihood.objective(model, data.keep_waves(early)), scales)
-        return self._descend(objective, f"start {index + 1}", max(ROUGH, self.tolerance), warm_up)
+        return self._descend(
+            objective,
+            f"start {index + 1}",
+            max(ROUGH * problem.likelihood.precision**0.5, self.tolerance),
+            warm_up,
+        )
 
     def _loss(self, objective: Objective) -> Loss:
         settings = self.problem.settings
@@ -119,7 +130,9 @@ class Search:
     def _descend(
         self, objective: Objective, stage: str, tolerance: float, warm_up: Loss | None = None
     ) -> Descent:
-        method = self.method or partial(gauss_newton, tolerance=tolerance)
+        method = self.method or partial(
+            gauss_newton if self.problem.likelihood.least_squares else quasi_newton, tolerance=tolerance
+        )
         report, limit = partial(self.report, stage), self.problem.settings.max_iterations
         return descend(self._loss(objective), method, limit, report, self.jobs.checkpoint, stage, warm_up)
 

@@ -143,6 +143,7 @@ def find_intervals(
         response_noise=noise_limits(result, variance),
         compromise=compromise,
         pull=pull,
+        p_flat=local.p_flat(seen),
     )
     return found, doubts
 
@@ -168,7 +169,7 @@ def _single_numbers(local: LinearisedFit) -> dict[str, int]:
             names[path] = columns[0]
         elif part == "clock":
             names |= {f"pace of step {step}": column for step, column in enumerate(columns, 2)}
-        elif part == "response" or group["params"][0].ndim or has_free_weights(owner):
+        elif part in ("response", "revision") or group["params"][0].ndim or has_free_weights(owner):
             continue
         elif owner is solver.kernel:
             names[group["name"]] = columns[0]

@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+from scipy import stats
 
 from ...kernels.piecewise import bin_weights
 from ..likelihoods.base import Account
@@ -63,9 +64,9 @@ class LinearisedFit:
             np.eye(len(columns)) if wanted is None else wanted,
         )
         left = account.residuals + slopes @ (quadratic.minimum()[0] - point)
-        return quadratic, estimate_scatter(
-            left, slopes, account.seen, account.groups, account.at_least_one, wanted
-        )
+        scatter = estimate_scatter(left, slopes, account.seen, account.groups, account.at_least_one, wanted)
+        least = account.design_effect * scatter.ratio if account.design_effect > 1 else 0
+        return quadratic, scatter._replace(factor=np.maximum(scatter.factor, least))
 
     def limits(self, wanted: list[int], free: list[int], level: float) -> np.ndarray:
         """(2, wanted), in the user's units, while the columns `free` vary. They hold the estimate."""
@@ -81,8 +82,10 @@ class LinearisedFit:
     def pull_limits(self, level: float) -> np.ndarray:
         """(2,). Near the fit the pull is linear in the bins and in μ."""
         result, columns, slopes = self.result, self.bin_columns, np.zeros(len(self.scale))
-        slopes[self.bins] = 2 * result.compromise * (self.weights @ result._gaps).numpy()
-        slopes[self.columns_of(COMPROMISE)] = result.pull / result.compromise
+        slopes[self.bins] = (
+            2 * min(result.compromise, 1 - result.compromise) * (self.weights @ result._gaps).numpy()
+        )
+        slopes[self.columns_of(COMPROMISE)] = result.pull / (result.compromise - (result.compromise > 0.5))
         weights, ends = (slopes * self.scale / self.scales.rate)[columns], [result.pull]
         for account in self.accounts:
             quadratic, scatter = self.quadratic(account, columns, weights[:, None])
@@ -90,11 +93,26 @@ class LinearisedFit:
             ends += [result.pull + (end - weights @ self.point[columns]) * self.scales.rate for end in found]
         return np.array([max(min(ends), 0.0), max(ends)])
 
+    def p_flat(self, seen: np.ndarray) -> float:
+        """The chance of the bins in `seen` differing this much if θ is the same in all of them."""
+        same, found = np.flatnonzero(seen), [float(seen.sum() < 2)]
+        for account in self.accounts if seen.sum() > 1 else ():
+            quadratic, scatter = self.quadratic(account, self.bin_columns)
+            rise = (quadratic.tied(same).minimum()[1] - quadratic.minimum()[1]) / np.median(
+                scatter.factor[same]
+            )
+            found.append(float(stats.f.sf(rise / (len(same) - 1), len(same) - 1, scatter.degrees)))
+        return max(found)
+
     def p_value(self) -> float:
         """The chance of this much improvement over θ = 0 from noise alone, under the least favourable account."""
         bins, found = len(self.bins), []
         # Without a kernel μ explains nothing, and without terms either, nor do the pace and the response noise.
-        held = self.columns_of(COMPROMISE) if self.columns_of("solver.terms.") else self.idle
+        held = (
+            self.columns_of(COMPROMISE)
+            if self.columns_of("solver.terms.") + self.columns_of("revision.")
+            else self.idle
+        )
         for account in self.accounts:
             if account.tests:
                 quadratic, scatter = self.quadratic(account, [c for c in self.bin_columns if c not in held])
@@ -104,15 +122,18 @@ class LinearisedFit:
         return max(found)
 
 
-def refitted(result: Fitted, model: Model) -> Fitted:
-    """The same data under another model, fitted from its present values."""
-    found = Search(result._problem.refit(starts=1, template=model)).run()
+def refitted(result: Fitted, model: Model, steps: int | None = None) -> Fitted:
+    """The same data under another model, fitted from its present values; or only `steps` steps of the last stage."""
+    problem = result._problem.refit(starts=1, template=model)
+    short = replace(problem, settings=replace(problem.settings, max_iterations=steps or 1))
+    found = Search(short).resume(model.vector()) if steps and model.vector() else Search(problem).run()
     initial, parts = initial_densities(found.objective.runs, result.data), found.model
     return replace(
         result,
         solver=parts.solver,
         _response=parts.response,
         _clock=parts.clock,
+        _revision=parts.revision,
         initial=initial,
         _given=model.vector(),
     )

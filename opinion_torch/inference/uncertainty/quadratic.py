@@ -65,6 +65,14 @@ class Quadratic:
         matrix = np.vstack([np.pad(self.matrix, ((0, 0), (0, 1))), stiffness * np.r_[weights, -1]])
         return Quadratic(matrix, np.r_[self.target, 0], np.r_[self.lower, -FAR], np.r_[self.upper, np.inf])
 
+    def tied(self, same: np.ndarray) -> "Quadratic":
+        """With one entry in place of all of these."""
+        matrix, lower, upper = (
+            np.delete(part, same[1:], axis=-1) for part in (self.matrix, self.lower, self.upper)
+        )
+        matrix[:, same[0]] = self.matrix[:, same].sum(1)
+        return Quadratic(matrix, self.target, lower, upper)
+
     def profile(self, index: int, rise: float) -> tuple[float, float]:
         """The values of one entry at which χ², minimised over the others, is within `rise` of its least."""
         x, least = self.minimum()

@@ -15,8 +15,9 @@ from .linearised import USUAL_LEVEL, LinearisedFit, refitted
 
 NEAR = 0.05  # of a parameter's range: within this, one linearisation serves
 PLAUSIBLE = 6.0  # χ² over the least; more than 3.84, because a hollow may lie between two points of the walk
-# A bin trades against the noise if that widens its interval this many times, to over this part of the kernel's height.
-WIDENED, WIDE = 1.5, 1 / 3
+# A bin trades against the noise if that widens its interval this many times, to over this part of the kernel's
+# height and this many meetings in the whole series.
+WIDENED, WIDE, FEW_MEETINGS = 1.5, 0.2, 0.75
 
 
 def other_fits(result: Fitted, local: LinearisedFit) -> list[LinearisedFit]:
@@ -24,7 +25,9 @@ def other_fits(result: Fitted, local: LinearisedFit) -> list[LinearisedFit]:
     model, response, others = result._model, result._response, []
     if response is not None:
         own, ends = response.variance.item(), [response.most.item()]
-        if model.fits(NOISE):
+        if model.fits(NOISE) and not result.likelihood.has_valleys:
+            ends = [own]
+        elif model.fits(NOISE):
             ends = [value for value, rise in result._profiles.get(NOISE, []) if rise <= PLAUSIBLE]
             ends += local.limits(local.columns_of(NOISE), local.bin_columns, USUAL_LEVEL).ravel().tolist()
         far = {end for end in (min(ends), max(ends)) if abs(end - own) > NEAR * response.most.item()}
@@ -34,7 +37,9 @@ def other_fits(result: Fitted, local: LinearisedFit) -> list[LinearisedFit]:
         others += [
             refitted_at(result, COMPROMISE, end) for end in ends if abs(end - result.compromise) > NEAR / 2
         ]
-    if is_approximate(result):  # the cells blur opinion a little, which the fit takes for one of the two
+    if (
+        is_approximate(result) and result.likelihood.has_valleys
+    ):  # the cells blur opinion a little, which the fit takes for one of the two
         solver = model.copy(grid=finer(result.solver.grid), max_work=16 * result.solver.max_work).solver
         others.append(replace(result, solver=solver, initial=regrid(result.initial, solver.grid)))
     return [LinearisedFit(other, most_accounts=1) for other in others]
@@ -73,7 +78,7 @@ def trades_against_noise(local: LinearisedFit, margin: np.ndarray, height: float
     alone = np.abs(
         local.limits(local.bins, known, USUAL_LEVEL) - (local.point * local.scale)[local.bins]
     ).max(0)
-    return (margin > WIDENED * alone) & (margin > max(WIDE * height, 1 / local.scales.horizon))
+    return (margin > WIDENED * alone) & (margin > max(WIDE * height, FEW_MEETINGS / local.scales.horizon))
 
 
 def noise_limits(result: Fitted, variance: dict[str, float] | None) -> dict[str, float]:

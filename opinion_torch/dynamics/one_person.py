@@ -1,0 +1,110 @@
+"""One person in the mean field is a Markov chain, whose rates Q also carry the density: df/dt = f·Q(f).
+
+From x they meet someone at y at the rate 2θ(|x − y|)·f(y), and land on x + μ(y − x).
+"""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._tensors import largest
+from ..grid import Grid
+from .compromise import landing
+from .terms import Term
+
+FEWEST_STEPS, MOST_DECAY = 2, 0.7  # RK4 steps between two waves; step × rate, at which it errs by 0.3%
+
+
+class Rates(NamedTuple):
+    """Q = Σ_j share_j · meetings[j] + alone + redraws · (1 ⊗ share − I), for the share of people in each cell.
+
+    Attributes:
+        meetings: (cells, cells × cells), the generator for meeting people who are all in one cell.
+        alone: (groups, cells, cells), the generator of all that does not depend on the others.
+        redraws: the rate at which a person takes on the opinion of a random other.
+    """
+
+    meetings: Tensor
+    alone: Tensor
+    redraws: Tensor
+
+    def steps(self, span: float) -> int:
+        """How many RK4 steps that long a time needs."""
+        cells = len(self.meetings)
+        leaving = (-self.meetings[:, :: cells + 1], -self.alone.diagonal(dim1=1, dim2=2), self.redraws)
+        return max(FEWEST_STEPS, math.ceil(span * sum(map(largest, leaving)) / MOST_DECAY))
+
+
+def meeting_rates(weights: Tensor, compromise: Tensor) -> Tensor:
+    """`Rates.meetings` from the kernel's grid weights. Neighbours count too: they may swap cells."""
+    cell = torch.arange(len(weights), device=weights.device)
+    own, other = cell[None], cell[:, None]
+    near, far, chance = landing(own, other, compromise)
+    here, chance = torch.eye(len(cell), dtype=weights.dtype, device=weights.device), chance[..., None]
+    moves = (1 - chance) * here[near] + chance * here[far] - here
+    return (2 * weights[(own - other).abs()][..., None] * moves).flatten(1)
+
+
+def transitions(rates: Rates, share: Tensor, others: Tensor, span: Tensor, steps: int) -> Tensor:
+    """(groups, cells, cells), the chance of going from each cell to each in the time `span` (groups,).
+
+    `share` (groups, cells) is where the group starts. A person's own part of it lies at no distance and moves
+    nobody, so the rest counts `others` (groups,) times as much: N / (N − 1) among N people.
+    """
+    stay = torch.eye(share.shape[1], dtype=share.dtype, device=share.device)
+    step = (span / steps)[:, None, None]
+    # Redraws are meetings too, with the compromise 1.
+    meetings = rates.meetings + rates.redraws * (stay[:, None] - stay).flatten(1)
+    start, alone = (others[:, None] * share)[:, None] * step, rates.alone * step
+
+    def change(chances: Tensor) -> Tensor:
+        generator = ((start @ chances)[:, 0] @ meetings).reshape(chances.shape)
+        return chances @ (generator + alone)
+
+    chances = stay.expand(len(share), -1, -1)
+    for _ in range(steps):
+        k1 = change(chances)
+        k2 = change(chances.add(k1, alpha=0.5))
+        k3 = change(chances.add(k2, alpha=0.5))
+        k4 = change(chances + k3)
+        chances = chances.add((k1 + k4).add(k2 + k3, alpha=2), alpha=1 / 6)
+    return chances
+
+
+def generator_of(bands: Tensor, source: Tensor, dx: float) -> Tensor:
+    """(groups, cells, cells), for the terms that add bands·f + source to df/dt."""
+    hops = torch.diag(bands[1]) + torch.diag(bands[0, 1:], 1) + torch.diag(bands[2, :-1], -1)
+    return hops + dx * source[:, None]
+
+
+class Revision(Term):
+    """People also change their minds alone. Without that, one odd move would have no chance at all.
+
+    Attributes:
+        rate, spread, shift: of jumps with a normal size. The end cells take the tails.
+        redraws: the rate of taking on a random other's opinion, which leaves the density as it is.
+    """
+
+    nonnegative = ("rate", "spread", "redraws")
+    _units: ClassVar = {"rate": (-1, 0), "spread": (0, 1), "shift": (0, 1), "redraws": (-1, 0)}
+    NARROWEST: ClassVar = 0.03  # of the scale; most of a narrower jump would stay within its cell
+
+    def __init__(self, rate: float, spread: float) -> None:
+        super().__init__()
+        self.rate, self.spread, self.shift, self.redraws = (
+            nn.Parameter(torch.tensor(value, dtype=torch.float64)) for value in (rate, spread, 0.0, rate / 4)
+        )
+
+    def jumps(self, grid: Grid) -> Tensor:
+        """(cells, cells), their generator."""
+        gaps = (grid.edges[1:-1] - grid.centers[:, None]).to(self.rate)
+        sd = (self.spread.square() + (self.NARROWEST * (grid.high - grid.low)) ** 2).sqrt()
+        below = nn.functional.pad(
+            nn.functional.pad(torch.special.ndtr((gaps - self.shift) / sd), (1, 0)), (0, 1), value=1.0
+        )
+        return self.rate * (below.diff() - torch.eye(grid.cells).to(below))
+
+    def forward(self, density: Tensor, time: Tensor, grid: Grid) -> Tensor:
+        return density @ self.jumps(grid).to(density)

@@ -1,0 +1,199 @@
+"""The chance of each person's next answer, from a hidden Markov filter whose field is the group's beliefs."""
+
+import math
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, softplus
+
+from ..._messages import InputError, option
+from ...data.observations import Observations
+from ...dynamics.compromise import as_compromise
+from ...dynamics.one_person import Rates, generator_of, meeting_rates, transitions
+from ...dynamics.terms import LinearTerm, add_up
+from ...grid import Grid
+from ..model import Model
+from ..response import Response
+from .densities import answer_edges
+
+CELLS = 20  # about; answers on a fine scale are told apart to this many steps
+BLOCK = 64  # people of one group in a row of the tensors, so that groups of any sizes waste little
+STRAY = 1e-6  # the chance of an answer that nothing explains
+# Where a group starts: a normal law, with this much of an even one mixed in, and with the variance of this
+# many people from all groups. From about OWN_FORM people on, the group's own form takes over.
+EVEN, POOLED, OWN_FORM = 0.05, 5, 50
+
+
+def answer_steps(data: Observations) -> Tensor:
+    """The edges of the steps in which answers are told apart: the table's own, unless it has finer answers."""
+    edges, people = answer_edges(data)[0], data.people
+    if people is not None:
+        middles = ((edges[1:] + edges[:-1]) / 2)[people.answers]
+        if not ((people.values - middles).abs() > 1e-9 * (edges[-1] - edges[0])).any():
+            return edges
+    return Grid(*data.scale, CELLS).edges
+
+
+class Panel(NamedTuple):
+    """The people in blocks of one group each. Entries that stand for nobody have no answers and no weight.
+
+    Attributes:
+        edges: of the steps of the answers.
+        group: (blocks,), the population.
+        answers: (blocks, people, waves), the step, or -1.
+        scored: (blocks, people, waves), the weight of each answer but a person's first, with a mean of 1.
+        present: (blocks, people, waves), a person's share of their group, from their first answer to their last.
+        times: (groups, waves), the last one repeated where a group has fewer.
+    """
+
+    edges: Tensor
+    group: Tensor
+    answers: Tensor
+    scored: Tensor
+    present: Tensor
+    times: Tensor
+
+    @classmethod
+    def of(cls, data: Observations, edges: Tensor) -> Self:
+        people = data.people
+        if people is None:
+            raise InputError(
+                f"Following people needs to know who is who. Read the table with {option.person} or {option.waves}."
+            )
+        given = people.answers >= 0
+        steps = torch.bucketize(people.values.nan_to_num(0.0), edges[1:-1].contiguous()).where(given, -1)
+        so_far, to_come = given.cumsum(1), given.flip(1).cumsum(1).flip(1)
+        scored = people.weights * (so_far > 1)
+        latest = (given * torch.arange(given.shape[1])).cummax(1).values
+        present = people.weights.gather(1, latest) * (to_come > 0)
+        totals = torch.zeros_like(data.times).index_add(0, people.population, present)
+        present = present / totals[people.population].clamp(min=1e-300)
+
+        sizes = people.population.bincount(minlength=len(data.times))
+        width, order = min(BLOCK, int(sizes.max())), people.population.argsort(stable=True)
+        blocks = (sizes + width - 1) // width
+        offsets = (width * (blocks.cumsum(0) - blocks) - (sizes.cumsum(0) - sizes)).repeat_interleave(sizes)
+
+        def blocked(values: Tensor, nobody: float) -> Tensor:
+            padded = values.new_full((int(blocks.sum()) * width, values.shape[1]), nobody)
+            padded[torch.arange(len(order)) + offsets] = values[order]
+            return padded.unflatten(0, (-1, width))
+
+        scored = scored * (scored > 0).sum() / scored.sum().clamp(min=1e-300)
+        times = data.times.nan_to_num(-math.inf).cummax(1).values
+        group = torch.arange(len(sizes)).repeat_interleave(blocks)
+        return cls(edges, group, blocked(steps, -1), blocked(scored, 0), blocked(present, 0), times)
+
+    def to(self, like: Tensor) -> "Panel":
+        return Panel(*(part.to(like) if part.is_floating_point() else part.to(like.device) for part in self))
+
+    def total(self, values: Tensor, wave: int) -> Tensor:
+        """(blocks, people, k) to (groups, k): the mean over those who are present."""
+        sums = (self.present[:, None, :, wave] @ values)[:, 0]
+        return sums.new_zeros(len(self.times), sums.shape[1]).index_add(0, self.group, sums)
+
+    def sizes(self, wave: int) -> Tensor:
+        """(groups,), the effective number of people who are present."""
+        return 1 / self.total(self.present[..., wave, None], wave)[:, 0].clamp(min=1e-12)
+
+    def middles(self) -> Tensor:
+        """(blocks, people, waves), the middle of each answer's step. It means nothing where there is no answer."""
+        return ((self.edges[1:] + self.edges[:-1]) / 2)[self.answers]
+
+
+class Parts(NamedTuple):
+    """All that the filter needs of a model.
+
+    Attributes:
+        resets: (cells, cells), the part of `rates.alone` whose base is the group's mean so far; as a rate.
+        errors: (steps + 1, cells), the chance of each answer from each cell, and then ones for no answer.
+        start: (groups, cells), where each group is thought to be before its first answers.
+        spans: (groups, waves − 1), the time between waves on the model's clock.
+    """
+
+    rates: Rates
+    resets: Tensor
+    errors: Tensor
+    start: Tensor
+    spans: Tensor
+
+
+def parts_of(model: Model, panel: Panel, more_weights: Tensor | float = 0.0) -> Parts:
+    """`more_weights` are added to the kernel's grid weights."""
+    solver, grid, response = model.solver, model.solver.grid, model.response or Response()
+    weights = solver.kernel.weights(grid) + more_weights
+    if own := solver._own_terms():
+        raise InputError(
+            f"{type(own[0]).__name__} says how the density changes, but not who moves where, so people cannot be "
+            f"followed under it. Give {option('links', False)}."
+        )
+    nowhere = weights.new_zeros(1, grid.cells)
+    alone, resets = torch.diag(nowhere[0])[None], nowhere.sum()
+    if terms := [term for term in solver.terms if isinstance(term, LinearTerm)]:
+        alone = generator_of(*add_up(terms, grid, nowhere), grid.dx)
+        resets = -alone[0, 0].sum()  # what leaves with nowhere to go
+    redraws = nowhere.sum()
+    if model.revision is not None:
+        alone, redraws = alone + model.revision.jumps(grid).to(weights), model.revision.redraws.to(weights)
+    rates = Rates(meeting_rates(weights, as_compromise(solver.compromise, weights)), alone, redraws)
+
+    errors = response(grid, panel.edges).to(weights).diff().T
+    errors = pad((1 - STRAY) * errors + STRAY / len(errors), (0, 0, 0, 1), value=1.0)
+    spans = model.passed(panel.times[:, 0], panel.times - panel.times[:, :1]).to(weights).diff()
+    return Parts(rates, resets, errors, _start(panel, grid, response.variance.to(weights)), spans)
+
+
+def _start(panel: Panel, grid: Grid, noise: Tensor) -> Tensor:
+    """The answers' variance less the noise's, or regression to the mean would pass for influence."""
+    first, sizes = panel.middles()[..., :1], panel.sizes(0)[:, None]
+    mean = panel.total(first, 0)
+    squares = sizes * (panel.total(first.square(), 0) - mean.square())
+    variance = (squares + POOLED * squares.sum() / (sizes - 1).sum().clamp(min=1)) / (sizes - 1 + POOLED)
+    variance = grid.dx**2 * (0.25 + softplus((variance - noise) / grid.dx**2))
+    normal = torch.softmax(-(grid.centers.to(mean) - mean).square() / (2 * variance), -1)
+    return (1 - EVEN) * normal + EVEN / grid.cells
+
+
+def step_counts(parts: Parts, max_step: float | None) -> list[int]:
+    """For each step between waves."""
+    spans = parts.spans.detach().amax(0).tolist()
+    return [max(parts.rates.steps(span), math.ceil(span / (max_step or math.inf) - 1e-9)) for span in spans]
+
+
+def predictions(parts: Parts, panel: Panel, steps: list[int]) -> list[Tensor]:
+    """For each wave after the first, (blocks, people, cells): where each person is thought to be before they answer."""
+
+    def answered(belief: Tensor, wave: int) -> Tensor:
+        joint = belief * parts.errors[panel.answers[..., wave]]
+        return joint / joint.sum(-1, keepdim=True)
+
+    sizes = panel.sizes(0)[:, None]
+    own_form = panel.total(answered(parts.start[panel.group, None], 0), 0)
+    belief = ((OWN_FORM * parts.start + sizes * own_form) / (OWN_FORM + sizes))[panel.group, None]
+    found, shares = [], []
+    for wave, count in enumerate(steps):
+        belief, size = answered(belief, wave), panel.sizes(wave)
+        shares.append(panel.total(belief, wave))
+        rates = parts.rates._replace(
+            alone=parts.rates.alone + parts.resets * torch.stack(shares).mean(0)[:, None]
+        )
+        others = size / (size - 1).clamp(min=0.5)
+        chances = transitions(rates, shares[-1], others, parts.spans[:, wave], count)
+        found.append(belief := (belief @ chances[panel.group]).clamp(min=0))
+    return found
+
+
+def log_losses(parts: Parts, panel: Panel, steps: list[int]) -> Tensor:
+    """(blocks, people, waves − 1): minus the log of each answer's chance given all earlier ones, times its weight."""
+    found = enumerate(predictions(parts, panel, steps), 1)
+    chances = torch.stack(
+        [(belief * parts.errors[panel.answers[..., wave]]).sum(-1) for wave, belief in found], -1
+    )
+    return -panel.scored[..., 1:] * chances.log()
+
+
+def model_losses(model: Model, panel: Panel) -> Tensor:
+    """`log_losses` under the model as it is."""
+    parts = parts_of(model, panel)
+    return log_losses(parts, panel, step_counts(parts, model.solver.max_step))
