@@ -16,6 +16,7 @@ EXPERIMENTS = {
     "12 of 12": (12, 12, 0),
     "60 of 5": (60, 5, 0),
 }
+PERFECT = {"model": -np.inf, "no_interaction": 0.0, "averaging": 0.0}
 
 
 def kernel(gaps):
@@ -78,7 +79,7 @@ def claimed(data):
         method="", edges=[0, 1], determined=[False], parameters={}, scatter=None, p_value=0, **zeros
     )
     untested = dict.fromkeys(("error", "ratio_to_no_change", "ratio_to_past_average"))
-    rough.validation = ot.Validation(scheme="none", shares=0, converged=True, **untested)
+    rough.validation = ot.Validation(scheme="none", shares=0, converged=True, log_loss=PERFECT, **untested)
     return ot.check_model(rough).interaction and ot.check_model(ot.fit(data)).interaction
 
 

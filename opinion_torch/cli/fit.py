@@ -13,8 +13,22 @@ import opinion_torch as ot
 from .._messages import InputError
 from .display import progress_bar
 from .lists import number_or_fit, numbers
-from .running import CHECKPOINT, REPORT, executor_for, run_folder
+from .running import CHECKPOINT, REPORT, arm_folders, executor_for, run_folder
 from .table_options import with_table
+
+# The options that `analyze` takes as they are.
+PASSED_ON = (
+    "pace",
+    "links",
+    "penalty",
+    "strength",
+    "optimizer",
+    "starts",
+    "max_iterations",
+    "seed",
+    "bootstrap",
+    "resample",
+)
 
 
 def _option(panel: str, metavar: str | None, text: str, *names: str, **settings: Any) -> Any:
@@ -23,7 +37,7 @@ def _option(panel: str, metavar: str | None, text: str, *names: str, **settings:
 
 @with_table
 def fit(
-    data: "ot.Observations",
+    data: "ot.Observations | dict[str, ot.Observations]",
     context: typer.Context,
     file: Path,
     kernel: Annotated[str, _option("Model", "KIND", "The form of θ: bins, bound, power or neural.")] = "bins",
@@ -35,10 +49,27 @@ def fit(
         str | None, _option("Model", "fit|SD", "The error in each answer. By default fitted if it can be.")
     ] = None,
     compromise: Annotated[
-        str | None, _option("Model", "fit|MU", "The fraction of the gap that each moves. By default 0.5.")
+        str | None,
+        _option(
+            "Model",
+            "fit|MU",
+            "The fraction of the gap that each moves. By default fitted for people, else 0.5.",
+        ),
     ] = None,
     pace: Annotated[
         str | None, _option("Model", "steady|free", "free: each step between waves has its own speed.")
+    ] = None,
+    links: Annotated[
+        bool | None,
+        _option(
+            "Model",
+            None,
+            "Follow each person. By default yes, if the table says who is who.",
+            show_default=False,
+        ),
+    ] = None,
+    compare: Annotated[
+        str | None, _option("Model", "COL", "Fit each value of this column, and compare their pulls.")
     ] = None,
     penalty: Annotated[str | None, _option("Model", "smooth|tv", "Penalise jumps between bins.")] = None,
     strength: Annotated[
@@ -72,51 +103,66 @@ def fit(
     """Fit the kernel to a survey table, and say how far to trust it. Writes report.html and result.json."""
     from ..inference.model import named_kernel
 
-    print(*data.notes, sep="\n", flush=True)
-    model = named_kernel(kernel, data, seed, None if edges is None else numbers(edges, "--edges"))
-    folder, interrupted = run_folder(out, file.stem, resume, overwrite), False
+    arms = data if isinstance(data, dict) else {"": data}
+    print(*dict.fromkeys(note for arm in arms.values() for note in arm.notes), sep="\n", flush=True)
+    options: dict[str, Any] = {
+        "kernel": named_kernel(
+            kernel, next(iter(arms.values())), seed, None if edges is None else numbers(edges, "--edges")
+        ),
+        "terms": [name.strip().lower() for name in terms.split(",")] if terms else [],
+        "response_noise": number_or_fit(response_noise, "--response-noise"),
+        "compromise": number_or_fit(compromise, "--compromise"),
+        "grid": None if cells is None else ot.Grid(*next(iter(arms.values())).scale, cells),
+        **{name: context.params[name] for name in PASSED_ON},
+    }
+    top = run_folder(out, file.stem, resume, overwrite)
+    folders = dict(zip(arms, arm_folders(top, list(arms), resume, overwrite))) if compare else {"": top}
+    results = {}
     try:
-        with executor_for(jobs, scheduler) as executor, progress_bar() as bar, warnings.catch_warnings():
+        with executor_for(jobs, scheduler) as executor:
+            for name, folder in folders.items():
+                title = f"Interaction kernel of {file.name}" + (f", {compare} {name}" if compare else "")
+                results[name] = _run(arms[name], folder, title, context, top, executor=executor, **options)
+    except InputError:
+        for folder in (
+            () if resume else folders.values()
+        ):  # so that the corrected command may use the same folder
+            (folder / CHECKPOINT).unlink(missing_ok=True)
+        for folder in dict.fromkeys([*folders.values(), top]) if out is None else ():
+            if folder.exists() and not any(folder.iterdir()):
+                folder.rmdir()
+        raise
+    if compare:
+        comparison = ot.compare(results)
+        comparison.save(top, overwrite=True)
+        ot.write_report(comparison, top / REPORT, title=f"{file.name}, compared by {compare}", overwrite=True)
+        print(f"\n{comparison}\nReport: {top / REPORT}")
+    for folder in folders.values():
+        (folder / CHECKPOINT).unlink()
+
+
+def _run(
+    data: "ot.Observations", folder: Path, title: str, context: typer.Context, top: Path, **options: Any
+) -> "ot.FitResult":
+    """Analyze, save and print one table or arm. Ctrl-C saves the best so far and exits."""
+    interrupted, again = False, context.params["resume"] or context.params["overwrite"]
+    try:
+        with progress_bar() as bar, warnings.catch_warnings():
             warnings.simplefilter("ignore", ot.FitWarning)  # the summary shows them
-            result = ot.analyze(
-                data,
-                model,
-                terms=[name.strip().lower() for name in terms.split(",")] if terms else [],
-                response_noise=number_or_fit(response_noise, "--response-noise"),
-                compromise=number_or_fit(compromise, "--compromise"),
-                pace=pace,
-                penalty=penalty,
-                strength=strength,
-                grid=None if cells is None else ot.Grid(*data.scale, cells),
-                optimizer=optimizer,
-                starts=starts,
-                max_iterations=max_iterations,
-                seed=seed,
-                bootstrap=bootstrap,
-                resample=resample,
-                executor=executor,
-                checkpoint=folder / CHECKPOINT,
-                # A resumed fit reports its steps again from the first.
-                callbacks=[bar, ot.TensorBoardLogger(folder, purge_step=0 if resume or overwrite else None)],
-            )
+            # A resumed fit reports its steps again from the first.
+            logger = ot.TensorBoardLogger(folder, purge_step=0 if again else None)
+            result = ot.analyze(data, checkpoint=folder / CHECKPOINT, callbacks=[bar, logger], **options)
     except ot.Interrupted as stop:
         result, interrupted = stop.result, True
-    except InputError:
-        if not resume:  # so that the corrected command may use the same folder
-            (folder / CHECKPOINT).unlink(missing_ok=True)
-        if out is None and not any(folder.iterdir()):
-            folder.rmdir()
-        raise
-
     result.provenance["command"] = _command(context)
     result.save(folder, overwrite=True)
-    ot.write_report(result, folder / REPORT, title=f"Interaction kernel of {file.name}", overwrite=True)
-    print(f"\n{result}")
+    ot.write_report(result, folder / REPORT, title=title, overwrite=True)
+    print(f"\n{title}\n{result}" if folder != top else f"\n{result}")
     print(f"Report: {folder / REPORT}")
     if interrupted:
-        print(f"Stopped. To go on, repeat the command with: --out {shlex.quote(str(folder))} --resume")
+        print(f"Stopped. To go on, repeat the command with: --out {shlex.quote(str(top))} --resume")
         raise typer.Exit(130)
-    (folder / CHECKPOINT).unlink()
+    return result
 
 
 def _command(context: typer.Context) -> str:

@@ -1,6 +1,7 @@
 """Where a fit's work runs and where its output goes."""
 
 import multiprocessing
+import re
 import signal
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
@@ -57,3 +58,11 @@ def run_folder(out: Path | None, name: str, resume: bool, overwrite: bool) -> Pa
             f"The run in {out} is finished, so there is nothing to resume. To fit anew, pass --overwrite."
         )
     return out
+
+
+def arm_folders(top: Path, names: list[str], resume: bool, overwrite: bool) -> list[Path]:
+    """One in `top` for each arm, named after it as far as every file system allows."""
+    plain = [re.sub(r"[^\w-]+", "-", name).strip("-")[:40] or "arm" for name in names]
+    clash = len({name.casefold() for name in plain}) < len(plain)
+    plain = [f"{number}-{name}" if clash else name for number, name in enumerate(plain, 1)]
+    return [run_folder(top / name, name, resume, overwrite) for name in plain]

@@ -29,18 +29,32 @@ def simulate(
     compromise: Annotated[
         float, typer.Option(metavar="MU", help="The fraction of the gap that each moves.")
     ] = 0.5,
+    panel: Annotated[
+        bool,
+        typer.Option(
+            "--panel", help="Groups of --size people who all answer each wave, a row for each answer."
+        ),
+    ] = False,
+    control: Annotated[
+        int,
+        typer.Option(min=0, max=10_000, help="With --panel, this many more groups in which nobody meets."),
+    ] = 0,
     seed: Annotated[int, typer.Option(min=0, help="For the populations and the polls.")] = 0,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Make a simulated survey, with answers from 0 to 10, from a known kernel."""
-    from ..simulation.example import example_table
+    from ..simulation.example import example_panel, example_table
 
     if out is not None and out.exists() and not overwrite:
         raise InputError(f"{out} already exists. Choose another --out, or pass --overwrite.")
     kernel = ot.PiecewiseConstantKernel(numbers(edges, "--edges"), numbers(values, "--values"))
-    table = example_table(kernel, populations, waves, size, agents, seed, compromise, response_noise).to_csv(
-        index=False, lineterminator="\n"
-    )
+    if (control and not panel) or (panel and (agents or size < 2)):
+        raise InputError("--control needs --panel, and --panel a --size of at least 2 and no --agents.")
+    if panel:
+        frame = example_panel(kernel, populations, control, waves, size, seed, compromise, response_noise)
+    else:
+        frame = example_table(kernel, populations, waves, size, agents, seed, compromise, response_noise)
+    table = frame.to_csv(index=False, lineterminator="\n")
     if out is None:
         sys.stdout.write(table)
     else:

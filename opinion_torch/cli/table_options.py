@@ -91,14 +91,19 @@ def load_table(
 def with_table(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the arguments FILE... and the table options, in place of its first parameter.
 
-    That parameter receives the `Observations`. A parameter named `file`, if there is one, receives the first path.
+    That parameter receives the `Observations`, or one for each arm if the command has `compare` and it is given.
+    A parameter named `file`, if there is one, receives the first path.
     """
     table = inspect.signature(load_table).parameters
     own = dict(list(inspect.signature(command).parameters.items())[1:])
 
     @functools.wraps(command)
     def run(**values: Any) -> None:
-        data = load_table(**{name: values[name] for name in table})
+        options = {name: values[name] for name in table}
+        if values.get("compare") is None:
+            data: Any = load_table(**options)
+        else:
+            data = ot.read_arms(options.pop("file"), values["compare"], **options)
         values["file"] = values["file"][0]
         command(data, **{name: values[name] for name in own})
 

@@ -1,6 +1,7 @@
 """Plots of a fit. Each draws into `ax`, or into a new pyplot figure, and returns the axes."""
 
 import math
+from itertools import cycle
 from typing import Any
 
 import matplotlib.dates
@@ -13,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from .._messages import InputError
+from ..comparison import Comparison
 from ..data.observations import Observations
 from ..forecast import answer_labels
 from ..inference.diagnostics.evidence import ANCHOR_ALONE, TERMS_ALONE
@@ -25,6 +27,7 @@ from ..inference.summary import time_unit
 from ..kernels.base import Kernel
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8a8a8a"  # of Okabe and Ito's colour-blind-safe set
+ARM_COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 SIZE = (5.2, 3.7)
 
 
@@ -45,12 +48,19 @@ def draw_kernel(
     ax.set(
         xlim=(0, reach), xlabel="distance between opinions (points of the scale)", ylabel=f"θ (per {unit})"
     )
-    _legend(ax)
+    legend_above(ax)
 
 
-def plot_kernel(result: FitResult, ax: Axes | None = None, *, truth: Kernel | None = None) -> Axes:
-    """θ against distance, with its band and undetermined ranges if the result has intervals."""
-    ax, limits, edges = _axes(ax), result.intervals, report_edges(result.kernel, result.data)
+def plot_kernel(
+    result: FitResult | Comparison, ax: Axes | None = None, *, truth: Kernel | None = None
+) -> Axes:
+    """θ against distance, with its band and undetermined ranges if the result has intervals.
+
+    For a `Comparison`, each arm's θ and band.
+    """
+    if isinstance(result, Comparison):
+        return _plot_kernels(result, opened(ax), truth)
+    ax, limits, edges = opened(ax), result.intervals, report_edges(result.kernel, result.data)
     draw_kernel(ax, result.kernel, edges[-1], truth, time_unit(result.data))
     if result.data.axis is not None:
         ax.set_xlabel(f"distance ({result.data.axis.distance_unit})")
@@ -78,14 +88,46 @@ def plot_kernel(result: FitResult, ax: Axes | None = None, *, truth: Kernel | No
             label = None if count else "not determined"
             ax.axvspan(edges[k], edges[k + 1], fc="0.88", ec="0.7", hatch="//", lw=0, zorder=0, label=label)
         ax.set_ylim(-0.02 * top, top)
-        _legend(ax)
+        legend_above(ax)
     return ax
+
+
+@torch.no_grad()
+def _plot_kernels(comparison: Comparison, ax: Axes, truth: Kernel | None) -> Axes:
+    top = 0.0
+    for (name, result), colour in zip(comparison.results.items(), cycle(ARM_COLOURS)):
+        limits, edges = result.intervals, report_edges(result.kernel, result.data)
+        r = (np.arange(1000) + 0.5) * edges[-1] / 1000
+        ax.plot(r, result.kernel(r).cpu(), color=colour, lw=2, label=_text(name))
+        if limits is not None:
+            known = [upper for upper, determined in zip(limits.upper, limits.determined) if determined]
+            top = max(top, *known, *limits.lower, float(np.median(limits.values)))
+            band = np.minimum(limits.upper, 1e6 * (top or 1))
+            ax.stairs(band, edges, baseline=limits.lower, fill=True, color=colour, alpha=0.18, lw=0)
+    if truth is not None:
+        ax.plot(r, truth(r).cpu(), color="0.2", ls="--", label="true")
+    unit = result.data.axis.distance_unit if result.data.axis else "points of the scale"
+    ax.set(xlim=(0, edges[-1]), ylim=(-0.02 * top, 1.15 * top or 1.0), xlabel=f"distance ({unit})")
+    ax.set_ylabel(f"θ (per {time_unit(result.data)})")
+    legend_above(ax)
+    return ax
+
+
+def draw_pulls(comparison: Comparison, ax: Axes) -> Axes:
+    """Each arm's pull with its interval."""
+    for place, (pull, colour) in enumerate(zip(comparison.pull.values(), cycle(ARM_COLOURS))):
+        arms = [[pull["value"] - pull["lower"]], [min(pull["upper"] - pull["value"], 1e6)]]
+        ax.errorbar([pull["value"]], [place], xerr=arms, fmt="o", color=colour, capsize=4, clip_on=False)
+    ax.set_yticks(range(len(comparison.pull)), map(_text, comparison.pull))
+    unit = time_unit(next(iter(comparison.results.values())).data)
+    ax.set(xlim=(0, None), ylim=(len(comparison.pull) - 0.5, -0.5), xlabel=f"pull (per {unit})")
+    return opened(ax)
 
 
 @torch.no_grad()
 def plot_fit(result: FitResult, ax: Axes | None = None, *, population: str | None = None) -> Axes:
     """One population's shares over time; or, for many, each observed change against the fitted one."""
-    ax, data = _axes(ax), result.data
+    ax, data = opened(ax), result.data
     runs = training_runs(result._model, data)
     stepwise = runs.target.shape[1] == 1 and len(runs.first) > len(data.populations)
     fitted = runs.predict()
@@ -108,7 +150,7 @@ def plot_fit(result: FitResult, ax: Axes | None = None, *, population: str | Non
         ax.set_xlabel(
             f"fitted change since the {'previous wave' if stepwise else 'start'} (percentage points)"
         )
-        _legend(ax)
+        legend_above(ax)
         return ax
 
     row = _row(data, population)
@@ -130,7 +172,7 @@ def plot_fit(result: FitResult, ax: Axes | None = None, *, population: str | Non
 @torch.no_grad()
 def plot_density(result: FitResult, ax: Axes | None = None, *, population: str | None = None) -> Axes:
     """The fitted density of opinion (without response noise) over time, for one population or averaged over all."""
-    ax, data, grid = _axes(ax), result.data, result.solver.grid
+    ax, data, grid = opened(ax), result.data, result.solver.grid
     rows = list(range(len(data.populations))) if population is None else [_row(data, population)]
     times, density = _run(result, rows)
     mesh = ax.pcolormesh(
@@ -157,7 +199,7 @@ def plot_validation(result: FitResult, ax: Axes | None = None) -> Axes:
     held = result.validation
     if held is None or held.ratio_to_no_change is None:
         raise InputError("The result has no held-out error to plot. It takes `analyze`, and enough waves.")
-    ax, bars = _axes(ax), {"this model": held.ratio_to_no_change, "no change": 1.0}
+    ax, bars = opened(ax), {"this model": held.ratio_to_no_change, "no change": 1.0}
     if held.ratio_to_past_average:
         bars["past average"] = held.ratio_to_no_change / held.ratio_to_past_average
     baselines = len(bars) - 1
@@ -180,7 +222,7 @@ def plot_forecast(
     result: FitResult, forecast: pd.DataFrame, ax: Axes | None = None, *, population: str | None = None
 ) -> Axes:
     """Each answer's past shares, then `result.forecast(...)` with its bands. By default for the first population."""
-    ax, data = _axes(ax), result.data
+    ax, data = opened(ax), result.data
     row = _row(data, population)
     count, labels = int(data.waves[row]), answer_labels(data, row)
     waves = _dates(data, data.times[row, :count])
@@ -201,7 +243,8 @@ def plot_forecast(
     return ax
 
 
-def _axes(ax: Axes | None) -> Axes:
+def opened(ax: Axes | None) -> Axes:
+    """`ax`, or new axes of pyplot's, without the top and right lines."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -210,7 +253,7 @@ def _axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def _legend(ax: Axes) -> None:
+def legend_above(ax: Axes) -> None:
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),

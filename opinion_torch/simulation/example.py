@@ -1,4 +1,4 @@
-"""A simulated survey on a scale from 0 to 10, from a known kernel."""
+"""A simulated survey or experiment on a scale from 0 to 10, from a known kernel."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,9 @@ from torch import Tensor
 from ..dynamics.solver import ForwardSolver
 from ..grid import Grid
 from ..inference.likelihoods.densities import answer_shares
+from ..inference.response import Response
 from ..kernels.piecewise import PiecewiseConstantKernel
+from .agents import simulate_agents
 from .surveys import simulate_survey
 
 GRID = Grid(-0.5, 10.5, 176)
@@ -49,3 +51,31 @@ def example_table(
         (f"simulated {p + 1}", time, answer, count) for (p, time, answer), count in np.ndenumerate(counts)
     ]
     return pd.DataFrame(rows, columns=["population", "time", "answer", "count"])
+
+
+def example_panel(
+    kernel: PiecewiseConstantKernel,
+    groups: int,
+    control: int,
+    waves: int,
+    size: int,
+    seed: int,
+    compromise: float,
+    response_noise: float,
+) -> pd.DataFrame:
+    """Answers to one decimal, with the columns arm, population, person, time and answer. Controls never meet."""
+    Response.given(response_noise, GRID.high - GRID.low)
+    rng, rows = np.random.default_rng([seed, 3]), []
+    for group, density in enumerate(two_camps(groups + control, seed)):
+        start = np.interp(rng.random(size), GRID.cdf(density, GRID.edges), GRID.edges).clip(0, 10)
+        times = np.arange(waves) * (group < groups)
+        opinions = simulate_agents(
+            kernel, start, times, compromise=compromise, seed=int(rng.integers(2**62))
+        ).numpy()
+        answers = (opinions + rng.normal(0, response_noise, opinions.shape)).clip(0, 10).round(1)
+        arm = "social" if group < groups else "control"
+        rows += [
+            (arm, f"simulated {group + 1}", group * size + person + 1, time, answer)
+            for (person, time), answer in np.ndenumerate(answers.T)
+        ]
+    return pd.DataFrame(rows, columns=["arm", "population", "person", "time", "answer"])

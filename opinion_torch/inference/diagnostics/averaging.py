@@ -56,21 +56,25 @@ class Moves(NamedTuple):
         return Moves(*(part[kept] for part in self))
 
 
-def averaging_loss(train: Panel, test: Panel) -> float:
-    """The summed log loss of `test`'s scored answers, after a fit to those of `train`."""
+def averaging_loss(train: Panel, test: Panel, anchored: bool = False) -> float:
+    """The summed log loss of `test`'s scored answers, after a fit to those of `train`.
+
+    If `anchored`, people move toward one fitted position, and not toward the others.
+    """
     edges = ((train.edges - train.edges[0]) / (train.edges[-1] - train.edges[0])).cpu()
     known, new, total = Moves.of(train), Moves.of(test), 0.0
     for first in (True, False):
         alike = (known.wave == 1) == first
-        fitted = _fit(known.where(alike) if alike.any() else known, edges)
-        total += float(_loss(fitted, new.where((new.wave == 1) == first), edges))
+        fitted = _fit(known.where(alike) if alike.any() else known, edges, anchored)
+        total += float(_loss(fitted, new.where((new.wave == 1) == first), edges, anchored))
     return total
 
 
-def _loss(values: Tensor, moves: Moves, edges: Tensor) -> Tensor:
+def _loss(values: Tensor, moves: Moves, edges: Tensor, anchored: bool) -> Tensor:
     stay, stay_slope, redraw, fraction, shift, wide, narrow_sd, wide_sd, sd_slope = values
     middles = (edges[1:] + edges[:-1]) / 2
-    gap = moves.others @ middles - middles[moves.before]
+    goal, shift = (0.5 + shift, 0 * shift) if anchored else (moves.others @ middles, shift)
+    gap = goal - middles[moves.before]
     ends = pad(pad(edges[1:-1], (1, 0), value=-1e3), (0, 1), value=1e3)  # the end answers take the tails
     errors = torch.stack([ends[moves.after], ends[moves.after + 1]]) - (
         middles[moves.before] + fraction * gap + shift
@@ -86,13 +90,13 @@ def _loss(values: Tensor, moves: Moves, edges: Tensor) -> Tensor:
     return -(moves.weights * (chance + STRAY / len(middles)).log()).sum()
 
 
-def _fit(moves: Moves, edges: Tensor) -> Tensor:
+def _fit(moves: Moves, edges: Tensor, anchored: bool) -> Tensor:
     @torch.enable_grad()
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         point = torch.from_numpy(values).requires_grad_()
-        total = (_loss(point, moves, edges) + RIDGE * (point - point.new_tensor(START)).square().sum()) / max(
-            1, len(moves.wave)
-        )
+        total = (
+            _loss(point, moves, edges, anchored) + RIDGE * (point - point.new_tensor(START)).square().sum()
+        ) / max(1, len(moves.wave))
         return total.item(), torch.autograd.grad(total, point)[0].numpy()
 
     return torch.from_numpy(

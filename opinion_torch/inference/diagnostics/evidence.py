@@ -1,6 +1,7 @@
 """The measurements that a verdict rests on, and the rules that turn them into one."""
 
 import copy
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -10,6 +11,8 @@ from ..model import Model, new_term, no_kernel
 from ..records import Fitted, Intervals, Validation
 from ..search.jobs import Jobs
 from ..uncertainty.linearised import LinearisedFit, refitted
+from .averaging import averaging_loss
+from .folds import fold_panels, split
 from .moments import Moments, fitted_shares, unexplained_moments
 from .narrowing import Narrowing, narrowing, swap_test
 from .validation import cross_validate
@@ -17,7 +20,7 @@ from .validation import cross_validate
 TERMS_ALONE, ANCHOR_ALONE = "terms alone", "anchor alone"
 LEVEL, ANCHOR_LEVEL = 0.05, 0.01  # of the tests of θ = 0, without and beside an anchor
 LEAST_GAIN = 0.01  # in held-out error, over that of "no change"
-LEAST_NATS = 0.001  # and in held-out log loss
+LEAST_NATS, CLEAR_NATS = 0.001, 0.01  # and in held-out log loss, over no interaction and over an anchor
 # Parts of a rival's held-out error: the least that smoothing the first wave's noise can leave, and far less.
 SMOOTHING, DECISIVE = 0.5, 0.25
 UNEXPLAINED = 0.2  # of the fall in variance, that an anchor has to leave
@@ -33,6 +36,7 @@ class Evidence:
         narrowing, beyond_anchor: the fall in spread; and the fall in variance that an anchor alone leaves.
         anchor_p_value: for θ = 0, with an anchor in the model.
         log_loss: as in `Validation`. Where there is one, it decides what predicts better.
+        anchor_log_loss: that of the best anchor, where it can decide.
     """
 
     intervals: Intervals
@@ -43,6 +47,7 @@ class Evidence:
     beyond_anchor: Narrowing | None
     anchor_p_value: float
     log_loss: dict[str, float] | None = None
+    anchor_log_loss: float | None = None
 
     @property
     def baseline(self) -> float:
@@ -108,8 +113,16 @@ class Evidence:
         return self.beyond_anchor is not None and self.beyond_anchor.clear
 
     @property
+    def moves_unlike_anchor(self) -> bool:
+        if not self.log_loss or self.anchor_log_loss is None:
+            return False
+        return self.log_loss["model"] < self.anchor_log_loss - CLEAR_NATS
+
+    @property
     def told_from_anchor(self) -> bool:
-        return self.anchor_p_value < ANCHOR_LEVEL and (self.halves_anchor or self.outdoes_anchor)
+        return self.anchor_p_value < ANCHOR_LEVEL and (
+            self.halves_anchor or self.outdoes_anchor or self.moves_unlike_anchor
+        )
 
     @property
     def interaction(self) -> bool:
@@ -148,16 +161,36 @@ def gather(
     beyond = narrowing(plain.data, fitted_shares(anchored))
     if beyond is not None and in_variance is not None and beyond.fall <= UNEXPLAINED * in_variance.fall:
         beyond = beyond._replace(p_value=1.0)  # a rough anchor leaves that much even of a pull from outside
+    trend = in_variance if panel is None else swap_test(panel, settings.seed)
+    # Where an anchor explains most of the fall, but not more than all of it, people's own moves can still tell.
+    in_doubt = (
+        validation.log_loss and trend and trend.clear and beyond and beyond.fall > 0 and not beyond.clear
+    )
     return Evidence(
         intervals=intervals,
         ratio=ratio,
         alternatives=alternatives,
         moments=unexplained_moments(result),
-        narrowing=in_variance if panel is None else swap_test(panel, settings.seed),
+        narrowing=trend,
         beyond_anchor=beyond,
         anchor_p_value=LinearisedFit(anchored).p_value() if plain is result else intervals.p_value,
         log_loss=validation.log_loss,
+        anchor_log_loss=_anchor_log_loss(result, intervals.edges, jobs) if in_doubt else None,
     )
+
+
+def _anchor_log_loss(result: Fitted, edges: list[float], jobs: Jobs) -> float:
+    """The better of two: this likelihood with an anchor in the kernel's place, and a regression toward one position."""
+    *_, (_, model) = _without_kernel(result, edges)
+    problem = result._problem.refit(
+        1, template=model, settings=replace(result.settings, strength=0.0, strength_chosen=False)
+    )
+    own = cross_validate(problem, jobs, "anchored people").log_loss or {"model": math.inf}
+    panels = list(
+        filter(None, (fold_panels(problem, fold) for fold in split(result.data, result.likelihood.folds)[1]))
+    )
+    total = sum(averaging_loss(train, test, anchored=True) for train, test in panels)
+    return min(own["model"], total / sum(float(test.scored.sum()) for _, test in panels))
 
 
 def _for_rivals(result: Fitted) -> Fitted:

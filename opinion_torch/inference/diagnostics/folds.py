@@ -86,15 +86,25 @@ def held_out_errors(problem: Problem, fold: Fold) -> Errors:
     errors = Errors(
         model=model, no_change=no_change, past_average=past_average, count=count, converged=converged
     )
-    if (panel := problem.likelihood.panel(found.model, fold.test)) is not None:
-        errors["log_losses"] = _log_losses(replace(problem, data=fold.train), found, panel, fold.origins)
+    if (panels := fold_panels(problem, fold)) is not None:
+        errors["log_losses"] = _log_losses(replace(problem, data=fold.train), found, *panels)
     return errors
 
 
-def _log_losses(problem: Problem, found: Found, test: Panel, origins: Tensor | None) -> dict[str, float]:
+def fold_panels(problem: Problem, fold: Fold) -> tuple[Panel, Panel] | None:
+    """The people to fit to, and those to test on, of whom only the held-out answers are scored."""
+    train, test = (problem.likelihood.panel(problem.template, part) for part in (fold.train, fold.test))
+    if train is None or test is None:
+        return None
+    if fold.origins is not None:
+        test = test._replace(
+            scored=test.scored * fold.origins.roll(1, dims=1).to(test.scored)[test.group, None]
+        )
+    return train, test
+
+
+def _log_losses(problem: Problem, found: Found, train: Panel, test: Panel) -> dict[str, float]:
     """Fits with and without a kernel both have local optima, so each also starts from the other."""
-    if origins is not None:
-        test = test._replace(scored=test.scored * origins.roll(1, dims=1).to(test.scored)[test.group, None])
     model, solver = found.model, found.model.solver
     without = model.copy(kernel=no_kernel([0, solver.grid.dx]), compromise=0.5)
     alone = Search(problem.refit(1, template=without, settings=replace(problem.settings, strength=0.0))).run()
@@ -104,7 +114,7 @@ def _log_losses(problem: Problem, found: Found, test: Panel, origins: Tensor | N
         model = again.model if again.last["loss"] < found.last["loss"] else model
     with torch.no_grad():
         losses = [float(model_losses(each, test).sum()) for each in (model, alone.model)]
-    averaging = averaging_loss(problem.likelihood.panel(model, problem.data) or test, test)
+    averaging = averaging_loss(train, test)
     return dict(
         zip(
             ("model", "no_interaction", "averaging", "weight"), (*losses, averaging, float(test.scored.sum()))

@@ -140,7 +140,10 @@ def _on_the_shape(result: Fitted, evidence: Evidence) -> Iterator[str]:
     places = [axis.describe_distance(edge) if axis else f"{edge:.3g}" for edge in found.edges]
     felt = [k for k, lower in enumerate(found.lower) if lower > 0]
     for k in range(1, len(found.values)):
-        faint = [upper < FAINT * max(found.lower[:k]) for upper in found.upper[k:]]
+        limit = max(
+            (min(FAINT * value, lower) for value, lower in zip(found.values[:k], found.lower)), default=0
+        )
+        faint = [upper < limit for upper in found.upper[k:]]
         if faint[0] and all(small or lower == 0 for small, lower in zip(faint, found.lower[k:])):
             yield f"Influence ends, or nearly, at a distance of {places[k]}: there θ is under a third of its peak."
             return
@@ -158,13 +161,16 @@ def _on_the_anchor(evidence: Evidence) -> Iterator[str]:
         yield f'In the kernel\'s place, an anchor ({ANCHOR}) gives {evidence.anchor:.2f} of "no change".'
     if not (evidence.draws_together and evidence.beyond_anchor):
         return
+    if evidence.anchor_log_loss is not None:
+        worse = "clearly worse" if evidence.moves_unlike_anchor else "not clearly worse"
+        yield f"It predicts people's answers {worse}, with a log loss of {evidence.anchor_log_loss:.3f}."
     if not evidence.told_from_anchor and (evidence.halves_anchor or evidence.outdoes_anchor):
         yield f"Beside an anchor, noise alone could give what the kernel adds ({_p(evidence.anchor_p_value)})."
     elif not evidence.told_from_anchor:
         yield "An anchor explains that fall too. It moves each population's mean toward it; interaction moves none."
-        if evidence.beats_anchor:
+        if evidence.beats_anchor and not evidence.log_loss:
             yield "The kernel predicts better than the anchor, but by no more than smoothing noise could gain."
-    elif not evidence.beats_anchor:
+    elif evidence.outdoes_anchor and not evidence.beats_anchor:
         yield f"But the variance falls by {evidence.beyond_anchor.fall:.0%} more than an anchor explains."
 
 
