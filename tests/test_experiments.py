@@ -34,6 +34,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("interval_coverage.py", "forecast bands hold", 0),
         ("realistic_surveys.py", "| wobble, by rows | ", 0),
         ("neural_term.py", "flow error", 0),
+        ("followed_people.py", "| wobble | 0 | 0 |", 0),
         ("survey_design.py", "| evenly spaced |", 0),
         ("benchmark.py", "| thresholds |", 0),
     ],
@@ -58,3 +59,9 @@ def test_the_bound_comes_back_from_ndlib(run):
 def test_the_shipped_table_is_what_simulate_prints(cli):
     assert cli("simulate")[1] == (FOLDER / "simulated_survey.csv").read_text()
     assert ot.read_table(FOLDER / "simulated_survey.csv").shares.shape == (6, 6, 10)
+
+
+def test_the_shipped_experiment_is_what_simulate_prints(cli):
+    design = ["--panel", "--populations", 16, "--control", 8, "--size", 30, "--waves", 3]
+    model = ["--values", "0.6,0.6,0.1,0,0", "--compromise", 0.35, "--response-noise", 0.3]
+    assert cli("simulate", *design, *model)[1] == (FOLDER / "simulated_experiment.csv").read_text()

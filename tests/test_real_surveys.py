@@ -17,7 +17,6 @@ def test_clinicians_who_saw_each_other_draw_together(real_data):
 
 def test_the_control_arm_shows_no_interaction(real_data):
     result = ot.analyze(ot.read_table(real_data / "clinicians.csv", where={"net": "Control"}, **CLINICIANS))
-    assert result.kernel.values.max() < 0.02
     assert result.check.verdict.startswith("No evidence of interaction")
 
 

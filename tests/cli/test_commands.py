@@ -82,7 +82,9 @@ def test_a_yes_no_poll_needs_initial(cli, tmp_path):
 def test_a_column_for_each_wave_is_a_panel_unless_told_otherwise(cli, tmp_path, option, panel):
     pairs = [(1, 2), (2, 2), (3, 3), (4, 4), (5, 4), (1, 1), (5, 5)] * 30
     pd.DataFrame(pairs, columns=["a", "b"]).to_csv(tmp_path / "t.csv", index=False)
-    status, out, _ = cli("fit", tmp_path / "t.csv", "--waves", "a,b", "--out", tmp_path, *option)
+    status, out, _ = cli(
+        "fit", tmp_path / "t.csv", "--waves", "a,b", "--out", tmp_path, "--no-links", *option
+    )
     assert (status, ot.load_result(tmp_path).data.panel, "are taken to answer every" in out) == (
         0,
         panel,

@@ -26,7 +26,7 @@ def test_answers_in_one_interval_give_a_warning_and_no_determined_bin(estimates)
 
 def test_distances_on_a_log_axis_are_ratios_and_the_axis_and_people_are_saved(estimates, tmp_path):
     data = ot.read_table(estimates, waves="a,b", axis="log")
-    result = ot.fit(data, starts=1, max_iterations=500)
+    result = ot.fit(data, starts=1, links=False)
     loaded = ot.load_result(result.save(tmp_path))
     assert loaded.kernel.edges.tolist() == data.axis.default_edges()
     assert f"1 to {data.axis.describe_distance(data.axis.default_edges()[1])}" in str(loaded)

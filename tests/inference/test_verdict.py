@@ -51,7 +51,7 @@ def test_smoothing_a_panel_s_chance_bumps_is_not_taken_for_a_kernel():
     grid = ot.Grid(*panels[0].scale, 22)
     rejected = [
         sum(
-            ot.intervals(ot.fit(data, starts=1, grid=grid, response_noise=sd)).p_value < 0.05
+            ot.intervals(ot.fit(data, starts=1, grid=grid, response_noise=sd, links=False)).p_value < 0.05
             for data in panels
         )
         for sd in (None, 0)
@@ -62,7 +62,9 @@ def test_smoothing_a_panel_s_chance_bumps_is_not_taken_for_a_kernel():
 @pytest.mark.parametrize(("read", "terms"), [(by_rows, []), (as_counts, []), (by_rows, ["anchor"])])
 def test_a_pull_from_outside_is_not_interaction(read, terms):
     data = read(people.anchored(np.random.default_rng(0), groups=12))
-    check = ot.check_model(ot.fit(data, terms=terms, starts=1, grid=ot.Grid(*data.scale, 22)), suggest=False)
+    check = ot.check_model(
+        ot.fit(data, terms=terms, starts=1, links=False, grid=ot.Grid(*data.scale, 22)), suggest=False
+    )
     assert not check.interaction
     assert "cannot be told apart" in check.verdict
     assert check.alternatives["terms alone" if terms else "anchor alone"] < 0.5

@@ -76,6 +76,8 @@ class Likelihood:
         has_valleys: whether θ trades so freely against the noise and μ that a fit has to walk along them.
         precision: multiplies the search's tolerance, which is relative to the loss.
         folds: into which populations are split, for cross-validation.
+        form_error: the relative error that its approximations leave in θ, μ and the pull. Intervals allow for it.
+        hidden_noise: the variance of response noise, in squared cells, that it may take for the cells' own blur.
     """
 
     agreeing_starts: ClassVar[int] = 3
@@ -84,6 +86,9 @@ class Likelihood:
     has_valleys: ClassVar[bool] = True
     precision: ClassVar[float] = 1.0
     folds: ClassVar[int] = 4
+    # The start's form within each answer is a guess, which on exact shares moves θ by up to 2%.
+    form_error: ClassVar[float] = 0.02
+    hidden_noise: ClassVar[float] = 0.0
 
     @staticmethod
     def suits(data: Observations) -> bool:

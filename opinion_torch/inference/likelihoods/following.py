@@ -18,6 +18,7 @@ from ..response import Response
 from .densities import answer_edges
 
 CELLS = 20  # about; answers on a fine scale are told apart to this many steps
+FINER = 4
 BLOCK = 64  # people of one group in a row of the tensors, so that groups of any sizes waste little
 STRAY = 1e-6  # the chance of an answer that nothing explains
 # Where a group starts: a normal law, with this much of an even one mixed in, and with the variance of this
@@ -135,10 +136,15 @@ def parts_of(model: Model, panel: Panel, more_weights: Tensor | float = 0.0) -> 
         resets = -alone[0, 0].sum()  # what leaves with nowhere to go
     redraws = nowhere.sum()
     if model.revision is not None:
-        alone, redraws = alone + model.revision.jumps(grid).to(weights), model.revision.redraws.to(weights)
+        alone, redraws = (
+            alone + model.revision.jumps(grid).to(weights),
+            model.revision.redraws.to(weights, copy=True),
+        )
     rates = Rates(meeting_rates(weights, as_compromise(solver.compromise, weights)), alone, redraws)
 
-    errors = response(grid, panel.edges).to(weights).diff().T
+    # On cells this wide the error's walk from cell to cell would be too peaked, so it is taken on finer ones.
+    fine = Grid(grid.low, grid.high, FINER * grid.cells)
+    errors = response(fine, panel.edges).to(weights).unflatten(0, (-1, FINER)).mean(1).diff().T
     errors = pad((1 - STRAY) * errors + STRAY / len(errors), (0, 0, 0, 1), value=1.0)
     spans = model.passed(panel.times[:, 0], panel.times - panel.times[:, :1]).to(weights).diff()
     return Parts(rates, resets, errors, _start(panel, grid, response.variance.to(weights)), spans)

@@ -98,7 +98,11 @@ def scores(model: Model, panel: Panel, bins: Tensor | None = None) -> Tensor:
 class FollowedPeople(Likelihood):
     """The chance of each answer, given the person's earlier ones and their group's. First answers are not scored."""
 
-    agreeing_starts, folds, precision, least_squares, has_valleys = 2, 2, 0.05, False, False
+    agreeing_starts, folds, precision = 2, 2, 0.05
+    least_squares = has_valleys = False
+    # A person's place within their cell is forgotten at each wave. Among 48,000 simulated people that made μ
+    # and the pull a few percent too small, and hid some noise.
+    form_error, hidden_noise = 0.04, 1 / 6
 
     @staticmethod
     def suits(data: Observations) -> bool:

@@ -21,8 +21,6 @@ from .valleys import compromise_limits, is_approximate, noise_limits, other_fits
 FARTHEST = (
     20  # heights of the kernel; beyond, the linearisation says nothing, since a fast rate's effect levels off
 )
-# Of a rate. The start's form within each answer is a guess, which on exact shares moves θ by up to this much.
-FORM_ERROR = 0.02
 
 
 def intervals(
@@ -75,7 +73,7 @@ def find_intervals(
     values = (local.point * local.scale)[columns]
     others = other_fits(result, local)
 
-    allowance = np.array([[-FORM_ERROR], [FORM_ERROR]]) * is_approximate(result)
+    allowance = np.array([[-1], [1]]) * result.likelihood.form_error * is_approximate(result)
 
     def limits(fits: list[LinearisedFit], level: float) -> np.ndarray:
         # The bins stand in for a network's weights when its terms get their limits.
@@ -86,7 +84,9 @@ def find_intervals(
             )
             for fit in fits
         ]
-        return _hull(values, *each) + allowance * np.abs(values) * np.isin(columns, local.bins)
+        return _hull(values, *each) + allowance * np.abs(values) * np.isin(
+            columns, local.bins + local.columns_of(COMPROMISE)
+        )
 
     usual = limits([local, *others], USUAL_LEVEL)
     asked = usual if level == USUAL_LEVEL else limits([local, *others], level)

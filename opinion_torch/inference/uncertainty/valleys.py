@@ -90,4 +90,5 @@ def noise_limits(result: Fitted, variance: dict[str, float] | None) -> dict[str,
             "lower": sd,
             "upper": math.sqrt(result._response.most) if result._response else sd,
         }
-    return {name: math.sqrt(value) for name, value in variance.items()}
+    upper = variance["upper"] + result.likelihood.hidden_noise * result.solver.grid.dx**2
+    return {name: math.sqrt(value) for name, value in (variance | {"upper": upper}).items()}
