@@ -27,7 +27,31 @@ def as_tensor(value: ArrayLike, name: str, like: Tensor | None = None) -> Tensor
         value = torch.stack(list(value))
     elif not isinstance(value, Tensor):
         value = torch.from_numpy(as_array(value, name))
+    elif value.is_inference() and not torch.is_inference_mode_enabled():
+        value = value.clone()  # autograd refuses to save a tensor that was made in inference mode
     return value.to(torch.float64) if like is None else value.to(like.device, like.dtype)
+
+
+def has_storage(tensor: Tensor) -> bool:
+    """False for the wrappers of `torch.func` and of batched gradients."""
+    try:
+        tensor.untyped_storage()
+    except RuntimeError:
+        return False
+    return True
+
+
+def in_transform() -> bool:
+    """Whether a `torch.func` transform may be running. Yes is the safe answer if torch no longer tells."""
+    return getattr(torch._C, "_are_functorch_transforms_active", lambda: True)()
+
+
+def _unwrapped(tensor: Tensor) -> Tensor:
+    if hasattr(torch.func, "debug_unwrap"):
+        return torch.func.debug_unwrap(tensor)
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):  # releases from before the public name
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
 
 
 def peek(tensor: Tensor) -> Tensor | None:
@@ -35,8 +59,7 @@ def peek(tensor: Tensor) -> Tensor | None:
 
     Under `torch.func.vmap` the whole batch is returned, with the batch axis anywhere.
     """
-    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = torch._C._functorch.get_unwrapped(tensor)
+    tensor = _unwrapped(tensor)
     return None if tensor.untyped_storage().device.type == "meta" else tensor
 
 
@@ -46,9 +69,20 @@ def largest(tensor: Tensor) -> float:
     return 0.0 if values is None else float(values.max())
 
 
+def extremes(tensor: Tensor) -> tuple[float, float]:
+    """The least and the largest entry, as `largest` gives them, in one transfer from a device."""
+    values = peek(tensor.detach()) if tensor.numel() else None
+    if values is None:
+        return 0.0, 0.0
+    with torch.no_grad():
+        ends = peek(torch.stack([values.min(), values.max()]))
+    lowest, highest = (0.0, 0.0) if ends is None else ends.tolist()
+    return lowest, highest
+
+
 def check_nonnegative(tensor: Tensor, name: str, cure: str = "") -> None:
     """Raise unless every entry is finite and at least zero."""
-    lowest, highest = -largest(-tensor), largest(tensor)
+    lowest, highest = extremes(tensor)
     if not (lowest >= 0 and highest < float("inf")):
         found = highest if lowest >= 0 else lowest
         raise InputError(f"{name} must be finite and nonnegative, but holds {found:g}. {cure}".strip())

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._derivatives import check_constant
+from ._devices import on_host, self_contained
 from ._messages import InputError
 from ._tensors import ArrayLike, as_tensor
 from .dynamics.linearize import linearize
@@ -40,11 +42,12 @@ class Design:
     expected_error: float
 
 
+@on_host
 def plausible_kernels(
     edges: ArrayLike, rate: float, *, count: int = 16, seed: int = 0
 ) -> list[PiecewiseConstantKernel]:
     """Kernels that fall with distance, from gently to sharply, with peaks from half to twice `rate`."""
-    ends = PiecewiseConstantKernel(edges).edges.numpy()
+    ends = PiecewiseConstantKernel(edges).edges.numpy(force=True)
     if not 0 < rate < math.inf or count < 1:
         raise InputError(f"rate and count must be positive, not {rate} and {count}.")
     middles, rng = (ends[1:] + ends[:-1]) / (2 * ends[-1]), np.random.default_rng(seed)
@@ -54,6 +57,7 @@ def plausible_kernels(
     ]
 
 
+@self_contained
 def design_survey(
     kernels: Sequence[PiecewiseConstantKernel],
     f0: ArrayLike,
@@ -79,8 +83,10 @@ def design_survey(
         response_noise: the SD of the error in each answer. With `first_wave_size` it has to be estimated too.
         max_populations, max_waves, max_thresholds: the budget.
     """
-    f0 = torch.atleast_2d(as_density(f0, grid, "f0")).detach()
-    times, thresholds = as_tensor(times, "times").unique(), as_tensor(thresholds, "thresholds").unique()
+    check_constant("design_survey", f0=f0, times=times, thresholds=thresholds)
+    f0 = torch.atleast_2d(as_density(f0, grid, "f0")).detach().cpu()
+    times = as_tensor(times, "times").detach().cpu().unique()
+    thresholds = as_tensor(thresholds, "thresholds").detach().cpu().unique()
     if not (len(thresholds) and grid.low < thresholds[0] and thresholds[-1] < grid.high):
         raise InputError(f"thresholds must lie inside the scale, between {grid.low:g} and {grid.high:g}.")
     if not kernels or not all(isinstance(k, PiecewiseConstantKernel) and k.values.any() for k in kernels):

@@ -7,6 +7,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from ._derivatives import between, carries_derivative, check_constant, with_slope_of
 from ._messages import InputError
 from ._tensors import ArrayLike, as_tensor, largest
 
@@ -23,6 +24,7 @@ class Grid:
     cells: int = 100
 
     def __post_init__(self) -> None:
+        check_constant("Grid", low=self.low, high=self.high)
         if not -math.inf < self.low < self.high < math.inf:
             raise InputError(f"low and high must be finite with low < high, not {self.low} and {self.high}.")
         if not isinstance(self.cells, Integral) or self.cells < 3:
@@ -45,7 +47,7 @@ class Grid:
         """The middle of each cell."""
         return self.edges[:-1] + self.dx / 2
 
-    def uniform(self, low: float | None = None, high: float | None = None) -> Tensor:
+    def uniform(self, low: float | Tensor | None = None, high: float | Tensor | None = None) -> Tensor:
         """The uniform density on (low, high), by default on the whole grid."""
         low, high = self.low if low is None else low, self.high if high is None else high
         slack = 1e-9 * self.dx
@@ -53,7 +55,11 @@ class Grid:
             raise InputError(
                 f"low and high must satisfy {self.low:g} <= low < high <= {self.high:g}, not {low} and {high}."
             )
-        return self.normalize(self.edges.clamp(low, high).diff())
+        if not (isinstance(low, Tensor) or isinstance(high, Tensor)):
+            return self.normalize(self.edges.clamp(low, high).diff())
+        edges = self._edges((low if isinstance(low, Tensor) else high).double())  # type: ignore[union-attr]
+        ends = as_tensor(low, "low", edges), as_tensor(high, "high", edges)
+        return self.normalize(between(edges, *ends).diff())
 
     def normalize(self, heights: ArrayLike) -> Tensor:
         """Scale nonnegative `heights` (..., cells) so that they integrate to 1."""
@@ -67,13 +73,16 @@ class Grid:
         """The shares M(a) = ∫ f(x) dx up to each threshold a: (..., cells) to (..., thresholds).
 
         `thresholds` is a list, or (populations, thresholds) for a density (populations, ..., cells).
+        At the edge of a cell, the derivative in a threshold is the mean of the densities on its two sides.
         """
         density = self._cells(density, "density")
-        thresholds = torch.atleast_1d(as_tensor(thresholds, "thresholds", density))
+        thresholds = torch.atleast_1d(as_tensor(thresholds, "thresholds"))
         if math.isnan(largest(thresholds)):
             raise InputError("thresholds must be numbers, but hold NaN.")
-        left = self.edges[:-1].to(density.device, density.dtype)
-        below = (thresholds[..., None, :] - left[:, None]).clamp(0, self.dx)
+        thresholds, edges = as_tensor(thresholds, "thresholds", density), self._edges(density)[:, None]
+        below = (thresholds.detach()[..., None, :] - edges[:-1]).clamp(0, self.dx)
+        if carries_derivative(thresholds):
+            below = with_slope_of(below, between(thresholds[..., None, :], edges[:-1], edges[1:]))
         if thresholds.ndim == 1:
             return density @ below
         if thresholds.ndim > 2 or density.ndim < 2 or len(density) != len(thresholds):
@@ -86,13 +95,21 @@ class Grid:
     def mean(self, density: ArrayLike) -> Tensor:
         """The mean opinion: (..., cells) to (...)."""
         density = self._cells(density, "density")
-        return density @ self.centers.to(density) * self.dx
+        return density @ self._centers(density) * self.dx
 
     def variance(self, density: ArrayLike) -> Tensor:
         """The variance of opinion, with each cell's mass at its centre: (..., cells) to (...)."""
         density = self._cells(density, "density")
-        deviation = self.centers.to(density) - self.mean(density)[..., None]
+        deviation = self._centers(density) - self.mean(density)[..., None]
         return (density * deviation.square()).sum(-1) * self.dx
+
+    def _edges(self, like: Tensor) -> Tensor:
+        """Made where `like` is, which need not be the default device."""
+        edges = torch.linspace(self.low, self.high, self.cells + 1, dtype=torch.float64, device=like.device)
+        return edges.to(like.dtype)
+
+    def _centers(self, like: Tensor) -> Tensor:
+        return (self._edges(like.new_empty(0, dtype=torch.float64))[:-1] + self.dx / 2).to(like.dtype)
 
     def _cells(self, value: ArrayLike, name: str) -> Tensor:
         tensor = value if isinstance(value, Tensor) and value.is_floating_point() else as_tensor(value, name)
@@ -128,4 +145,6 @@ def regrid(density: Tensor, grid: Grid) -> Tensor:
     if density.shape[-1] == grid.cells:
         return density
     source = Grid(grid.low, grid.high, density.shape[-1])
-    return source.cdf(density, grid.edges).diff().clamp(min=0) / grid.dx
+    masses = source.cdf(density, grid._edges(density)).diff()
+    # Rounding can leave an empty cell below zero, where a clamp would take its derivative too.
+    return (masses - masses.detach().clamp(max=0)) / grid.dx

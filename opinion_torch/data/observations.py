@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._derivatives import check_constant, outside_inference_mode
+from .._devices import on_host
 from .._messages import InputError
 from .._tensors import ArrayLike, as_tensor
 from ..grid import Grid, as_density
@@ -58,7 +60,14 @@ class Observations:
     axis: RelativeAxis | None = None
     notes: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        with outside_inference_mode():  # data that was made in it would be of no use to autograd later
+            for name, value in vars(self).items():
+                if isinstance(value, Tensor) and value.is_inference():
+                    object.__setattr__(self, name, value.clone())
+
     @classmethod
+    @on_host
     def from_shares(
         cls,
         shares: ArrayLike,
@@ -72,7 +81,7 @@ class Observations:
         populations: Sequence[str] | None = None,
         panel: bool | None = None,
     ) -> "Observations":
-        """Observations from arrays.
+        """Observations from arrays. They are constants: no derivative passes through them.
 
         Args:
             shares: (populations, waves, thresholds), or a list of one (waves, thresholds) array per
@@ -85,6 +94,9 @@ class Observations:
             populations: their names.
             panel: True if the same people answered every wave, False for fresh samples.
         """
+        check_constant(
+            "Observations", shares=shares, times=times, thresholds=thresholds, initial=initial, sizes=sizes
+        )
         values = _padded(shares, "shares")
         values = values[None] if values.ndim == 2 else values
         if values.ndim != 3 or not values.numel():
@@ -134,9 +146,10 @@ class Observations:
         """The populations that have a wave after their start."""
         return (self.times > self.start[:, None]).any(1).nonzero()[:, 0].tolist()
 
+    @on_host
     def keep_waves(self, keep: Tensor) -> "Observations":
         """The waves marked in `keep` (populations, waves). Populations left with none are dropped."""
-        keep = keep & self.shares.isfinite().any(-1)
+        keep = torch.as_tensor(keep).cpu() & self.shares.isfinite().any(-1)
         order = (~keep).to(torch.int8).argsort(dim=1, stable=True)[:, : max(1, int(keep.sum(1).max()))]
         rows = torch.arange(len(keep))[:, None]
         times = self.times.where(keep, math.nan)[rows, order]
@@ -149,9 +162,10 @@ class Observations:
             people=None if self.people is None else self.people._keep_waves(keep, order),
         ).keep_populations(keep.any(1).nonzero()[:, 0].tolist())
 
-    def keep_populations(self, indices: Sequence[int]) -> "Observations":
-        """The populations at `indices`, in that order. An index may be repeated."""
-        rows = list(indices)
+    @on_host
+    def keep_populations(self, indices: Sequence[int] | Tensor) -> "Observations":
+        """The populations at `indices`, in that order. An index may be repeated. A mask will do too."""
+        rows = _indices(indices, len(self.populations))
         return replace(
             self,
             shares=self.shares[rows],
@@ -169,6 +183,17 @@ class Observations:
     def __repr__(self) -> str:
         count, waves, cuts = self.shares.shape
         return f"Observations({count} populations, up to {waves} waves and {cuts} thresholds, scale {self.scale})"
+
+
+def _indices(indices: Sequence[int] | Tensor, count: int) -> list[int]:
+    rows: list = [index.tolist() if isinstance(index, Tensor | np.generic) else index for index in indices]
+    if len(rows) == count and all(isinstance(row, bool) for row in rows):
+        return [place for place, kept in enumerate(rows) if kept]
+    if not all(type(row) is int and -count <= row < count for row in rows):
+        raise InputError(
+            f"indices must be whole numbers below {count}, or a mask of that length, not {rows}."
+        )
+    return rows
 
 
 def _padded(value: ArrayLike, name: str) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._messages import InputError
-from .._tensors import ArrayLike, as_tensor, largest, peek
+from .._tensors import ArrayLike, as_tensor, extremes, peek
 
 HALFWAY = 0.5
 # At 0 nobody moves and the kernel has no gradient, so a projection stops short of it.
@@ -37,7 +37,7 @@ def as_compromise(value: ArrayLike, like: Tensor | None = None) -> Tensor:
     compromise = as_tensor(value, "compromise", like)
     if compromise.numel() != 1:
         raise InputError(f"compromise must be one number, but has shape {tuple(compromise.shape)}.")
-    lowest, highest = -largest(-compromise), largest(compromise)
+    lowest, highest = extremes(compromise)
     if not (peek(compromise) is None or 0 < lowest <= highest <= 1):
         cure = " If an optimizer moved it there, call solver.project_() after each step."
         raise InputError(

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._tensors import largest
@@ -44,13 +45,15 @@ class Schedule(NamedTuple):
 
     The run goes on from the whole steps alone, so no output depends on which others are asked for.
     `whole` and `rest` are (1 or populations, times). So is `lag`: zeros that are added to `rest` and carry
-    the derivatives of the times, or None if they have none.
+    the derivatives of the times, or None if they have none. `table` is `as_table()`, where that is already on
+    a device.
     """
 
     step: float
     whole: np.ndarray
     rest: np.ndarray
     lag: Tensor | None = None
+    table: Tensor | None = None
 
     @classmethod
     def of(cls, times: np.ndarray, step: float, lag: Tensor | None = None) -> "Schedule":
@@ -62,6 +65,11 @@ class Schedule(NamedTuple):
     @property
     def times(self) -> np.ndarray:
         return self.whole * self.step + self.rest
+
+    def as_table(self) -> Tensor:
+        """(3, times, 1 or populations): each output's rank among the values of `whole`, its time there, and `rest`."""
+        rank = np.unique(self.whole, return_inverse=True)[1].reshape(self.whole.shape)
+        return torch.from_numpy(np.stack([rank.T, self.whole.T * self.step, self.rest.T]))
 
 
 # The tensors of a run, or their tangents, by the names of their fields and the keys of `OwnTerms.state`.

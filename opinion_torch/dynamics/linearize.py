@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._derivatives import outside_inference_mode
 from .._messages import InputError
 from .._tensors import ArrayLike
 from . import reference, tangents
@@ -37,6 +38,12 @@ def linearize(
     In place of `thresholds` may stand a readout: any linear map from (populations, ..., cells) to
     (populations, ..., k).
     """
+    if torch.is_inference_mode_enabled():
+        with outside_inference_mode(), torch.no_grad():
+            moves = {"extra_weights": extra_weights, "f0_directions": f0_directions}
+            return linearize(
+                solver, f0, times, thresholds, base=base, in_times=in_times, start=start, **moves
+            )
     grid, kernel, f0 = solver.grid, solver.kernel, solver.kernel._tensor(f0)
     readout = thresholds if callable(thresholds) else partial(grid.cdf, thresholds=thresholds)
     base = solver._base(base, f0)

@@ -4,12 +4,12 @@ import operator
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
+from .._tensors import in_transform
 from .compromise import landing
 from .equation import Equation, Schedule
 
@@ -88,15 +88,14 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule, collide: Collision
     """The densities (populations, times, cells). `collide` may stand in for `collisions`."""
     populations, cells = f0.shape
     slope = right_hand_side(equation, cells, collide)
-    wanted, position = np.unique(schedule.whole, return_inverse=True)
-    keep, last = set(wanted.tolist()), int(wanted[-1])
+    keep, last = set(schedule.whole.ravel().tolist()), int(schedule.whole.max())
     off_step = bool(schedule.rest.any()) or schedule.lag is not None
 
     # Each of a step's four stages keeps three windows of half the reach, or if partway all pairs thrice.
     per_cell = 6 * len(equation.pair_rates) if equation.compromise is None else 12 * cells
     chunk = max(1, GRAPH_BYTES // (per_cell * f0.numel() * f0.element_size()))
     long_run = last + off_step * schedule.rest.shape[1] > chunk
-    recompute = long_run and torch.is_grad_enabled() and not torch._C._are_functorch_transforms_active()
+    recompute = long_run and torch.is_grad_enabled() and not in_transform()
     run: Callable = (
         partial(checkpoint, use_reentrant=False, preserve_rng_state=False) if recompute else operator.call
     )
@@ -112,13 +111,11 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule, collide: Collision
     for first in range(0, last, chunk):
         f, kept = run(advance, f, first)
         states += kept
-    index = torch.from_numpy(position.reshape(schedule.whole.shape).T).to(f0.device)
-    outputs = torch.stack(states)[index, torch.arange(populations, device=f0.device)]
+    table = schedule.as_table().to(f0.device) if schedule.table is None else schedule.table
+    # Not by indexing, whose backward pass cannot take a batch of tangents.
+    outputs = torch.stack(states).gather(0, table[0, ..., None].long().expand(-1, populations, cells))
     if off_step or last == 0:  # a side step of length 0 still ties the output to the kernel's graph
-        begin, rest = (
-            torch.from_numpy(part.T[..., None]).to(f0.device, f0.dtype)
-            for part in (schedule.whole * schedule.step, schedule.rest)
-        )
+        begin, rest = table[1:, ..., None].to(f0.dtype)
         rest = rest if schedule.lag is None else rest + schedule.lag.T[..., None]
         parts = zip(outputs.split(chunk), begin.split(chunk), rest.split(chunk))
         outputs = torch.cat([run(rk4, slope, *part) for part in parts])

@@ -1,9 +1,9 @@
 """The forward problem as a module."""
 
 import math
+import sys
 from collections.abc import Iterable
-from types import ModuleType
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -15,12 +15,20 @@ from ..kernels.base import Kernel
 from . import reference
 from .compromise import COMPROMISE_BOUNDS, HALFWAY, as_compromise
 from .equation import DEFAULT_STEP, Equation, Schedule, choose_step
+from .offload import Offload
 from .own_terms import OwnTerms
 from .terms import LinearTerm, Term, add_up
 from .times import read_start, read_times
 
 BACKENDS = ("auto", "torch", "fused")
 SOLVER_OPTIONS = ("backend", "max_step", "max_steps", "max_work")
+
+
+class RunTooLargeError(InputError):
+    """A run would pass a limit on its steps or its work, as it does when a sampler proposes a huge rate.
+
+    It is a `ValueError`.
+    """
 
 
 class ForwardSolver(nn.Module):
@@ -39,7 +47,8 @@ class ForwardSolver(nn.Module):
         backend: "torch" is plain torch, "fused" is compiled CPU code, and "auto" picks "fused" where it can.
         max_step: the longest time step. It is halved as often as the rates need. By default the step
             is 0.2, and is also doubled where the rates are slow.
-        max_steps, max_work: a run with more steps, or more populations × steps × cells², is refused.
+        max_steps, max_work: a run with more steps, or more populations × steps × cells², is refused
+            with a `RunTooLargeError`.
 
     Returns:
         When called on f0 and times, the densities at those times, with the kernel's dtype and device. They
@@ -55,6 +64,7 @@ class ForwardSolver(nn.Module):
     """
 
     _units: ClassVar = {"compromise": (0, 0)}
+    _offloaded_to: torch.device | None = None
 
     def __init__(
         self,
@@ -86,6 +96,8 @@ class ForwardSolver(nn.Module):
         self.backend, self.max_step, self.max_steps, self.max_work = backend, max_step, max_steps, max_work
         for term in self._own_terms():
             term.to(kernel._anchor.dtype)
+        if any(part.device != kernel._like.device for part in (*self.parameters(), *self.terms.buffers())):
+            self.to(kernel._like.device)
         self._refuse_if_too_large(1, 1, "")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -104,7 +116,15 @@ class ForwardSolver(nn.Module):
             base: the densities that `Resets` draws from, if it has none of its own; by default f0.
             start: the time that a `Term` sees at f0, or one for each population. `times` still count from f0.
         """
-        f0 = as_density(f0, self.grid, "f0", self.kernel._tensor(0.0))
+        solve = self._solve
+        # A run is laid out from values, in NumPy and numba, none of which `torch.compile` can trace. Asking to
+        # be left out would import the compiler, which takes seconds, so that is done only once it is there.
+        if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
+            solve = torch.compiler.disable(solve)
+        return solve(f0, times, base, start)
+
+    def _solve(self, f0: ArrayLike, times: ArrayLike, base: ArrayLike | None, start: ArrayLike) -> Tensor:
+        f0 = as_density(f0, self.grid, "f0", self.kernel._like)
         batch = f0.reshape(-1, self.grid.cells)
         equation = self._equation(self._base(base, batch), start)
         backend, schedule = self._backend(batch), self._schedule(equation, batch, times)
@@ -120,6 +140,17 @@ class ForwardSolver(nn.Module):
         if isinstance(self.compromise, Tensor) and self.compromise.is_leaf:
             with torch.no_grad():
                 self.compromise.clamp_(*COMPROMISE_BOUNDS)
+
+    def _offload(self, device: torch.device | None = None) -> Self:
+        """Move to the host, but go on taking the time steps on `device`: by default, where they are taken now."""
+        device = device or self._offloaded_to or self.kernel._like.device
+        self._offloaded_to = None if device.type == "cpu" else device
+        return self.cpu()
+
+    def _gather(self) -> Self:
+        """The inverse of `_offload`: all of it on the device."""
+        device = vars(self).pop("_offloaded_to", None)
+        return self if device is None else self.to(device)
 
     def _own_terms(self) -> list[Term]:
         return [term for term in cast(Iterable[Term], self.terms) if not isinstance(term, LinearTerm)]
@@ -167,23 +198,38 @@ class ForwardSolver(nn.Module):
             (work, "populations × steps × cells²", "max_work"),
         ):
             if amount > getattr(self, limit):
-                raise InputError(
+                raise RunTooLargeError(
                     f"This run needs {amount:.3g} {what}, over the limit of {getattr(self, limit):.3g}.{cause} "
                     f"Ask for less, or raise the limit with {limit}= in ForwardSolver or fit."
                 )
 
-    def _backend(self, f0: Tensor) -> ModuleType:
-        on_cpu = f0.device.type == "cpu" and peek(f0) is not None
+    def _backend(self, f0: Tensor) -> Any:
+        device = self._offloaded_to or f0.device
+        on_cpu = device.type == "cpu" and peek(f0) is not None
         own = self._own_terms()
         if self.backend == "torch" or (self.backend == "auto" and (own or not on_cpu)):
-            return reference
+            return reference if self._offloaded_to is None else Offload(device)
         if own:
             raise InputError(
                 f"The fused backend is compiled, so it cannot call the Python code of {type(own[0]).__name__}. "
                 'Use backend="auto" or "torch".'
             )
         if not on_cpu:
-            raise InputError(f'The fused backend runs on the CPU, not on {f0.device}. Use backend="torch".')
+            raise InputError(f'The fused backend runs on the CPU, not on {device}. Use backend="torch".')
         from .fused import bridge  # numba takes a while to import, and plain torch does not need it
 
         return bridge
+
+
+def solver_within(module: nn.Module) -> ForwardSolver:
+    """The solver itself, or the one that a wrapper such as `DistributedDataParallel` holds."""
+    found = (
+        [part for part in module.modules() if isinstance(part, ForwardSolver)]
+        if isinstance(module, nn.Module)
+        else []
+    )
+    if len(found) != 1:
+        raise TypeError(
+            f"solver must be a ForwardSolver or a module around one, but holds {len(found)} of them."
+        )
+    return found[0]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._derivatives import forward_mode
 from . import reference
 from .compromise import HALFWAY, landing
 from .equation import Equation, Inputs, Schedule, inputs_of, with_inputs
@@ -13,7 +14,6 @@ from .equation import Equation, Inputs, Schedule, inputs_of, with_inputs
 DIRECTIONS_AT_ONCE = 32
 
 
-@torch.no_grad()
 def sensitivities(
     equation: Equation, f0: Tensor, schedule: Schedule, tangents: Inputs
 ) -> tuple[Tensor, Tensor]:
@@ -22,6 +22,22 @@ def sensitivities(
     `tangents` has a direction for each entry of its first axes. It holds f0, and other inputs that it
     leaves out stay as they are.
     """
+    return push_batches(equation, f0, schedule, in_batches(tangents))
+
+
+def in_batches(tangents: Inputs) -> list[Inputs]:
+    """Most batches leave the kernel alone, and then need no tangent through the products of pairs."""
+    batches = zip(*(tangent.split(DIRECTIONS_AT_ONCE) for tangent in tangents.values()))
+    return [
+        {name: part for name, part in zip(tangents, batch) if name == "f0" or part.any()} for batch in batches
+    ]
+
+
+@forward_mode()
+def push_batches(
+    equation: Equation, f0: Tensor, schedule: Schedule, batches: list[Inputs]
+) -> tuple[Tensor, Tensor]:
+    """As `sensitivities`, for tangents that are `in_batches`."""
     cells, inputs = f0.shape[1], inputs_of(equation, f0, schedule)
     jacobian = _collision_jacobian(equation, cells)
 
@@ -43,13 +59,8 @@ def sensitivities(
             run, ({name: inputs[name].detach().contiguous() for name in direction},), (direction,)
         )
 
-    batches = zip(*(tangent.split(DIRECTIONS_AT_ONCE) for tangent in tangents.values()))
     push_all = torch.func.vmap(push, out_dims=(None, 2))  # type: ignore[arg-type]
-    # Most batches leave the kernel alone, and then need no tangent through the products of pairs.
-    moving = (
-        {name: part for name, part in zip(tangents, batch) if name == "f0" or part.any()} for batch in batches
-    )
-    densities, derivatives = zip(*map(push_all, moving))
+    densities, derivatives = zip(*map(push_all, batches))
     return densities[0], torch.cat(derivatives, dim=2)
 
 

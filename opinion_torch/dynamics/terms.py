@@ -8,10 +8,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from .._devices import home_of
 from .._messages import InputError
 from .._tensors import ArrayLike, as_tensor, check_nonnegative
 from ..grid import Grid, regrid
-from ..kernels.base import Bounded, scalar_parameter
+from ..kernels.bounded import Bounded
 
 
 class Term(Bounded):
@@ -77,22 +78,26 @@ class Resets(LinearTerm):
 
     nonnegative = ("rate",)
     _units: ClassVar = {"rate": (-1, 0)}
+    rate: nn.Parameter
     base: Tensor | None
 
     def __init__(self, rate: float = 0.0, base: ArrayLike | None = None) -> None:
         super().__init__()
-        self.rate = scalar_parameter(rate, "rate")
-        if base is not None:
-            base = as_tensor(base, "base").detach().clone()
+        self._keep_number("rate", rate)
+        device = home_of(rate, base)
+        if base is None:
+            self.register_buffer("base", None)
+        else:
+            base = as_tensor(base, "base")
             check_nonnegative(base, "base")
             if base.ndim != 1 or len(base) < 3 or not base.any():
                 raise InputError("base must be one list of three or more heights, not all zero.")
-        self.register_buffer("base", base)
-        self._check()
+            self._keep("base", base, learnable=False)
+        self._settle(device)
 
     def forward(self, grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
         if self.base is not None:
-            base = grid.normalize(regrid(self.base.to(base), grid)).expand_as(base)
+            base = grid.normalize(regrid(self._linked("base").to(base), grid)).expand_as(base)
         return nn.functional.pad(-base.new_ones(1, grid.cells), (0, 0, 1, 1)), base
 
 
@@ -101,11 +106,12 @@ class Diffusion(LinearTerm):
 
     nonnegative = ("coefficient",)
     _units: ClassVar = {"coefficient": (-1, 2)}
+    coefficient: nn.Parameter
 
     def __init__(self, coefficient: float = 0.0) -> None:
         super().__init__()
-        self.coefficient = scalar_parameter(coefficient, "coefficient")
-        self._check()
+        self._keep_number("coefficient", coefficient)
+        self._settle(home_of(coefficient))
 
     def forward(self, grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
         rate = base.new_full((), grid.dx**-2)
@@ -119,10 +125,12 @@ class Drift(LinearTerm):
     """
 
     _units: ClassVar = {"velocity": (-1, 1)}
+    velocity: nn.Parameter
 
     def __init__(self, velocity: float = 0.0) -> None:
         super().__init__()
-        self.velocity = scalar_parameter(velocity, "velocity")
+        self._keep_number("velocity", velocity)
+        self._settle(home_of(velocity))
 
     def forward(self, grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
         # At zero velocity this is the central difference, so a fit can leave zero in either direction.
@@ -145,12 +153,14 @@ class Anchor(LinearTerm):
 
     nonnegative = ("rate",)
     _units: ClassVar = {"rate": (-1, 0), "position": (0, 1)}
+    rate: nn.Parameter
+    position: nn.Parameter
 
     def __init__(self, rate: float = 0.0, position: float = 0.0) -> None:
         super().__init__()
-        self.rate = scalar_parameter(rate, "rate")
-        self.position = scalar_parameter(position, "position")
-        self._check()
+        self._keep_number("rate", rate)
+        self._keep_number("position", position)
+        self._settle(home_of(rate, position))
 
     def forward(self, grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
         # Each cell moves at the speed of its centre, not of its edges, which makes the mean exact.
@@ -165,7 +175,7 @@ class Anchor(LinearTerm):
 
     def _gap(self, grid: Grid, base: Tensor) -> Tensor:
         """From each cell's centre to the position, in cells."""
-        return (self.position.to(base) - grid.centers.to(base)) / grid.dx
+        return (self._linked("position").to(base) - grid._centers(base)) / grid.dx
 
 
 TERMS: dict[str, type[LinearTerm]] = {
@@ -181,7 +191,8 @@ def add_up(terms: list[LinearTerm], grid: Grid, base: Tensor) -> tuple[Tensor, T
     bands, source = base.new_zeros(3, grid.cells), torch.zeros_like(base)
     for term in terms:
         unit_bands, unit_source = term(grid, base)
-        bands, source = bands + term.strength * unit_bands, source + term.strength * unit_source
+        strength = term._linked(next(iter(term._units)))
+        bands, source = bands + strength * unit_bands, source + strength * unit_source
     return bands, source
 
 

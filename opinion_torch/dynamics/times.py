@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from .._derivatives import carries_derivative
 from .._messages import InputError
 from .._tensors import ArrayLike, as_array, as_tensor, peek
 
@@ -12,7 +12,7 @@ from .._tensors import ArrayLike, as_array, as_tensor, peek
 def read_times(times: ArrayLike, populations: int) -> tuple[np.ndarray, Tensor | None]:
     """The checked times (1 or populations, times), and `Schedule.lag`."""
     times, lag = _stacked(times), None
-    if isinstance(times, Tensor) and _carries_derivative(times):
+    if isinstance(times, Tensor) and carries_derivative(times):
         values = peek(times.detach())
         if values is None or values.shape != times.shape:
             raise InputError("vmap cannot run over times. Give each population its own row of times instead.")
@@ -45,11 +45,3 @@ def _stacked(times: ArrayLike) -> ArrayLike:
     if tensor is None:
         return times
     return as_tensor([as_tensor(part, "times").to(tensor.device) for part in parts], "times")
-
-
-def _carries_derivative(times: Tensor) -> bool:
-    return (
-        (times.requires_grad and torch.is_grad_enabled())
-        or torch._C._functorch.is_functorch_wrapped_tensor(times)
-        or forward_ad.unpack_dual(times).tangent is not None
-    )

@@ -1,58 +1,26 @@
 """What every kernel shares: symmetry, and the step from θ(r) to grid weights."""
 
 import math
-from typing import ClassVar
+import warnings
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._messages import InputError
-from .._tensors import ArrayLike, as_tensor, check_nonnegative, peek
+from .._tensors import ArrayLike, as_tensor, check_nonnegative, largest
 from ..grid import Grid
+from .bounded import Bounded
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-
-
-class Bounded(nn.Module):
-    """A module with parameters that must stay at or above zero.
-
-    Attributes:
-        nonnegative: the names of those parameters.
-    """
-
-    nonnegative: ClassVar[tuple[str, ...]] = ()
-    # The powers of time and of opinion in each parameter's unit. With them a fit is the same in any units.
-    _units: ClassVar[dict[str, tuple[int, int]]] = {}
-
-    @torch.no_grad()
-    def project_(self) -> None:
-        """Move negative parameters back to zero. Call it after each step of an optimizer without bounds."""
-        for name in self.nonnegative:
-            getattr(self, name).clamp_(min=0)
-
-    def extra_repr(self) -> str:
-        values = ((name, peek(getattr(self, name))) for name in self._units)
-        return ", ".join(
-            f"{name}={np.round(value.tolist(), 6).tolist()}" for name, value in values if value is not None
-        )
-
-    def _check(self) -> None:
-        for name in self.nonnegative:
-            if not hasattr(self, name):
-                raise InputError(
-                    f'nonnegative must be a tuple of parameter names, like ("rate",), not {self.nonnegative!r}.'
-                )
-            cure = "If an optimizer moved it there, call solver.project_() after each step."
-            check_nonnegative(getattr(self, name), f"{type(self).__name__}: {name}", cure)
-
-
-def scalar_parameter(value: ArrayLike, name: str) -> nn.Parameter:
-    """One finite number as a float64 parameter."""
-    number = as_tensor(value, name).detach()
-    if number.numel() != 1 or not number.isfinite():
-        raise InputError(f"{name} must be one finite number, not {value!r}.")
-    return nn.Parameter(number.reshape(()).clone())
+_UNSTEADY_IN_TRAINING = (
+    nn.BatchNorm1d,
+    nn.SyncBatchNorm,
+    nn.Dropout,
+    nn.Dropout1d,
+    nn.AlphaDropout,
+    nn.RReLU,
+)
 
 
 class Kernel(Bounded):
@@ -74,6 +42,7 @@ class Kernel(Bounded):
     """
 
     _anchor: Tensor
+    _jumps_at: str | None = None  # the parameter that places a jump, in which `forward` has no derivative
 
     def __init__(self) -> None:
         super().__init__()
@@ -101,8 +70,10 @@ class Kernel(Bounded):
         return self._sample(edges[:-1, None] + edges.diff()[:, None] * midpoints).mean(-1)
 
     def _weights(self, grid: Grid) -> Tensor:
-        nodes, weights = self._tensor((_NODES + 1) / 2), self._tensor(_WEIGHTS / 2)
-        values = self._sample((self._tensor(np.arange(grid.cells))[:, None] + nodes) * grid.dx)
+        self._warn_of_parts()
+        nodes, weights = self._tensor(np.stack([(_NODES + 1) / 2, _WEIGHTS / 2]))
+        cells = torch.arange(grid.cells, dtype=nodes.dtype, device=nodes.device)
+        values = self._sample((cells[:, None] + nodes) * grid.dx)
         outer_half, inner_half = values @ (weights * (1 - nodes)), values @ (weights * nodes)
         return outer_half + torch.cat([outer_half[:1], inner_half[:-1]])
 
@@ -116,9 +87,38 @@ class Kernel(Bounded):
         )
         return self._tensor(values).reshape(r.shape)
 
+    def _warn_of_parts(self) -> None:
+        name = type(self).__name__
+        for part in self.modules():
+            if part.training and isinstance(part, _UNSTEADY_IN_TRAINING):
+                warnings.warn(
+                    f"{name} holds a {type(part).__name__} in training mode, so θ at one distance depends on "
+                    "chance or on the others. Call .eval() on the kernel; its weights still train.",
+                    stacklevel=1,
+                )
+            jump = part._jumps_at if isinstance(part, Kernel) else None
+            if jump and getattr(part, jump).requires_grad:
+                warnings.warn(
+                    f"{name} has no derivative in the {jump} of its {type(part).__name__}, since it sees "
+                    "that only at single distances. Make the jump a sigmoid, or freeze it with "
+                    "requires_grad_(False).",
+                    stacklevel=1,
+                )
+
+    @torch.no_grad()
+    def _is_pointwise(self, reach: float) -> bool:
+        """Whether θ at a distance is the same whenever, and beside whichever others, it is asked for."""
+        r = self._tensor((np.arange(32) + 0.5) / 32 * reach)
+        together, apart = self(r), torch.cat([self(part) for part in r.chunk(4)])
+        return largest((together - apart).abs()) <= 1e-5 * largest(together)
+
+    @property
+    def _like(self) -> Tensor:
+        """An empty tensor of the dtype and on the device that it computes in."""
+        return torch.empty(0, dtype=self._anchor.dtype, device=next(self.parameters(), self._anchor).device)
+
     def _tensor(self, value: ArrayLike, name: str = "r") -> Tensor:
-        device = next(self.parameters(), self._anchor).device
-        return as_tensor(value, name).to(device, self._anchor.dtype)
+        return as_tensor(value, name, self._like)
 
 
 def hat_mass(radius: Tensor, grid: Grid) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 
 from .._messages import InputError
@@ -14,6 +15,7 @@ def relative_error(kernel: Kernel, truth: Kernel, max_distance: float | None = N
     """‖θ − θ*‖ / ‖θ*‖ in L² over distances up to `max_distance`, by default as far as either reaches.
 
     For two binned kernels with the same edges it is by default the paper's ‖Θ − Θ*‖ / ‖Θ*‖.
+    It is a plain number, with no derivative.
     """
     if (
         max_distance is None
@@ -26,7 +28,7 @@ def relative_error(kernel: Kernel, truth: Kernel, max_distance: float | None = N
         reach = max(kernel.support, truth.support) if max_distance is None else max_distance
         if not 0 < reach < math.inf:
             raise InputError("max_distance must be a positive number for a kernel that has no end.")
-        r = (torch.arange(4000, dtype=torch.float64) + 0.5) * reach / 4000
+        r = (np.arange(4000) + 0.5) * reach / 4000
         values, wanted = kernel(r), truth(r)
     if not wanted.any():
         raise InputError("truth is zero everywhere, so an error relative to it has no meaning.")

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from .._devices import home_of
 from .._messages import InputError
 from .base import Kernel
 
@@ -36,16 +37,17 @@ class NeuralKernel(Kernel):
         for name, value in (("scale", scale), ("rate", rate)):
             if not 0 < value < math.inf:
                 raise InputError(f"{name} must be a positive number, not {value}.")
-            self.register_buffer(name, torch.tensor(value, dtype=torch.float64))
+            self._keep_number(name, value, learnable=False)
         self.network = (DefaultNetwork() if network is None else network).double()
+        self._settle(home_of(*self.network.parameters()))
 
     def forward(self, r: Tensor) -> Tensor:
-        output = self.network((r / self.scale).reshape(-1, 1))
+        output = self.network((r / self._linked("scale")).reshape(-1, 1))
         if output.numel() != r.numel():
             raise InputError(
                 f"network must map (n, 1) to (n, 1), but gave {tuple(output.shape)} for n = {r.numel()}."
             )
-        return self.rate * nn.functional.softplus(output.reshape(r.shape))
+        return self._linked("rate") * nn.functional.softplus(output.reshape(r.shape))
 
 
 class DefaultNetwork(nn.Sequential):

@@ -4,12 +4,14 @@ import math
 from typing import ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._derivatives import between
+from .._devices import home_of
 from .._messages import InputError
 from .._tensors import ArrayLike, largest
 from ..grid import Grid
-from .base import Kernel, hat_mass, scalar_parameter
+from .base import Kernel, hat_mass
 
 
 class ConfidenceBoundKernel(Kernel):
@@ -26,15 +28,18 @@ class ConfidenceBoundKernel(Kernel):
 
     nonnegative = ("bound", "rate")
     _units: ClassVar = {"bound": (0, 1), "rate": (-1, 0)}
+    _jumps_at = "bound"
+    bound: nn.Parameter
+    rate: nn.Parameter
 
     def __init__(self, bound: float = 0.5, rate: float = 1.0) -> None:
         super().__init__()
-        self.bound = scalar_parameter(bound, "bound")
-        self.rate = scalar_parameter(rate, "rate")
-        self._check()
+        self._keep_number("bound", bound)
+        self._keep_number("rate", rate)
+        self._settle(home_of(bound, rate))
 
     def forward(self, r: Tensor) -> Tensor:
-        return self.rate * (r < self.bound)
+        return self._linked("rate") * (r < self.bound)
 
     @property
     def support(self) -> float:
@@ -42,10 +47,11 @@ class ConfidenceBoundKernel(Kernel):
 
     def averages(self, edges: ArrayLike) -> Tensor:
         edges = self._tensor(edges, "edges")
-        return self.rate * ((self.bound - edges[:-1]) / edges.diff()).clamp(0, 1)
+        within = between(self._linked("bound"), edges[:-1], edges[1:]) - edges[:-1]
+        return self._linked("rate") * (within / edges.diff())
 
     def _weights(self, grid: Grid) -> Tensor:
-        return self.rate * hat_mass(self.bound, grid)
+        return self._linked("rate") * hat_mass(self._linked("bound"), grid)
 
 
 class PowerLawKernel(Kernel):
@@ -64,16 +70,19 @@ class PowerLawKernel(Kernel):
 
     nonnegative = ("exponent", "rate")
     _units: ClassVar = {"exponent": (0, 0), "rate": (-1, 0)}
+    exponent: nn.Parameter
+    rate: nn.Parameter
     scale: Tensor
 
     def __init__(self, exponent: float = 1.0, rate: float = 1.0, *, scale: float = 0.1) -> None:
         super().__init__()
         if not 0 < scale < math.inf:
             raise InputError(f"scale must be a positive distance, not {scale}.")
-        self.exponent = scalar_parameter(exponent, "exponent")
-        self.rate = scalar_parameter(rate, "rate")
-        self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64))
-        self._check()
+        self._keep_number("exponent", exponent)
+        self._keep_number("rate", rate)
+        self._keep_number("scale", scale, learnable=False)
+        self._settle(home_of(exponent, rate, scale))
 
     def forward(self, r: Tensor) -> Tensor:
-        return self.rate * torch.exp(-self.exponent * torch.log1p(r / self.scale))
+        rate, exponent, scale = map(self._linked, ("rate", "exponent", "scale"))
+        return rate * torch.exp(-exponent * torch.log1p(r / scale))

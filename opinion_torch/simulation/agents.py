@@ -5,9 +5,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._derivatives import check_constant
 from .._messages import InputError
 from .._tensors import ArrayLike, as_array
 from ..dynamics.compromise import HALFWAY, as_compromise
+from ..dynamics.solver import RunTooLargeError
 from ..kernels.base import Kernel
 
 TABLE_POINTS = 2**16  # θ is looked up at this many distances, so a jump in it is placed to 1e-5 of the range
@@ -27,6 +29,7 @@ def simulate_agents(
 
     The two then move toward each other. This is the equation's clock: as N grows, the agents' distribution
     approaches the solver's, with an error of order N^(−1/2). The simulation is exact, with no time step.
+    It is random and has no derivatives, and its result is on the CPU.
 
     Args:
         opinions: (agents,), at t = 0.
@@ -34,6 +37,8 @@ def simulate_agents(
         compromise: the fraction 0 < μ ≤ 1 of the gap that each of the two moves.
         max_meetings: a run that would try more meetings than this is refused.
     """
+    check_constant("simulate_agents", opinions=opinions, times=times, compromise=compromise)
+    check_constant("simulate_agents", kernel=kernel([0.0, 1.0]))
     state, when = as_array(opinions, "opinions"), np.atleast_1d(as_array(times, "times"))
     if state.ndim != 1 or len(state) < 2 or not np.isfinite(state).all():
         raise InputError("opinions must be one list of two or more finite numbers.")
@@ -48,7 +53,7 @@ def simulate_agents(
         rates = kernel._sample(distances).double().cpu().numpy()
     tries = len(state) * rates.max() * gaps
     if tries.sum() > max_meetings:
-        raise InputError(
+        raise RunTooLargeError(
             f"This run needs {tries.sum():.3g} meetings, over the limit of {max_meetings:.3g}. "
             "Use fewer agents or a shorter time, or raise max_meetings."
         )

@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._derivatives import check_constant
+from .._devices import on_host
 from .._messages import InputError
 from .._tensors import ArrayLike, as_tensor
 from ..data.observations import Observations
@@ -14,6 +16,7 @@ from ..inference.response import Response, View
 from .agents import simulate_agents
 
 
+@on_host
 def simulate_survey(
     solver: ForwardSolver,
     f0: ArrayLike,
@@ -35,7 +38,9 @@ def simulate_survey(
         response_noise: the SD of a normal error in each answer, drawn afresh each time.
     """
     grid, rng = solver.grid, np.random.default_rng(seed)
-    f0, cuts = torch.atleast_2d(as_density(f0, grid, "f0")).detach(), as_tensor(thresholds, "thresholds")
+    check_constant("simulate_survey", f0=f0, thresholds=thresholds, solver=solver.kernel.weights(grid))
+    f0 = torch.atleast_2d(as_density(f0, grid, "f0")).detach().cpu()
+    cuts = as_tensor(thresholds, "thresholds").detach().cpu()
     if size < 1 or (agents is not None and agents < 2):
         raise InputError(f"size must be at least 1 and agents at least 2, not {size} and {agents}.")
     response = Response.given(response_noise, grid.high - grid.low)

@@ -9,8 +9,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._derivatives import asks_for_gradient, between
 from .._messages import InputError
-from .._tensors import ArrayLike, largest
+from .._tensors import ArrayLike, as_tensor, largest
 from ..dynamics.compromise import as_compromise, landing
 from ..dynamics.solver import ForwardSolver
 from ..grid import as_density
@@ -25,13 +26,15 @@ def solve_adjoint(
 
     g(x, τ) is the effect on M(a, t) of a little more mass at x at the time τ. With a compromise μ,
     here and in `frechet_derivative`, 2g((x + y)/2) becomes g(x + μ(y − x)) + g(y + μ(x − y)).
+    Both record a graph if some input comes from a tensor that requires a gradient and is no `nn.Parameter`.
 
     Args:
         f0: one density (cells,).
         threshold, time: a and t.
         steps: an even number of RK4 steps; by default enough for the kernel's rates.
     """
-    taus, _, g = _solve_both(solver, f0, threshold, time, steps)
+    with _graph_if_asked(solver, f0, threshold, time):
+        taus, _, g = _solve_both(solver, f0, threshold, time, steps)
     return taus, g
 
 
@@ -45,18 +48,25 @@ def frechet_derivative(
     The factor 2 counts r and −r together, so a change δθ moves M(a, t) by the integral of
     ∂M/∂θ(r)·δθ(r) over r > 0 alone. The arguments are those of `solve_adjoint`.
     """
-    taus, f, g = _solve_both(solver, f0, threshold, time, steps)
-    grid, change = solver.grid, _change_in_meetings(solver)
-    simpson = torch.ones_like(taus)
-    simpson[1:-1:2], simpson[2:-1:2] = 4, 2
+    with _graph_if_asked(solver, f0, threshold, time):
+        taus, f, g = _solve_both(solver, f0, threshold, time, steps)
+        grid, change = solver.grid, _change_in_meetings(solver)
+    simpson = [1, *[4, 2] * (len(taus) // 2 - 1), 4, 1]
     pairs = f.new_zeros(grid.cells, grid.cells)
     for weight, density, dual in zip(simpson, f, g):
-        pairs += weight * 2 * torch.outer(density, density) * change(dual)
+        pairs = pairs + weight * 2 * torch.outer(density, density) * change(dual)
     by_distance = torch.stack([torch.diagonal(pairs, apart).sum() for apart in range(grid.cells)])
-    return grid.dx * torch.arange(grid.cells).to(taus), by_distance * grid.dx * taus[1] / 3
+    return grid.dx * torch.arange(
+        grid.cells, dtype=taus.dtype, device=taus.device
+    ), by_distance * grid.dx * taus[1] / 3
 
 
-@torch.no_grad()
+def _graph_if_asked(solver: ForwardSolver, *inputs: object) -> torch.set_grad_enabled:
+    """Parameters require a gradient unasked, and these results are mostly plotted, for which a graph is in the way."""
+    inputs = (*inputs, solver.kernel.weights(solver.grid), solver.compromise)
+    return torch.set_grad_enabled(any(map(asks_for_gradient, inputs)))
+
+
 def _solve_both(
     solver: ForwardSolver, f0: ArrayLike, threshold: float, time: float, steps: int | None
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -69,19 +79,22 @@ def _solve_both(
         raise InputError("f0 must be one density, of shape (cells,).")
     if not 0 < time < math.inf:
         raise InputError(f"time must be positive, not {time}.")
-    steps = 2 * max(4, math.ceil(2.5 * time * largest(weights))) if steps is None else steps
-    if steps < 2 or steps % 2 or 2 * largest(weights) * time / steps > 2:
+    end = as_tensor(time, "time").cpu()
+    meetings = largest(end) * largest(weights)
+    steps = 2 * max(4, math.ceil(2.5 * meetings)) if steps is None else steps
+    if steps < 2 or steps % 2 or meetings > steps:
         raise InputError(f"steps must be even, and at least the top rate × time to be stable, not {steps}.")
     solver._refuse_if_too_large(1, steps, "")
-    halves = torch.linspace(0, time, 2 * steps + 1, dtype=torch.float64)
-    f, step = solver(f0, halves), time / steps
+    halves = end * torch.linspace(0, 1, 2 * steps + 1, dtype=torch.float64, device="cpu")
+    f, step = solver(f0, halves), (end / steps).to(weights)
     cells = torch.arange(grid.cells, device=f.device)
     theta, change = weights[(cells[:, None] - cells).abs()], _change_in_meetings(solver)
 
     def slope(g: Tensor, density: Tensor) -> Tensor:
         return 2 * (theta * change(g)) @ density * grid.dx
 
-    g = [((threshold - grid.edges[:-1]) / grid.dx).clamp(0, 1).to(f)]
+    edges = grid._edges(f)
+    g = [(between(as_tensor(threshold, "threshold", f), edges[:-1], edges[1:]) - edges[:-1]) / edges.diff()]
     for late in range(2 * steps, 0, -2):
         k1 = slope(g[-1], f[late])
         k2 = slope(g[-1] + step / 2 * k1, f[late - 1])
@@ -93,7 +106,7 @@ def _solve_both(
 
 def _change_in_meetings(solver: ForwardSolver) -> Callable[[Tensor], Tensor]:
     """g to its sum over where a pair lands, less g(x) + g(y), for all pairs of cells."""
-    compromise = as_compromise(solver.compromise, solver.kernel._tensor(0.0)).detach()
+    compromise = as_compromise(solver.compromise, solver.kernel._like)
     cells = torch.arange(solver.grid.cells, device=compromise.device)
     near, far, chance = landing(cells[:, None], cells, compromise)
 

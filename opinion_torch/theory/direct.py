@@ -3,12 +3,11 @@
 Both theorems are about people who meet halfway. `initial_rates` holds for any solver.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._messages import InputError
-from .._tensors import ArrayLike, as_array
+from .._tensors import ArrayLike, as_tensor
 from ..dynamics.reference import right_hand_side
 from ..dynamics.solver import ForwardSolver
 from ..grid import Grid, as_density
@@ -17,7 +16,7 @@ from ..kernels.piecewise import PiecewiseConstantKernel
 
 def initial_rates(solver: ForwardSolver, f0: ArrayLike, thresholds: ArrayLike) -> Tensor:
     """∂M(a, t; f0)/∂t at t = 0, as (populations, thresholds): the paper's μ[f0] and ν(a)."""
-    f0 = as_density(f0, solver.grid, "f0", solver.kernel._tensor(0.0))
+    f0 = as_density(f0, solver.grid, "f0", solver.kernel._like)
     batch = torch.atleast_2d(f0)
     equation = solver._equation(batch)
     if equation.own is not None:
@@ -45,10 +44,9 @@ def kernel_from_two_blocks(distances: ArrayLike, rates: ArrayLike) -> PiecewiseC
     distances, rates = _series(distances, rates, "distances", 2)
     if distances[0] <= 0:
         raise InputError("distances must be positive.")
-    last = 1.5 * distances[-1] - 0.5 * distances[-2]
-    return PiecewiseConstantKernel(
-        np.r_[0, (distances[1:] + distances[:-1]) / 2, last], 2 * rates.clip(min=0)
-    )
+    last = 1.5 * distances[-1:] - 0.5 * distances[-2]
+    edges = torch.cat([torch.zeros_like(last), (distances[1:] + distances[:-1]) / 2, last])
+    return PiecewiseConstantKernel(edges, 2 * rates.clip(min=0))
 
 
 def stability_bound(rate_error: float, width: float, slope: float) -> float:
@@ -74,20 +72,21 @@ def kernel_from_uniform(thresholds: ArrayLike, rates: ArrayLike) -> PiecewiseCon
     thresholds, rates = _series(thresholds, rates, "thresholds", 4)
     count, reach = len(thresholds) - 1, thresholds[-1] - thresholds[0]
     spacing = reach / count
-    if not np.allclose(np.diff(thresholds) / spacing, 1, atol=1e-4):
+    if not (thresholds.diff() / spacing - 1).abs().max() <= 1.1e-4:
         raise InputError("thresholds must be evenly spaced, from the middle of f0 to its upper end.")
-    integral = np.zeros(2 * count + 1)
+    integral = [torch.zeros_like(reach)] * (2 * count + 1)
     for k in range(count - 1, 0, -1):
         integral[k] = 2 * reach**2 * rates[count - k] + integral[2 * k]
-    values = np.diff(integral[1 : count + 2], 2) / spacing**2
-    values[-1] *= 2  # only half of the last hat lies within B
-    return PiecewiseConstantKernel(np.r_[0, spacing * np.arange(2.5, count), reach], values.clip(min=0))
+    values = torch.stack(integral[1 : count + 2]).diff(n=2) / spacing**2
+    values = torch.cat([values[:-1], 2 * values[-1:]])  # only half of the last hat lies within B
+    edges = [0 * reach, *(spacing * (k + 0.5) for k in range(2, count)), reach]
+    return PiecewiseConstantKernel(edges, values.clip(min=0))
 
 
-def _series(places: ArrayLike, rates: ArrayLike, name: str, fewest: int) -> tuple[np.ndarray, np.ndarray]:
-    places, rates = as_array(places, name), as_array(rates, "rates").ravel()
-    if places.ndim != 1 or len(places) < fewest or not (np.diff(places) > 0).all():
+def _series(places: ArrayLike, rates: ArrayLike, name: str, fewest: int) -> tuple[Tensor, Tensor]:
+    places, rates = as_tensor(places, name).cpu(), as_tensor(rates, "rates").flatten().cpu()
+    if places.ndim != 1 or len(places) < fewest or not (places.diff() > 0).all():
         raise InputError(f"{name} must be a rising list of at least {fewest} numbers.")
-    if rates.shape != places.shape or not np.isfinite(rates).all():
+    if rates.shape != places.shape or not rates.isfinite().all():
         raise InputError(f"rates must hold one finite number for each of the {len(places)} {name}.")
     return places, rates

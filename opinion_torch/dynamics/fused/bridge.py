@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from ..._tensors import has_storage, in_transform
 from .. import reference
 from ..equation import Equation, Inputs, Schedule, inputs_of, with_inputs
 from .packing import Run
@@ -40,7 +41,7 @@ def sensitivities(
 
 def _is_plain(tensor: Tensor) -> bool:
     """False under `torch.func` and for batched gradients, where compiled code would miss an axis."""
-    return not torch._C._are_functorch_transforms_active() and torch._C._has_storage(tensor)
+    return not in_transform() and has_storage(tensor)
 
 
 class _Solve(torch.autograd.Function):
@@ -50,15 +51,18 @@ class _Solve(torch.autograd.Function):
     ) -> Tensor:
         ctx.schedule, ctx.names = schedule, names
         ctx.run = Run(*with_inputs(dict(zip(names, inputs)), schedule), record=record)
-        ctx.save_for_backward(*inputs)
         # Reshaped in NumPy, since autograd forbids changing a view made in here in place.
-        return torch.from_numpy(ctx.run.forward().numpy()[:, :, 0]).to(inputs[0].dtype)
+        density = torch.from_numpy(ctx.run.forward().numpy()[:, :, 0]).to(inputs[0].dtype)
+        # Autograd frees what is saved this way after the backward pass; attributes live as long as the loss.
+        ctx.save_for_backward(*inputs, *ctx.run.give_up_tapes())
+        return density
 
     @staticmethod
     def backward(ctx: Any, seeds: Tensor) -> tuple[Tensor | None, ...]:
-        inputs = dict(zip(ctx.names, ctx.saved_tensors))
+        saved = ctx.saved_tensors
+        inputs, tapes = dict(zip(ctx.names, saved)), saved[len(ctx.names) :]
         if not torch.is_grad_enabled() and _is_plain(seeds) and forward_ad.unpack_dual(seeds).tangent is None:
-            gradients = ctx.run.backward(seeds)
+            gradients = ctx.run.backward(seeds, tapes)
             if "lag" in inputs:  # each output depends on its own time alone, so one tangent serves them all
                 lag = inputs["lag"]
                 later = {"f0": torch.zeros_like(inputs["f0"])[None], "lag": torch.ones_like(lag)[None]}

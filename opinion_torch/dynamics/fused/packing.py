@@ -1,6 +1,7 @@
 """Lays tensors out as the padded rows that the sweeps work on, and reads their results back."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -39,8 +40,14 @@ class Run:
         slots = 1 if not record else steps if fits else math.isqrt(steps)
         laps = math.ceil(steps / slots) if record else 1
         marks = np.zeros((self.populations, laps, rows, self.length))
-        self.tapes = (_aligned(self.populations, slots, 8, rows, self.length), marks)
-        self.work = self.populations * steps * self.cells * self.reach * rows
+        self.tapes: tuple = (_aligned(self.populations, slots, 8, rows, self.length), marks)
+        self.work = (
+            self.populations
+            * (steps + schedule.rest.any(0).sum())
+            * self.cells
+            * max(self.reach, WIDTH)
+            * rows
+        )
 
         systems, sources = np.zeros((rows, 5, self.length)), np.zeros((self.populations, rows, self.length))
         parts = [(0, inputs_of(equation, f0, schedule))] + (
@@ -82,13 +89,18 @@ class Run:
         run(sweeps.forward, self.populations, self.work, *arguments)
         return torch.from_numpy(out)
 
-    def backward(self, seeds: Tensor) -> Inputs:
+    def give_up_tapes(self) -> list[Tensor]:
+        """What `backward` needs of the forward pass, which is nearly all of a run's memory."""
+        tapes, self.tapes = self.tapes, ()
+        return [torch.from_numpy(tape) for tape in tapes]
+
+    def backward(self, seeds: Tensor, tapes: Sequence[Tensor]) -> Inputs:
         """The gradients in f0 and in the parts of the equation."""
         out = np.zeros((self.populations, 7, self.length))
         arguments = (
             self.equation,
             self.schedule,
-            self.tapes,
+            tuple(_array(tape) for tape in tapes),
             self.reach,
             np.ascontiguousarray(_array(seeds)),
             out,

@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 import torch
 from numba.core import event
 
-from .threads import share_out
+from .threads import share_out, share_out_and_wait
 
 WORK_PER_THREAD = 1e6  # in pairs of cells; below this a thread costs more than it saves
+LONG_WORK = 5e8  # some tenths of a second; a sweep that is longer has to be open to Ctrl-C
 
 
 class _Announcer(event.Listener):
@@ -23,7 +25,9 @@ class _Announcer(event.Listener):
     said = False
 
     def on_start(self, happening: Any) -> None:
-        if not self.said and happening.data["dispatcher"].py_func.__module__.startswith(__package__):
+        # It hears of all that the process compiles, and a generated function has no module.
+        function = getattr(happening.data.get("dispatcher"), "py_func", None)
+        if not self.said and str(getattr(function, "__module__", "")).startswith(__package__):
             self.said = True
             print(
                 "opinion_torch: compiling the fast solver; later runs reuse it.", file=sys.stderr, flush=True
@@ -53,8 +57,16 @@ def _compiled(sweep: Callable) -> Callable:
 
 
 def run(sweep: Callable, populations: int, work: float, *arguments: object) -> None:
-    """Call `sweep(first, last, *arguments)` on ranges that cover the populations."""
+    """Call `sweep(first, last, stop, *arguments)` on ranges that cover the populations."""
     compiled = _compiled(sweep)
     threads = max(1, int(min(torch.get_num_threads(), populations, work // WORK_PER_THREAD)))
     cuts = [populations * part // threads for part in range(threads + 1)]
-    share_out([partial(compiled, first, last, *arguments) for first, last in pairwise(cuts)])
+    stop = np.zeros(1, np.int64)
+    calls: list = [partial(compiled, first, last, stop, *arguments) for first, last in pairwise(cuts)]
+    if work < LONG_WORK:
+        share_out(calls)
+        return
+    try:
+        share_out_and_wait(calls)
+    finally:
+        stop[0] = 1

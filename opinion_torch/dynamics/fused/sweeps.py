@@ -3,6 +3,7 @@
 A state is a stack of padded rows: the density, then its tangents if there are any. `systems`, `sources`
 and `ranges` have a matching entry for each row. `whole` and `rest` are the schedule, sorted by time,
 and `order` says where each of its entries belongs among the outputs. `shifts` is empty for meeting halfway.
+Another thread may set `stop[0]`, which ends a sweep at its next step and leaves the output unfinished.
 """
 
 import numpy as np
@@ -92,7 +93,14 @@ def _workspace(rows: int, length: int, cells: int, mirrored: ndarray) -> tuple:
 
 
 def forward(
-    first: int, last: int, equation: tuple, schedule: tuple, tapes: tuple, lags: ndarray, out: ndarray
+    first: int,
+    last: int,
+    stop: ndarray,
+    equation: tuple,
+    schedule: tuple,
+    tapes: tuple,
+    lags: ndarray,
+    out: ndarray,
 ) -> None:
     """Fill `out` (populations, times, rows, cells).
 
@@ -112,11 +120,13 @@ def forward(
         _combine(tape[0, 0], marks[p, 0], 0.0, side)
         done = 0
         for t in range(whole.shape[1]):
-            while done < whole[p, t]:
+            while done < whole[p, t] and not stop[0]:
                 _step(problem, work, step, no_lags, tape[done % slots], tape[(done + 1) % slots, 0])
                 done += 1
                 if done % slots == 0 and done // slots < marks.shape[1]:
                     _combine(marks[p, done // slots], tape[0, 0], 0.0, side)
+            if stop[0]:
+                return
             state = tape[done % slots, 0]
             if rest[p, t] > 0 or lags.shape[2]:
                 _step(problem, work, rest[p, t], lags[p, order[p, t]], tape[done % slots], side)
@@ -128,6 +138,7 @@ def forward(
 def backward(
     first: int,
     last: int,
+    stop: ndarray,
     equation: tuple,
     schedule: tuple,
     tapes: tuple,
@@ -156,6 +167,8 @@ def backward(
         )
         g, t = out[p, F0_GRADIENT], whole.shape[1] - 1
         for done in range(whole[p, t], -1, -1):
+            if stop[0]:
+                return
             if len(replay) and (done == whole[p, -1] or done % slots == slots - 1):
                 _combine(tape[0, 0], marks[p, done // slots], 0.0, end)
                 for count in range(done % slots + 1):

@@ -10,15 +10,27 @@ import os
 import sys
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
 
 import torch
 
+FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC among the flags of a Linux process
+
+
+def _openmp() -> Callable | None:
+    """Its entry point, if it has one that is safe to use. This module may first be imported after a fork."""
+    if sys.platform != "linux" or not torch.backends.openmp.is_available():
+        return None
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        return None if flags & FORKED_WITHOUT_EXEC else ctypes.CDLL(None).GOMP_parallel
+    except (OSError, AttributeError, IndexError, ValueError):
+        return None
+
+
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_PARALLEL = None
-if sys.platform == "linux" and torch.backends.openmp.is_available():
-    _PARALLEL = getattr(ctypes.CDLL(None), "GOMP_parallel", None)
-_PROCESS = os.getpid()
+_PARALLEL, _PROCESS = _openmp(), os.getpid()
 
 
 def share_out(calls: list[Callable[[], None]]) -> None:
@@ -48,3 +60,16 @@ def share_out(calls: list[Callable[[], None]]) -> None:
     work()
     if errors:
         raise errors[0]
+
+
+def share_out_and_wait(calls: list[Callable[[], None]]) -> None:
+    """Make each call on a thread of its own. This one only waits, since Python takes signals only between calls."""
+    pool = ThreadPoolExecutor(len(calls))
+    try:
+        futures = [pool.submit(call) for call in calls]
+        while wait(futures, timeout=0.1).not_done:  # on Windows a wait without a limit ignores Ctrl-C
+            pass
+        for future in futures:
+            future.result()
+    finally:
+        pool.shutdown(wait=False)

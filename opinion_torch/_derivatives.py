@@ -1,0 +1,81 @@
+"""Derivatives that would otherwise be lost without a word: found, kept, or refused."""
+
+import os
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+from ._messages import InputError
+from ._tensors import ArrayLike, has_storage
+
+_FORWARD_LOCKS = {os.getpid(): threading.RLock()}  # by process, since a fork may copy a lock that is held
+
+
+def carries_derivative(value: object) -> bool:
+    """Whether it is a tensor that either mode of autograd follows."""
+    return isinstance(value, Tensor) and (
+        (value.requires_grad and torch.is_grad_enabled()) or not has_storage(value) or _has_tangent(value)
+    )
+
+
+def asks_for_gradient(value: object) -> bool:
+    """Whether its graph starts from a tensor other than a parameter, which requires a gradient unasked."""
+    if not (isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()):
+        return False
+    if value.grad_fn is None:
+        return not isinstance(value, nn.Parameter)
+    waiting: list[Any] = [value.grad_fn]
+    seen: set[Any] = {None}
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            if hasattr(node, "variable") and not isinstance(node.variable, nn.Parameter):
+                return True
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return False
+
+
+def check_constant(where: str, **values: ArrayLike) -> None:
+    """For inputs that have no derivative. A gradient only warns, as data is often made from a tensor in a graph."""
+    for name, value in values.items():
+        for part in value if isinstance(value, list | tuple) else [value]:
+            if not isinstance(part, Tensor):
+                continue
+            text = f"{where} has no derivative in {name}, and takes it as a constant. Pass it detached."
+            if _has_tangent(part) or (part.requires_grad and not has_storage(part)):
+                raise InputError(text)
+            if asks_for_gradient(part):
+                warnings.warn(text, stacklevel=3)
+                break
+
+
+def between(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """`clamp`, with half the derivative at each limit. Neighbouring cells would else both count their edge."""
+    return torch.minimum(torch.maximum(value, low), high)
+
+
+def with_slope_of(value: Tensor, other: Tensor) -> Tensor:
+    """`value` to the last bit, with the derivatives of `other` added to its own."""
+    return value + (other - other.detach())
+
+
+def outside_inference_mode() -> torch.inference_mode | nullcontext:
+    """Inference mode drops tangents and gradients alike, so whatever needs them for itself has to leave it."""
+    return torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
+
+
+@contextmanager
+def forward_mode() -> Iterator[None]:
+    """Around a forward-mode pass. Its level is global to the process, so threads take turns."""
+    with _FORWARD_LOCKS.setdefault(os.getpid(), threading.RLock()), outside_inference_mode(), torch.no_grad():
+        yield
+
+
+def _has_tangent(tensor: Tensor) -> bool:
+    return forward_ad.unpack_dual(tensor).tangent is not None
