@@ -1,7 +1,9 @@
 """Levenberg–Marquardt for least squares under bounds."""
 
 import math
+import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from .._derivatives import forward_mode, outside_inference_mode
 from .._messages import InputError
 from .vectors import assign, bounded_least_squares, flatten
 
@@ -16,7 +19,8 @@ from .vectors import assign, bounded_least_squares, flatten
 class GaussNewton(Optimizer):
     """Minimises ½‖r‖² for the residuals r that a closure returns. Each step lowers the loss or stays put.
 
-    A step δ minimises ‖r + J·δ‖² + damping·‖r‖²·‖δ / scale‖² exactly, within the bounds.
+    A step δ minimises ‖r + J·δ‖² + damping·‖r‖²·‖δ / scale‖² exactly, within the bounds. A group's
+    "lr" is the fraction of δ that is taken: 1, unless a scheduler changes it.
 
     Args:
         lower, upper: bounds on every entry. Pass `lower=-math.inf` for parameters of either sign.
@@ -53,9 +57,13 @@ class GaussNewton(Optimizer):
             )
         numbers = {"lower": lower, "upper": upper, "scale": scale, "damping": damping, "tolerance": tolerance}
         # All state lives in the first group, where load_state_dict restores it without casting.
-        super().__init__(
-            params, {name: float(value) for name, value in numbers.items()} | {"status": "running"}
-        )
+        defaults = {name: float(value) for name, value in numbers.items()}
+        super().__init__(params, defaults | {"lr": 1.0, "status": "running"})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for group in self.param_groups:  # saved by a version that had none
+            group.setdefault("lr", 1.0)
 
     @property
     def status(self) -> str:
@@ -72,13 +80,21 @@ class GaussNewton(Optimizer):
             jacobian: returns their derivatives (residuals, trainable entries). By default forward-mode
                 autograd gets them, with one call of `closure` for each entry.
         """
+        with outside_inference_mode():
+            return self._step(closure, jacobian)
+
+    def _step(self, closure: Callable[[], Tensor], jacobian: Callable[[], Tensor] | None) -> Tensor:
         settings = self.param_groups[0]
         pairs = [(p, group) for group in self.param_groups for p in group["params"] if p.requires_grad]
         params = [p for p, _ in pairs]
-        lower, upper, scale = (
-            np.concatenate([np.full(p.numel(), group[name]) for p, group in pairs])
-            for name in ("lower", "upper", "scale")
+        lower, upper, scale, fraction = (
+            np.concatenate([np.full(p.numel(), float(group[name])) for p, group in pairs])
+            for name in ("lower", "upper", "scale", "lr")
         )
+        if any(p.is_inference() for p in params):
+            raise InputError(
+                "A parameter was made in inference mode, so it has no derivatives. Make it outside."
+            )
         start = _array(flatten(params))
         if (start < lower).any() or (start > upper).any():
             raise InputError("A parameter starts outside its bounds. For either sign, pass lower=-math.inf.")
@@ -98,12 +114,15 @@ class GaussNewton(Optimizer):
         model = _LinearModel(slopes * scale, r, (lower - start) / scale, (upper - start) / scale)
         loss, best = float(np.square(r).sum()) / 2, start
         try:
-            while True:
+            while fraction.any():
                 move, predicted_reduction = model.solve(settings["damping"])
                 if predicted_reduction <= settings["tolerance"] * loss or np.abs(move).max() < 1e-14:
                     stationary = model.is_stationary(settings["tolerance"], rounding)
                     settings["status"] = "converged" if stationary else "stalled"
                     break
+                if (fraction != 1).any():
+                    move = (fraction * move).clip(model.lower, model.upper)
+                    predicted_reduction = max(model.reduction(move), np.finfo(float).tiny)
                 trial = np.where(move <= model.lower, lower, start + move * scale).clip(lower, upper)
                 assign(params, torch.from_numpy(trial))
                 with torch.no_grad():
@@ -117,7 +136,7 @@ class GaussNewton(Optimizer):
         finally:
             assign(params, torch.from_numpy(best))
         settings["damping"] = min(settings["damping"], 1e6)  # so that it recovers if the residuals change
-        return torch.tensor(loss, dtype=torch.float64)
+        return torch.tensor(loss, dtype=torch.float64, device="cpu")
 
 
 class _LinearModel:
@@ -138,8 +157,11 @@ class _LinearModel:
         ridge = math.sqrt(damping) * self.size + 1e-10 * self.steepness
         matrix = np.vstack([self.slopes, ridge * np.eye(count)])
         move = bounded_least_squares(matrix, np.r_[-self.r, np.zeros(count)], self.lower, self.upper)
+        return move, self.reduction(move)
+
+    def reduction(self, move: np.ndarray) -> float:
         change = self.slopes @ move
-        return move, float(-change @ (self.r + change / 2))
+        return float(-change @ (self.r + change / 2))
 
     def is_stationary(self, tolerance: float, rounding: float) -> bool:
         """Whether the residuals are at rounding level, or even a lightly damped step promises next to nothing."""
@@ -151,8 +173,9 @@ def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().double().cpu().numpy()
 
 
+@forward_mode()
 def _forward_jacobian(closure: Callable[[], Tensor], params: list[Tensor]) -> Tensor:
-    columns = []
+    columns, unseen = [], []
     for param in params:
         for index in range(param.numel()):
             direction = param.new_zeros(param.numel())
@@ -162,4 +185,22 @@ def _forward_jacobian(closure: Callable[[], Tensor], params: list[Tensor]) -> Te
                 param.copy_(forward_ad.make_dual(param.detach().clone(), direction.reshape(param.shape)))
                 residuals, tangent = forward_ad.unpack_dual(closure())
                 columns.append((torch.zeros_like(residuals) if tangent is None else tangent).reshape(-1))
+        if param.numel() and tangent is None:
+            unseen.append(param)
+    cure = "The closure must compute them from the parameters, with no detach, item or NumPy on the way"
+    if len(unseen) == len(params):
+        raise InputError(f"The residuals have no derivative in any parameter. {cure}; or pass jacobian=.")
+    if unseen and _moves_with(closure, unseen, residuals):
+        text = f"The residuals move with a parameter in which they have no derivative, so it is not fitted. {cure}."
+        warnings.warn(text, stacklevel=1)
     return torch.stack(columns, dim=1)
+
+
+def _moves_with(closure: Callable[[], Tensor], params: list[Tensor], residuals: Tensor) -> bool:
+    """Tells parameters whose derivative was lost from those that the closure does not use."""
+    start = flatten(params)
+    try:
+        assign(params, start * (1 - 1e-3) + 1e-6 * (start == 0))
+        return not closure().equal(residuals)
+    finally:
+        assign(params, start)

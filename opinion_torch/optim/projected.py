@@ -1,6 +1,7 @@
 """Algorithm 1 of Chu, Li and Porter, and a variant with spectral step sizes."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,10 +17,11 @@ class AdaptiveProjectedGradient(Optimizer):
     """Gradient descent that keeps parameters nonnegative. Each parameter group is one vector Θ.
 
     Args:
-        lr: α. Algorithm 1 halves and doubles it, in `group["lr"]`.
+        lr: α. Algorithm 1 halves and doubles it, in `group["lr"]`, so it warns of a scheduler.
         lr_min, lr_max: α_min and α_max.
         spectral: replace the step rule with the two Barzilai–Borwein sizes on the free entries, alternating
             by the ABBmin rule. The first step has length `lr`, and none is longer than `lr_max`.
+            A scheduler scales each step by as much as it has changed `lr`.
         nonnegative: False for a group without bounds, such as a network's weights. With no bound to halve it,
             α then stops doubling at `lr_max`.
 
@@ -74,6 +76,12 @@ class AdaptiveProjectedGradient(Optimizer):
 
     @staticmethod
     def _as_printed(group: dict[str, Any], theta: Tensor, r: Tensor) -> Tensor:
+        if "initial_lr" in group:  # every scheduler that follows a plan leaves this behind
+            warnings.warn(
+                "Algorithm 1 halves and doubles lr itself, which undoes a scheduler. Leave the scheduler out, "
+                "or pass spectral=True.",
+                stacklevel=1,
+            )
         alpha = group["lr"]
         trial = theta - max(alpha, alpha / float(r.norm())) * r
         if not group["nonnegative"]:
@@ -95,7 +103,8 @@ class AdaptiveProjectedGradient(Optimizer):
         norm = float(gradient[free].norm())
         if norm == 0:
             return theta
-        size, short_sizes = group["lr"] / norm, before.get("short_sizes", [])
+        first_lr = before.get("first_lr", group.get("initial_lr", group["lr"]))
+        size, short_sizes = first_lr / norm, before.get("short_sizes", [])
         if before and before["theta"].shape == theta.shape:
             s, y = (theta - before["theta"])[free], (gradient - before["gradient"])[free]
             curvature = float(s @ y)
@@ -107,6 +116,11 @@ class AdaptiveProjectedGradient(Optimizer):
             elif s.any():  # no upward bend to go by, so go further than last time
                 size = 2 * float(s.norm()) / norm
         # A new dict each time, so that a state_dict taken earlier does not change with it.
-        self.state[key] = {"theta": theta, "gradient": gradient, "short_sizes": short_sizes}
-        moved = theta - min(size, group["lr_max"] / norm) * gradient
+        self.state[key] = {
+            "theta": theta,
+            "gradient": gradient,
+            "short_sizes": short_sizes,
+            "first_lr": first_lr,
+        }
+        moved = theta - group["lr"] / first_lr * min(size, group["lr_max"] / norm) * gradient
         return moved.clamp(min=0) if group["nonnegative"] else moved

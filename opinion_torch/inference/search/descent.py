@@ -6,6 +6,7 @@ from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
+from torch.nn.utils.parametrize import ParametrizationList
 
 from ...optim.gauss_newton import GaussNewton
 from ...optim.vectors import flatten
@@ -107,6 +108,8 @@ def _step(target: Loss, optimizer: Any, groups: Groups) -> float:
     def project() -> None:
         for group in groups:
             group["params"][0].detach().clamp_(group["lower"], group["upper"])
+        if any(isinstance(group["owner"], ParametrizationList) for group in groups):
+            target.objective.runs.model.solver.project_()  # their bounds are on the values that they show
 
     def closure() -> Tensor:
         project()  # a line search may have stepped outside

@@ -1,5 +1,6 @@
 """The optimizers that `fit` accepts, each as a function from parameter groups to an `Optimizer`."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -72,12 +73,18 @@ def as_method(optimizer: OptimizerLike, originals: list[Tensor]) -> tuple[str, M
             raise InputError(
                 "optimizer must be built on the parameters of the kernel and terms that are passed."
             )
+        if any("initial_lr" in group for group in recipe):
+            warnings.warn(
+                "fit steps a copy of the optimizer, so its scheduler has no effect. To use one, write a loop of "
+                "your own around share_loss.",
+                stacklevel=3,
+            )
         return type(optimizer).__name__, partial(_rebuild, type(optimizer), recipe)
     if callable(optimizer):
         name = getattr(getattr(optimizer, "func", optimizer), "__name__", "custom")
         name = name.replace("<lambda>", "custom")
         return name, lambda groups: _with_bounds(optimizer([group["params"][0] for group in groups]), groups)
-    if optimizer not in METHODS:
+    if not isinstance(optimizer, str) or optimizer not in METHODS:
         raise InputError(
             f"optimizer must be a torch optimizer or one of {', '.join(METHODS)}, not {optimizer!r}."
         )
@@ -97,6 +104,11 @@ def _rebuild(kind: Callable[[Groups], Optimizer], recipe: Groups, groups: Groups
 
 def _with_bounds(optimizer: Optimizer, groups: Groups) -> Optimizer:
     """Our optimizers keep every entry at or above zero by default, so they are told which parameters have a sign."""
+    if not isinstance(optimizer, Optimizer):
+        raise InputError(
+            f"optimizer must return one torch optimizer, not a {type(optimizer).__name__}. To use a scheduler, "
+            "write a loop of your own around share_loss."
+        )
     if not isinstance(optimizer, GaussNewton | AdaptiveProjectedGradient):
         return optimizer
     ours, regrouped = {id(group["params"][0]): group for group in groups}, []
