@@ -1,19 +1,20 @@
 """Work already done, kept on disk so that a fit can go on after it is stopped."""
 
 import hashlib
-import io
 import os
 import time
+import warnings
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..._files import write_atomically
+from ..._archive import from_bytes, to_bytes
+from ..._files import patiently, write_atomically
 from ..._messages import InputError
 from ...dynamics.compromise import HALFWAY
+from ...optim.gauss_newton import GaussNewton
 from ..model import kernel_kind
 from ..scales import Scales
 from .methods import Method
@@ -35,9 +36,11 @@ class Checkpoint:
         self.path = Path(path) if path else None
         self.fingerprint = _fingerprint(inputs) if path and inputs else ""
         self.entries: dict[str, Any] = {}
+        self.due = time.monotonic() + SECONDS_BETWEEN_WRITES
         if self.path is not None and self.path.exists():
             self.entries = self._read(self.path)
-        self.write()
+        else:
+            self._write()  # a path that cannot be written is refused before any work is done
 
     @classmethod
     def belongs_to(cls, path: str | os.PathLike, *inputs: object) -> bool:
@@ -58,20 +61,32 @@ class Checkpoint:
                 self.write()
 
     def write(self) -> None:
+        """A failure only warns, since the work in memory is worth more than its copy."""
         began = time.monotonic()
-        if self.path is not None:
-            stored = {"format_version": FORMAT_VERSION, "inputs": self.fingerprint, "entries": self.entries}
-            torch.save(stored, buffer := io.BytesIO())
-            write_atomically(self.path, buffer.getvalue())
+        try:
+            self._write()
+        except (OSError, TypeError) as error:
+            cause = getattr(error, "strerror", None) or error
+            warnings.warn(
+                f"The checkpoint {self.path} could not be updated ({cause}). The fit goes on, but if it is "
+                "stopped it resumes from an earlier point.",
+                stacklevel=1,
+            )
         # A large checkpoint is written less often, so that writing stays a small part of the work.
         self.due = time.monotonic() + SECONDS_BETWEEN_WRITES * (1 + 10 * (time.monotonic() - began))
 
+    def _write(self) -> None:
+        if self.path is not None:
+            stored = {"format_version": FORMAT_VERSION, "inputs": self.fingerprint, "entries": self.entries}
+            write_atomically(self.path, to_bytes(stored))
+
     def _read(self, path: Path) -> dict[str, Any]:
+        content = patiently(path.read_bytes)
         try:
-            stored = torch.load(path, weights_only=True)
+            stored = from_bytes(content)
             version = int(stored["format_version"])
             inputs, entries = (stored["inputs"], stored["entries"]) if version <= FORMAT_VERSION else ("", {})
-        except Exception as error:  # torch reports a damaged file through many kinds of error
+        except Exception as error:  # a damaged file shows through many kinds of error
             raise InputError(
                 f"The checkpoint {path} is damaged. Delete it to fit from the beginning."
             ) from error
@@ -111,7 +126,11 @@ def identity(problem: Problem, own_method: Method | None) -> list[object]:
     if own_method is not None and (groups := parameter_groups(model, Scales.of(data))):
         optimizer = own_method(groups)
         for group in getattr(optimizer, "_groups_as_given", optimizer.param_groups):
-            parts += sorted(item for item in group.items() if isinstance(item[1], float | tuple))
+            numbers = sorted(item for item in group.items() if isinstance(item[1], float | tuple))
+            # The first checkpoints are from before Gauss–Newton had an lr.
+            parts += [
+                item for item in numbers if item != ("lr", 1.0) or not isinstance(optimizer, GaussNewton)
+            ]
     return parts
 
 

@@ -1,5 +1,6 @@
 """Independent jobs, run here or on any `concurrent.futures.Executor`."""
 
+import io
 import multiprocessing
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -8,7 +9,10 @@ from typing import Any
 
 import cloudpickle
 import torch
+from torch import nn
+from torch.nn.utils import parametrize
 
+from ..._devices import self_contained
 from .checkpoint import Checkpoint
 
 
@@ -31,7 +35,7 @@ class Jobs:
                 )
                 for key, call in pending.items():
                     if self.checkpoint.get(key) is None:
-                        futures[key] = executor.submit(_run, cloudpickle.dumps(call))
+                        futures[key] = executor.submit(_run, _pickled(call))
             for key, call in pending.items():
                 result = self.checkpoint.get(key)
                 if result is None:
@@ -43,6 +47,21 @@ class Jobs:
                 future.cancel()
 
 
+class _Pickler(cloudpickle.Pickler):
+    """Also takes parametrized modules. They refuse, as plain pickle cannot find a class that is made on the fly."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, nn.Module) and parametrize.is_parametrized(value):
+            return object.__new__, (type(value),), vars(value)
+        return super().reducer_override(value)
+
+
+def _pickled(value: object) -> bytes:
+    _Pickler(buffer := io.BytesIO()).dump(value)
+    return buffer.getvalue()
+
+
+@self_contained
 def _run(call: bytes) -> bytes:
     """Jobs travel as bytes: they then share no tensors, and can hold kernels defined in a notebook."""
     if multiprocessing.parent_process() is None:
