@@ -45,12 +45,12 @@ def observe(case, truth, grid=GRID, stretch=1):
     )
 
 
-def train(data, truth, seed, method, gain=1.0, log=lambda *values, **more: None):
+def train(data, truth, seed, method, gain=1.0, logger=None):
     """The loss and the relative error before each step and after the last."""
     start = torch.rand(len(truth.values), generator=torch.Generator().manual_seed(seed))
     kernel = ot.PiecewiseConstantKernel(truth.edges, start)
     if method == "Gauss-Newton":
-        result = ot.fit(data, kernel, starts=1, max_iterations=STEPS)
+        result = ot.fit(data, kernel, starts=1, max_iterations=STEPS, callbacks=[logger] if logger else [])
         return np.array([[result.loss, ot.relative_error(result.kernel, truth)]])
     solver, history = ot.ForwardSolver(kernel, GRID, max_steps=2000), []
     optimizer = ot.AdaptiveProjectedGradient(kernel.parameters(), spectral=method == "spectral")
@@ -60,10 +60,11 @@ def train(data, truth, seed, method, gain=1.0, log=lambda *values, **more: None)
             loss = (
                 0.5 * (GRID.cdf(solver(data.initial, TIMES), data.thresholds) - data.shares).square().mean()
             )
-        except ValueError:  # α has doubled until θ is too fast to solve for
+        except ot.RunTooLargeError:  # α has doubled until θ is too fast to solve for
             return np.array([*history, (np.inf, np.inf)])
         history.append((loss.item(), ot.relative_error(kernel, truth)))
-        log(step, loss, kernel, alpha=optimizer.param_groups[0]["lr"])
+        if logger:
+            logger.log(step, loss, kernel, alpha=optimizer.param_groups[0]["lr"])
         (gain * loss).backward()
         optimizer.step()
     return np.array(history)
@@ -81,13 +82,8 @@ def table(title, source, grid, log):
         data = observe(case, source, grid)
         for method in methods:
             with ot.TensorBoardLogger(options.out / f"{case} {method}", truth, figure_every=500) as logger:
-                first = train(
-                    data,
-                    truth,
-                    0,
-                    method,
-                    **({"log": logger.log} if log and (case == "F=4" or not options.quick) else {}),
-                )
+                watched = log and (case == "F=4" or not options.quick)
+                first = train(data, truth, 0, method, logger=logger if watched else None)
             runs[case, method] = [first, *(train(data, truth, seed, method) for seed in range(1, STARTS))]
         print(
             f"| {case} | {CASES[case][2]:.1e} | {' | '.join(cell(runs[case, m]) for m in methods)} |",

@@ -2,23 +2,38 @@
 
 import math
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
+from .._devices import on_host
 from .._files import new_run_folder
 from .._messages import InputError
 from ..inference.search.progress import Progress
 from ..kernels.base import Kernel
 from ..kernels.compare import relative_error
+from ..kernels.piecewise import PiecewiseConstantKernel
 from .plots import draw_kernel, new_axes
+
+# TensorBoard sorts the groups by name, and opens the first two.
+FIT, BINS = "1 fit", "2 kernel"
+STAGES = "stages"  # the folder of the runs that give each stage of a fit its own colour
+MOST_BINS, EVEN_BINS = 16, 6  # a kernel with more bins, or none, is shown in even ones
+SMALLEST = 1e-32  # stands in for zero, which has no logarithm
 
 
 class TensorBoardLogger:
     """A callback for `fit`, or a logger for a loop of your own. Use it in a `with` block, as `fit` does.
+
+    The group "1 fit" has the logarithms of the loss and the error, and "2 kernel" has θ in each bin. In a fit, each
+    start and each later stage is a run of its own in those groups. While a fit weighs by sampling noise its loss
+    has another unit, and goes to "1 fit/weighed loss" and not to "loss".
 
     Args:
         log_dir: by default a new folder in `runs/`.
@@ -43,32 +58,34 @@ class TensorBoardLogger:
         self._truth, self._max_distance = truth, max_distance
         self._figure_every, self._purge_step = figure_every, purge_step
         self._writer: Any = None
+        self._stage: tuple[str, Any] | None = None
+        self._even_edges: list[float] = []
         self._last: tuple[int, float, Kernel] | None = None
         self._settings: Mapping[str, Any] = {}
 
     def __call__(self, progress: Progress) -> None:
         self._settings = progress.settings
-        sizes = {"step_size": progress.step_size, "gradient_norm": progress.gradient_norm}
-        self.log(progress.step, progress.loss, progress.kernel, **sizes)
+        numbers = {"step_size": progress.step_size}
+        if progress.stage.startswith("weighing"):
+            numbers["weighed_gradient_norm"] = progress.gradient_norm
+            shown = {"weighed loss": progress.loss}
+        else:
+            numbers |= {"loss": progress.loss, "gradient_norm": progress.gradient_norm}
+            shown = {"log10 loss": _logarithm(progress.loss)}
+        run = re.sub(r"^weighing \d+", "weighing", progress.stage)  # a round may be a single step
+        self._record(progress.step, progress.loss, progress.kernel, numbers, shown, run)
 
     def log(self, step: int, loss: float | Tensor, kernel: Kernel, **scalars: float | Tensor) -> None:
         """Record one step, with any further numbers under their own names."""
-        if self._writer is None:
-            self._writer = SummaryWriter(str(self.log_dir), purge_step=self._purge_step, flush_secs=5)
-        if self._truth is not None and self._truth.averages([0, self._reach(kernel)]) > 0:
-            ends = math.isfinite(max(kernel.support, self._truth.support))
-            scalars["relative_error"] = relative_error(
-                kernel, self._truth, None if ends else self._reach(kernel)
-            )
         numbers = {
-            name: value.item() if isinstance(value, Tensor) else value for name, value in scalars.items()
+            name: value.item() if isinstance(value, Tensor) else value
+            for name, value in (scalars | {"loss": loss}).items()
         }
-        numbers["loss"] = loss.item() if isinstance(loss, Tensor) else loss
-        for name, value in numbers.items():
-            self._writer.add_scalar(name, value, step)
-        self._last = (step, numbers["loss"], kernel)
-        if step % self._figure_every == 0:
-            self._draw(step, kernel)
+        # A loss of your own may be negative, as a log-likelihood often is.
+        shown = (
+            {"log10 loss": _logarithm(numbers["loss"])} if numbers["loss"] >= 0 else {"loss": numbers["loss"]}
+        )
+        self._record(step, numbers["loss"], kernel, numbers, shown)
 
     def close(self) -> None:
         """Write the last figure and the settings. Without this a short run is lost."""
@@ -86,6 +103,7 @@ class TensorBoardLogger:
                     self._writer.add_text("settings", "  \n".join(f"{k}: {v}" for k, v in settings.items()))
                     self._writer.add_hparams(settings, {"last_loss": loss}, run_name=".")
         finally:
+            self._end_stage()
             self._writer.close()
             self._writer = None
 
@@ -95,6 +113,65 @@ class TensorBoardLogger:
     def __exit__(self, *error: object) -> None:
         self.close()
 
+    @on_host
+    @torch.no_grad()
+    def _record(
+        self,
+        step: int,
+        loss: float,
+        kernel: Kernel,
+        numbers: dict[str, float],
+        shown: dict[str, float],
+        stage: str | None = None,
+    ) -> None:
+        """`numbers` go under their own names, and `shown` into the first group."""
+        if self._writer is None:
+            self._writer = self._open(self.log_dir)
+            if self._purge_step == 0:  # a stage that this run never reaches would not be purged
+                for path in (self.log_dir / STAGES).glob("*/events.out.tfevents.*"):
+                    path.unlink()
+        if self._truth is not None and self._truth.averages([0, self._reach(kernel)]) > 0:
+            ends = math.isfinite(max(kernel.support, self._truth.support))
+            error = relative_error(kernel, self._truth, None if ends else self._reach(kernel))
+            numbers["relative_error"], shown["log10 relative error"] = error, _logarithm(error)
+        for name, value in numbers.items():
+            self._writer.add_scalar(name, value, step)
+        writer = self._writer if stage is None else self._writer_of(stage)
+        for group, values in ((FIT, shown), (BINS, self._bins(kernel))):
+            for name, value in values.items():
+                writer.add_scalar(f"{group}/{name}", value, step)
+        self._last = (step, loss, kernel)
+        if step % self._figure_every == 0:
+            self._draw(step, kernel)
+
+    def _open(self, folder: Path) -> SummaryWriter:
+        return SummaryWriter(str(folder), purge_step=self._purge_step, flush_secs=5)
+
+    def _writer_of(self, stage: str) -> SummaryWriter:
+        if self._stage is None or self._stage[0] != stage:
+            self._end_stage()
+            self._stage = stage, self._open(self.log_dir / STAGES / stage)
+        return self._stage[1]
+
+    def _end_stage(self) -> None:
+        if self._stage is not None:
+            self._stage[1].close()
+        self._stage = None
+
+    def _bins(self, kernel: Kernel) -> dict[str, float]:
+        if isinstance(kernel, PiecewiseConstantKernel) and len(kernel.values) <= MOST_BINS:
+            edges, values = kernel.edges.tolist(), kernel.values.detach()
+        else:
+            # Fixed at the first step, since a confidence bound moves the kernel's end.
+            edges = self._even_edges = (
+                self._even_edges or np.linspace(0, self._reach(kernel), EVEN_BINS + 1).tolist()
+            )
+            values = kernel.averages(edges)
+        return {
+            f"bin {k + 1}: θ from {edges[k]:.3g} to {edges[k + 1]:.3g}": value
+            for k, value in enumerate(values.tolist())
+        }
+
     def _reach(self, kernel: Kernel) -> float:
         own = kernel.support if math.isfinite(kernel.support) else 2.0
         return self._max_distance or self._settings.get("span", own)
@@ -103,3 +180,8 @@ class TensorBoardLogger:
         ax = new_axes()
         draw_kernel(ax, kernel, self._reach(kernel), self._truth)
         self._writer.add_figure("kernel", ax.figure, step, close=False)
+
+
+def _logarithm(value: float) -> float:
+    """A fit falls through many powers of ten, and TensorBoard opens on a linear axis."""
+    return math.log10(max(value, SMALLEST))
