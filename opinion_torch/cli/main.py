@@ -7,6 +7,7 @@ import traceback
 import typer
 
 from .._messages import ON_COMMAND_LINE, InputError, MissingExtraError
+from .check_device import check_device
 from .design import design
 from .fit import fit
 from .forecast import forecast
@@ -19,7 +20,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (read, fit, forecast, simulate, design):
+for command in (read, fit, forecast, simulate, design, check_device):
     app.command()(command)
 
 
