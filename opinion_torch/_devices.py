@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ._messages import InputError, option
+from ._tensors import first_tensor
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -30,7 +31,8 @@ def choose_device(device: str | torch.device) -> torch.device:
 
 def home_of(*values: object) -> torch.device:
     """Where a module made of these belongs: with the first that is a tensor, or else on the default device."""
-    return next((value for value in values if isinstance(value, Tensor)), torch.empty(0)).device
+    first = first_tensor(values)
+    return (torch.empty(0) if first is None else first).device
 
 
 def move_together(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:

@@ -21,15 +21,24 @@ def as_array(value: ArrayLike, name: str) -> np.ndarray:
 
 def as_tensor(value: ArrayLike, name: str, like: Tensor | None = None) -> Tensor:
     """Convert to the dtype and device of `like`, or else to float64, and keep the autograd graph."""
-    if isinstance(value, list | tuple) and value and all(isinstance(part, Tensor) for part in value):
-        if len({part.shape for part in value}) > 1:
+    if isinstance(value, list | tuple) and (first := first_tensor(value)) is not None:
+        parts = [as_tensor(part, name).to(first.device) for part in value]  # NumPy would drop the derivatives
+        if len({part.shape for part in parts}) > 1:
             raise InputError(f"{name} must be tensors of one shape.")
-        value = torch.stack(list(value))
+        value = torch.stack(parts)
     elif not isinstance(value, Tensor):
         value = torch.from_numpy(as_array(value, name))
     elif value.is_inference() and not torch.is_inference_mode_enabled():
         value = value.clone()  # autograd refuses to save a tensor that was made in inference mode
     return value.to(torch.float64) if like is None else value.to(like.device, like.dtype)
+
+
+def first_tensor(value: ArrayLike) -> Tensor | None:
+    """The value if it is a tensor, or else the first one in it at any depth of lists."""
+    if isinstance(value, list | tuple):
+        found = (first_tensor(part) for part in value if not isinstance(part, float))
+        return next((part for part in found if part is not None), None)
+    return value if isinstance(value, Tensor) else None
 
 
 def has_storage(tensor: Tensor) -> bool:

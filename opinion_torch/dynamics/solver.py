@@ -30,6 +30,9 @@ class RunTooLargeError(InputError):
     It is a `ValueError`.
     """
 
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+
 
 class ForwardSolver(nn.Module):
     """Solves ∂f/∂t = ∬ θ(x₁ − x₂) f(x₁) f(x₂) [2δ(x − (x₁ + x₂)/2) − δ(x − x₁) − δ(x − x₂)] dx₁ dx₂.

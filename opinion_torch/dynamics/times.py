@@ -6,12 +6,12 @@ from torch import Tensor
 
 from .._derivatives import carries_derivative
 from .._messages import InputError
-from .._tensors import ArrayLike, as_array, as_tensor, peek
+from .._tensors import ArrayLike, as_array, as_tensor, first_tensor, peek
 
 
 def read_times(times: ArrayLike, populations: int) -> tuple[np.ndarray, Tensor | None]:
     """The checked times (1 or populations, times), and `Schedule.lag`."""
-    times, lag = _stacked(times), None
+    times, lag = times if first_tensor(times) is None else as_tensor(times, "times"), None
     if isinstance(times, Tensor) and carries_derivative(times):
         values = peek(times.detach())
         if values is None or values.shape != times.shape:
@@ -29,19 +29,8 @@ def read_times(times: ArrayLike, populations: int) -> tuple[np.ndarray, Tensor |
 
 def read_start(start: ArrayLike, f0: Tensor) -> Tensor:
     """(populations, 1), the time that terms see at f0."""
-    start = as_tensor(_stacked(start), "start", f0)
+    start = as_tensor(start, "start", f0)
     values = peek(start.detach())
     if start.shape not in ((), (1,), (len(f0),)) or (values is not None and not values.isfinite().all()):
         raise InputError(f"start must be one finite time, or one for each of {len(f0)} populations.")
     return start.reshape(-1, 1).expand(len(f0), 1)
-
-
-def _stacked(times: ArrayLike) -> ArrayLike:
-    """A list with a tensor anywhere in it as one tensor, since NumPy would drop the derivatives."""
-    if not isinstance(times, list | tuple):
-        return times
-    parts = [_stacked(part) for part in times]
-    tensor = next((part for part in parts if isinstance(part, Tensor)), None)
-    if tensor is None:
-        return times
-    return as_tensor([as_tensor(part, "times").to(tensor.device) for part in parts], "times")

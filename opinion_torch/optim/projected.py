@@ -78,8 +78,8 @@ class AdaptiveProjectedGradient(Optimizer):
     def _as_printed(group: dict[str, Any], theta: Tensor, r: Tensor) -> Tensor:
         if "initial_lr" in group:  # every scheduler that follows a plan leaves this behind
             warnings.warn(
-                "Algorithm 1 halves and doubles lr itself, which undoes a scheduler. Leave the scheduler out, "
-                "or pass spectral=True.",
+                "Algorithm 1 halves and doubles lr itself, which undoes a scheduler that works from the last lr, "
+                "such as StepLR. Leave the scheduler out, or pass spectral=True.",
                 stacklevel=1,
             )
         alpha = group["lr"]

@@ -50,3 +50,14 @@ def test_later_changes_to_the_input_do_not_reach_the_observations():
 def test_bad_input_names_the_argument(change, message):
     with pytest.raises(ValueError, match=message):
         ot.Observations.from_shares(**GOOD | change)
+
+
+@pytest.mark.parametrize(
+    "indices", [torch.tensor([0, 2]), [torch.tensor(0), -1], torch.tensor([True, False, True])]
+)
+def test_populations_are_kept_by_tensors_and_masks(indices):
+    data = ot.Observations.from_shares([[[x], [x]] for x in (0.1, 0.2, 0.3)], [0, 1], [0.5], scale=(0, 1))
+    kept = data.keep_populations(indices)
+    assert (kept.populations, kept.shares[:, 0, 0].tolist()) == (("1", "3"), [0.1, 0.3])
+    with pytest.raises(ValueError, match="below 3"):
+        data.keep_populations([3])

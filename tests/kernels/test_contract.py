@@ -2,6 +2,7 @@
 
 import copy
 import math
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -9,9 +10,11 @@ import pytest
 import torch
 from scipy.integrate import quad
 from torch import nn
+from torch.nn.utils import parametrize
 
 import opinion_torch as ot
 from opinion_torch.dynamics.linearize import linearize
+from opinion_torch.inference.search.jobs import Jobs
 
 
 class Exponential(ot.Kernel):
@@ -25,6 +28,40 @@ class Exponential(ot.Kernel):
         return self.rate * torch.exp(-r / self.log_length.exp())
 
 
+class Sum(ot.Kernel):
+    def __init__(self, *parts):
+        super().__init__()
+        self.parts = nn.ModuleList(parts)
+
+    def forward(self, r):
+        return sum(part(r) for part in self.parts)
+
+
+class Exp(nn.Module):
+    def forward(self, x):
+        return x.exp()
+
+    def right_inverse(self, x):
+        return x.log()
+
+
+class Double(nn.Module):
+    def forward(self, x):
+        return 2 * x
+
+
+class Shift(nn.Module):
+    def forward(self, x):
+        return x + 1
+
+    def right_inverse(self, x):
+        return x - 1
+
+
+def normalised():
+    return ot.NeuralKernel(nn.Sequential(nn.Linear(1, 2), nn.BatchNorm1d(2), nn.Dropout(), nn.Linear(2, 1)))
+
+
 KERNELS = {
     "bins": lambda: ot.PiecewiseConstantKernel([0, 0.33, 0.9, 1.5], [0.6, 0.7, 0.3]),
     "bound": lambda: ot.ConfidenceBoundKernel(0.83, 0.6),
@@ -32,7 +69,11 @@ KERNELS = {
     "neural": ot.NeuralKernel,
     "wrapped": lambda: ot.NeuralKernel(nn.Sequential(nn.Linear(1, 3), nn.SiLU(), nn.Linear(3, 1))),
     "subclass": lambda: Exponential().double(),
+    "of kernels": lambda: Sum(ot.PowerLawKernel(0.8, 0.4, scale=0.3), Exponential()).double(),
+    "parametrized": lambda: parametrize.register_parametrization(KERNELS["bins"](), "values", Exp()),
+    "normalised": lambda: normalised().eval(),
 }
+NESTED = ("of kernels", "parametrized", "normalised")
 OPTIMIZERS = {
     **{name: name for name in ("gauss-newton", "algorithm1", "spectral", "adam")},
     "class": torch.optim.Rprop,
@@ -93,7 +134,12 @@ def test_gradient_and_jacobian_match_finite_differences(kernel, backend):
 
 
 @pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
-@pytest.mark.parametrize("backend", ["torch", "fused"])
+@pytest.mark.parametrize(
+    ("kernel", "backend"),
+    # A backend sees only weights, so the slow one need not try every way of nesting modules.
+    [(name, "fused") for name in KERNELS] + [(name, "torch") for name in KERNELS if name not in NESTED],
+    indirect=["kernel"],
+)
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
 def test_fit_lowers_the_loss_and_leaves_the_original_alone(kernel, optimizer, backend, small):
     data, before = small(), copy.deepcopy(kernel.state_dict())
@@ -167,3 +213,50 @@ def test_values_that_an_optimizer_made_negative_are_refused_until_projected():
         kernel.weights(GRID)
     kernel.project_()
     assert kernel.values.tolist() == [0.6, 0, 0.3]
+
+
+def test_projection_reaches_the_parts_of_parts():
+    inner = Exponential()
+    inner.rate.data.fill_(-1)
+    ot.ForwardSolver(Sum(Sum(inner)), GRID).project_()
+    assert (inner.rate.item(), inner.log_length.item()) == (0, pytest.approx(-0.2))
+
+
+@pytest.mark.parametrize(("step", "wanted"), [(Double(), [1, 0, 0]), (Shift(), [1.5, 0, 0.75])])
+def test_projection_bounds_the_values_that_a_parametrization_shows(step, wanted):
+    kernel = parametrize.register_parametrization(KERNELS["bins"](), "values", step)
+    kernel.get_parameter("parametrizations.values.original").data = torch.tensor([0.5, -2, -0.25]).double()
+    kernel.project_()
+    assert kernel.values.tolist() == wanted
+
+
+def test_a_job_carries_any_kernel(kernel):
+    with ThreadPoolExecutor(1) as pool:
+        (weights,) = Jobs(pool).map("job", [partial(kernel.weights, GRID)])
+    assert weights.equal(kernel.weights(GRID))
+
+
+def test_the_state_restores_any_kernel(kernel):
+    other = copy.deepcopy(kernel)
+    for parameter in other.parameters():
+        parameter.data *= 0.5
+    assert not other.weights(GRID).equal(kernel.weights(GRID))
+    other.load_state_dict(kernel.state_dict())
+    assert other.weights(GRID).equal(kernel.weights(GRID))
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (normalised, "in training mode"),
+        (lambda: Sum(ot.ConfidenceBoundKernel()), "no derivative in the bound"),
+    ],
+)
+def test_a_part_that_spoils_theta_or_its_derivative_is_named(make, words):
+    with pytest.warns(UserWarning, match=words):
+        make().weights(GRID)
+
+
+def test_theta_that_depends_on_the_batch_is_told_apart(kernel):
+    assert kernel._is_pointwise(2)
+    assert not Broken(lambda r: r / r.mean())._is_pointwise(2)

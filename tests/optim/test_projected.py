@@ -58,6 +58,7 @@ def test_a_nan_gradient_raises():
         step([1], [math.nan])
 
 
+@pytest.mark.filterwarnings("ignore:Algorithm 1 halves")
 def test_a_scheduler_can_set_alpha():
     x = torch.nn.Parameter(torch.ones(1))
     optimizer = ot.AdaptiveProjectedGradient([x])

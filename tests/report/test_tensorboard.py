@@ -28,7 +28,40 @@ def test_a_fit_s_events_read_back(small, tmp_path):
     assert log.Scalars("relative_error")[-1].value < 1e-8 < log.Scalars("relative_error")[0].value
     assert log.Images("kernel")[-1].step == len(result.losses) - 1
     assert b"gauss-newton" in log.Tensors("settings/text_summary")[0].tensor_proto.string_val[0]
-    assert not any(path.is_dir() for path in tmp_path.iterdir())
+    assert [path.name for path in tmp_path.iterdir() if path.is_dir()] == ["stages"]
+
+
+def test_each_stage_is_a_run_and_each_curve_has_one_unit(tmp_path):
+    def write(stages, **options):
+        with ot.TensorBoardLogger(tmp_path, TRUTH, **options) as logger:
+            for step, (stage, loss) in enumerate(stages.items()):
+                logger(
+                    ot.Progress(step, stage, loss, 1.0, 1.0, ot.PiecewiseConstantKernel(EDGES, [3, 2, 1]), {})
+                )
+
+    def curve(run, tag):
+        return [event.value for event in events(tmp_path / run).Scalars(tag)]
+
+    write(
+        {
+            "start 1": 0.01,
+            "start 2": 0.001,
+            "weighing 1": 4,
+            "weighing 2": 2,
+            "weighing 1, at another noise": 1,
+        }
+    )
+    assert curve("", "loss") == pytest.approx([0.01, 0.001])
+    assert [curve(f"stages/start {k}", "1 fit/log10 loss") for k in (1, 2)] == [[-2], [-3]]
+    assert curve("stages/weighing", "1 fit/weighed loss") == [4, 2]
+    assert curve("stages/weighing, at another noise", "2 kernel/bin 2: θ from 0.7 to 1.4") == [2]
+    tags = events(tmp_path).Tags()["scalars"] + events(tmp_path / "stages/start 1").Tags()["scalars"]
+    assert sorted(tags)[:2] == ["1 fit/log10 loss", "1 fit/log10 relative error"]
+    write({"start 1": 0.1}, purge_step=0)
+    assert (curve("stages/start 1", "1 fit/log10 loss"), list((tmp_path / "stages/start 2").iterdir())) == (
+        [-1],
+        [],
+    )
 
 
 def test_events_survive_an_exception_in_mid_fit(small, tmp_path):
