@@ -41,6 +41,23 @@ class Descent(TypedDict):
     steps: list[Step]
 
 
+class _Latest:
+    """The last residuals of each loss. A step begins where the one before ended, and need not solve there again."""
+
+    def __init__(self) -> None:
+        self.found: dict[int, tuple[list[float], Tensor]] = {}
+
+    @torch.no_grad()
+    def residuals(self, target: Loss) -> Tensor:
+        vector = target.objective.runs.model.vector()
+        if id(target) not in self.found or self.found[id(target)][0] != vector:
+            self.found[id(target)] = vector, target.residuals()
+        return self.found[id(target)][1]
+
+    def loss(self, target: Loss) -> float:
+        return float(self.residuals(target).square().sum() / 2)
+
+
 def descend(
     target: Loss,
     method: Method,
@@ -56,9 +73,8 @@ def descend(
     """
     model = target.objective.runs.model
     groups, params = parameter_groups(model, target.scales), trainable(model)
-    optimizer = method(groups)
-    with torch.no_grad():
-        run = Descent(vector=model.vector(), loss=float(target.value()), converged=False, reason="", steps=[])
+    optimizer, latest = method(groups), _Latest()
+    run = Descent(vector=model.vector(), loss=latest.loss(target), converged=False, reason="", steps=[])
     if (saved := checkpoint.get(key)) is not None:
         run, warm_up = saved["run"], warm_up if saved["leading"] else None
         model.set_vector(saved["vector"])
@@ -69,9 +85,9 @@ def descend(
     while not run["reason"]:
         before = flatten(params)
         try:
-            loss = _step(warm_up or target, optimizer, groups)
+            loss = _step(warm_up or target, optimizer, groups, latest)
             if warm_up is not None:
-                loss = float(target.value().detach())
+                loss = latest.loss(target)
         except (ValueError, FloatingPointError) as error:
             run["reason"] = f"a step left the range in which the model can be solved ({error})"
             break
@@ -96,12 +112,12 @@ def descend(
     return run
 
 
-def _step(target: Loss, optimizer: Any, groups: Groups) -> float:
+def _step(target: Loss, optimizer: Any, groups: Groups, latest: _Latest) -> float:
     """One step, and the loss after it."""
 
     def residuals() -> Tensor:
         try:
-            return target.residuals()
+            return latest.residuals(target)
         except ValueError:  # a trial with a negative or far too fast kernel is just a bad trial
             return torch.tensor(math.inf)
 
@@ -123,8 +139,7 @@ def _step(target: Loss, optimizer: Any, groups: Groups) -> float:
     with torch.enable_grad():
         optimizer.step(closure)
     project()
-    with torch.no_grad():
-        return float(target.value())
+    return latest.loss(target)
 
 
 def _ending(target: Loss, optimizer: Any, groups: Groups, run: Descent, limit: int) -> tuple[bool, str]:
@@ -138,7 +153,7 @@ def _ending(target: Loss, optimizer: Any, groups: Groups, run: Descent, limit: i
         model = target.objective.runs.model
         here = model.vector()
         model.set_vector(run["vector"])
-        if _step(target, gauss_newton(groups), groups) >= (1 - 1e-5) * run["loss"]:
+        if _step(target, gauss_newton(groups), groups, _Latest()) >= (1 - 1e-5) * run["loss"]:
             status = "converged"
         model.set_vector(here)
     if status == "converged":
