@@ -1,10 +1,10 @@
+from ._too_large import RunTooLargeError as RunTooLargeError
 from .data.observations import Observations as Observations
 from .data.tables import read_table as read_table
 from .design import Design as Design
 from .design import design_survey as design_survey
 from .design import plausible_kernels as plausible_kernels
 from .dynamics.solver import ForwardSolver as ForwardSolver
-from .dynamics.solver import RunTooLargeError as RunTooLargeError
 from .dynamics.terms import Anchor as Anchor
 from .dynamics.terms import Diffusion as Diffusion
 from .dynamics.terms import Drift as Drift

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ._messages import InputError
+from ._too_large import RunTooLargeError
 
 ArrayLike = Any  # a number, a nested list, a NumPy array or a tensor
 
@@ -93,5 +94,5 @@ def check_nonnegative(tensor: Tensor, name: str, cure: str = "") -> None:
     """Raise unless every entry is finite and at least zero."""
     lowest, highest = extremes(tensor)
     if not (lowest >= 0 and highest < float("inf")):
-        found = highest if lowest >= 0 else lowest
-        raise InputError(f"{name} must be finite and nonnegative, but holds {found:g}. {cure}".strip())
+        found, refusal = (highest, RunTooLargeError) if lowest >= 0 else (lowest, InputError)
+        raise refusal(f"{name} must be finite and nonnegative, but holds {found:g}. {cure}".strip())

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._messages import InputError
 from .._tensors import ArrayLike, peek
+from .._too_large import RunTooLargeError
 from ..grid import Grid, as_density
 from ..kernels.base import Kernel
 from . import reference
@@ -22,16 +23,6 @@ from .times import read_start, read_times
 
 BACKENDS = ("auto", "torch", "fused")
 SOLVER_OPTIONS = ("backend", "max_step", "max_steps", "max_work")
-
-
-class RunTooLargeError(InputError):
-    """A run would pass a limit on its steps or its work, as it does when a sampler proposes a huge rate.
-
-    It is a `ValueError`.
-    """
-
-    def __init__(self, message: str) -> None:
-        super().__init__(message)
 
 
 class ForwardSolver(nn.Module):
@@ -188,7 +179,8 @@ class ForwardSolver(nn.Module):
             # A term that is slow at f0 may speed up later, so the default step is not doubled.
             rate, max_step = rate + equation.own.fastest_rate(f0), max_step or DEFAULT_STEP
         if not math.isfinite(rate):
-            raise InputError("The kernel and terms must give finite rates, but give NaN or infinity.")
+            refusal = RunTooLargeError if rate == math.inf else InputError
+            raise refusal("The kernel and terms must give finite rates, but give NaN or infinity.")
         step = choose_step(rate, max_step)
         cause = f" Rates up to {rate:.3g} and max_step allow steps of {step:.3g}, up to time {when.max():g}."
         self._refuse_if_too_large(len(f0), when.max() / step, cause, outputs=when.shape[1])

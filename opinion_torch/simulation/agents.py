@@ -8,8 +8,8 @@ from torch import Tensor
 from .._derivatives import check_constant
 from .._messages import InputError
 from .._tensors import ArrayLike, as_array
+from .._too_large import RunTooLargeError
 from ..dynamics.compromise import HALFWAY, as_compromise
-from ..dynamics.solver import RunTooLargeError
 from ..kernels.base import Kernel
 
 TABLE_POINTS = 2**16  # θ is looked up at this many distances, so a jump in it is placed to 1e-5 of the range

@@ -120,7 +120,12 @@ def test_openmp_may_be_missing(monkeypatch):
 
 
 def test_a_run_that_is_too_large_has_an_error_of_its_own():
-    for call in (lambda: solver()(F0, [1e9]), lambda: ot.simulate_agents(solver().kernel, [0, 0.1], [1e12])):
+    overflown = {"kernel.values": torch.tensor([1e3, 0.0]).exp()}
+    for call in (
+        lambda: torch.func.functional_call(solver(), overflown, (F0, [1])),
+        lambda: solver()(F0, [1e9]),
+        lambda: ot.simulate_agents(solver().kernel, [0, 0.1], [1e12]),
+    ):
         with pytest.raises(ot.RunTooLargeError) as caught:
             call()
         assert isinstance(pickle.loads(pickle.dumps(caught.value)), ValueError)
