@@ -33,7 +33,7 @@ class TensorBoardLogger:
 
     The group "1 fit" has the logarithms of the loss and the error, and "2 kernel" has θ in each bin. In a fit, each
     start and each later stage is a run of its own in those groups. While a fit weighs by sampling noise its loss
-    has another unit, and goes to "1 fit/weighed loss" and not to "loss".
+    has another unit, and goes to "1 fit/weighed loss". The tag "loss" is the whole record, as in `result.losses`.
 
     Args:
         log_dir: by default a new folder in `runs/`.
@@ -65,12 +65,11 @@ class TensorBoardLogger:
 
     def __call__(self, progress: Progress) -> None:
         self._settings = progress.settings
-        numbers = {"step_size": progress.step_size}
+        # Programs read these tags and count on one point for each step, whatever its unit.
+        numbers = {name: getattr(progress, name) for name in ("loss", "step_size", "gradient_norm")}
         if progress.stage.startswith("weighing"):
-            numbers["weighed_gradient_norm"] = progress.gradient_norm
             shown = {"weighed loss": progress.loss}
         else:
-            numbers |= {"loss": progress.loss, "gradient_norm": progress.gradient_norm}
             shown = {"log10 loss": _logarithm(progress.loss)}
         run = re.sub(r"^weighing \d+", "weighing", progress.stage)  # a round may be a single step
         self._record(progress.step, progress.loss, progress.kernel, numbers, shown, run)

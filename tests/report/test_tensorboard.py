@@ -51,7 +51,7 @@ def test_each_stage_is_a_run_and_each_curve_has_one_unit(tmp_path):
             "weighing 1, at another noise": 1,
         }
     )
-    assert curve("", "loss") == pytest.approx([0.01, 0.001])
+    assert curve("", "loss") == pytest.approx([0.01, 0.001, 4, 2, 1])
     assert [curve(f"stages/start {k}", "1 fit/log10 loss") for k in (1, 2)] == [[-2], [-3]]
     assert curve("stages/weighing", "1 fit/weighed loss") == [4, 2]
     assert curve("stages/weighing, at another noise", "2 kernel/bin 2: θ from 0.7 to 1.4") == [2]
