@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ._messages import InputError
+from ._too_large import RunTooLargeError
 
 ArrayLike = Any  # a number, a nested list, a NumPy array or a tensor
 
@@ -21,13 +22,46 @@ def as_array(value: ArrayLike, name: str) -> np.ndarray:
 
 def as_tensor(value: ArrayLike, name: str, like: Tensor | None = None) -> Tensor:
     """Convert to the dtype and device of `like`, or else to float64, and keep the autograd graph."""
-    if isinstance(value, list | tuple) and value and all(isinstance(part, Tensor) for part in value):
-        if len({part.shape for part in value}) > 1:
+    if isinstance(value, list | tuple) and (first := first_tensor(value)) is not None:
+        parts = [as_tensor(part, name).to(first.device) for part in value]  # NumPy would drop the derivatives
+        if len({part.shape for part in parts}) > 1:
             raise InputError(f"{name} must be tensors of one shape.")
-        value = torch.stack(list(value))
+        value = torch.stack(parts)
     elif not isinstance(value, Tensor):
         value = torch.from_numpy(as_array(value, name))
+    elif value.is_inference() and not torch.is_inference_mode_enabled():
+        value = value.clone()  # autograd refuses to save a tensor that was made in inference mode
     return value.to(torch.float64) if like is None else value.to(like.device, like.dtype)
+
+
+def first_tensor(value: ArrayLike) -> Tensor | None:
+    """The value if it is a tensor, or else the first one in it at any depth of lists."""
+    if isinstance(value, list | tuple):
+        found = (first_tensor(part) for part in value if not isinstance(part, float))
+        return next((part for part in found if part is not None), None)
+    return value if isinstance(value, Tensor) else None
+
+
+def has_storage(tensor: Tensor) -> bool:
+    """False for the wrappers of `torch.func` and of batched gradients."""
+    try:
+        tensor.untyped_storage()
+    except RuntimeError:
+        return False
+    return True
+
+
+def in_transform() -> bool:
+    """Whether a `torch.func` transform may be running. Yes is the safe answer if torch no longer tells."""
+    return getattr(torch._C, "_are_functorch_transforms_active", lambda: True)()
+
+
+def _unwrapped(tensor: Tensor) -> Tensor:
+    if hasattr(torch.func, "debug_unwrap"):
+        return torch.func.debug_unwrap(tensor)
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):  # releases from before the public name
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
 
 
 def peek(tensor: Tensor) -> Tensor | None:
@@ -35,8 +69,7 @@ def peek(tensor: Tensor) -> Tensor | None:
 
     Under `torch.func.vmap` the whole batch is returned, with the batch axis anywhere.
     """
-    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = torch._C._functorch.get_unwrapped(tensor)
+    tensor = _unwrapped(tensor)
     return None if tensor.untyped_storage().device.type == "meta" else tensor
 
 
@@ -46,9 +79,20 @@ def largest(tensor: Tensor) -> float:
     return 0.0 if values is None else float(values.max())
 
 
+def extremes(tensor: Tensor) -> tuple[float, float]:
+    """The least and the largest entry, as `largest` gives them, in one transfer from a device."""
+    values = peek(tensor.detach()) if tensor.numel() else None
+    if values is None:
+        return 0.0, 0.0
+    with torch.no_grad():
+        ends = peek(torch.stack([values.min(), values.max()]))
+    lowest, highest = (0.0, 0.0) if ends is None else ends.tolist()
+    return lowest, highest
+
+
 def check_nonnegative(tensor: Tensor, name: str, cure: str = "") -> None:
     """Raise unless every entry is finite and at least zero."""
-    lowest, highest = -largest(-tensor), largest(tensor)
+    lowest, highest = extremes(tensor)
     if not (lowest >= 0 and highest < float("inf")):
-        found = highest if lowest >= 0 else lowest
-        raise InputError(f"{name} must be finite and nonnegative, but holds {found:g}. {cure}".strip())
+        found, refusal = (highest, RunTooLargeError) if lowest >= 0 else (lowest, InputError)
+        raise refusal(f"{name} must be finite and nonnegative, but holds {found:g}. {cure}".strip())
