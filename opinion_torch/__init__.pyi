@@ -1,6 +1,6 @@
+from ._too_large import RunTooLargeError as RunTooLargeError
 from .comparison import Comparison as Comparison
 from .comparison import compare as compare
-from ._too_large import RunTooLargeError as RunTooLargeError
 from .data.observations import Observations as Observations
 from .data.tables import read_table as read_table
 from .data.tables.reader import read_arms as read_arms

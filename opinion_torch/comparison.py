@@ -12,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 
+from ._devices import self_contained
 from ._files import write_atomically
 from ._messages import InputError
 from .data.observations import Observations
@@ -89,6 +90,7 @@ class Comparison:
         return "\n".join([*before, *(table.to_html(index=False) for table in self._tables()), *after])
 
 
+@self_contained
 def compare(arms: Mapping[str, FitResult | Observations], **options: Any) -> Comparison:
     """Compare the pull between independent arms, such as an experiment and its control.
 

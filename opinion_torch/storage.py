@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ._devices import on_host, self_contained
 from ._files import write_atomically
 from ._messages import InputError
 from .data.calendar import Calendar
@@ -39,6 +40,7 @@ NUMBERS = ("response_noise", "compromise", "pull")  # each is stored at the top,
 NO_LIMITS = {"lower": None, "upper": None}
 
 
+@on_host
 def save(result: Fitted, folder: Path, overwrite: bool) -> Path:
     """See `FitResult.save`."""
     path = folder if folder.suffix == ".json" else folder / FILE_NAME
@@ -51,6 +53,7 @@ def save(result: Fitted, folder: Path, overwrite: bool) -> Path:
     return path
 
 
+@self_contained
 def load(path: Path, kernel: Kernel | None, terms: Sequence[Term]) -> Fitted:
     """See `load_result`."""
     if kernel is not None and not isinstance(kernel, Kernel):
@@ -224,7 +227,7 @@ def _solver(
         raise _InstanceNeeded(
             f"The kernel or a term does not match the saved run, which has the tensors {', '.join(state)}."
         )
-    solver.double().load_state_dict(state)
+    solver.double().eval().load_state_dict(state)
     saved = _tensor(document["kernel"]["values"])
     if kind == "custom" and not torch.allclose(
         kernel.averages(document["kernel"]["edges"]).cpu(), saved, 1e-4, 1e-4 * float(saved.max())

@@ -10,6 +10,7 @@ import typer
 
 import opinion_torch as ot
 
+from .._files import patiently
 from .._messages import InputError
 from .display import progress_bar
 from .lists import number_or_fit, numbers
@@ -28,6 +29,7 @@ PASSED_ON = (
     "seed",
     "bootstrap",
     "resample",
+    "device",
 )
 
 
@@ -99,6 +101,7 @@ def fit(
     overwrite: Annotated[bool, _option("Running", None, "Replace the run in --out.", "--overwrite")] = False,
     jobs: Annotated[int, _option("Running", "N", "Processes for starts, folds and refits.", min=1)] = 1,
     scheduler: Annotated[str | None, _option("Running", "ADDRESS", "Run them on this Dask cluster.")] = None,
+    device: Annotated[str | None, _option("Running", "NAME", "Solve on this device, such as cuda.")] = None,
 ) -> None:
     """Fit the kernel to a survey table, and say how far to trust it. Writes report.html and result.json."""
     from ..inference.model import named_kernel
@@ -124,9 +127,8 @@ def fit(
                 title = f"Interaction kernel of {file.name}" + (f", {compare} {name}" if compare else "")
                 results[name] = _run(arms[name], folder, title, context, top, executor=executor, **options)
     except InputError:
-        for folder in (
-            () if resume else folders.values()
-        ):  # so that the corrected command may use the same folder
+        # So that the corrected command may use the same folder.
+        for folder in () if resume else folders.values():
             (folder / CHECKPOINT).unlink(missing_ok=True)
         for folder in dict.fromkeys([*folders.values(), top]) if out is None else ():
             if folder.exists() and not any(folder.iterdir()):
@@ -138,7 +140,7 @@ def fit(
         ot.write_report(comparison, top / REPORT, title=f"{file.name}, compared by {compare}", overwrite=True)
         print(f"\n{comparison}\nReport: {top / REPORT}")
     for folder in folders.values():
-        (folder / CHECKPOINT).unlink()
+        patiently((folder / CHECKPOINT).unlink)
 
 
 def _run(

@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
+import torch
+
+from .._devices import self_contained
 from ..data.observations import Observations
 from ..dynamics.terms import Term
 from ..grid import Grid
@@ -25,6 +28,7 @@ from .uncertainty.bootstrap import resampling_unit
 from .uncertainty.intervals import USUAL_LEVEL, find_intervals
 
 
+@self_contained
 def analyze(
     data: Observations,
     kernel: Kernel | str = "bins",
@@ -46,6 +50,7 @@ def analyze(
     executor: Executor | None = None,
     checkpoint: str | os.PathLike | None = None,
     grid: Grid | None = None,
+    device: str | torch.device | None = None,
     **solver_options: Any,
 ) -> FitResult:
     """`fit`, then `intervals`, `validate`, `check_model` and a refit on a finer grid, all in one result.
@@ -54,7 +59,7 @@ def analyze(
         bootstrap, resample: as for `intervals`.
         kernel, terms, response_noise, compromise, pace, links, grid, solver_options: the model, as for `fit`.
         penalty, strength, optimizer, starts, max_iterations, seed: the search, as for `fit`.
-        callbacks, executor, checkpoint: as for `fit`. The executor and the checkpoint serve the checks too.
+        callbacks, executor, checkpoint, device: as for `fit`. The executor and the checkpoint serve the checks too.
 
     Returns:
         A `FitResult` with `intervals`, `validation` and `check` filled in. Print it for the verdict.
@@ -88,5 +93,5 @@ def analyze(
         result.warnings.append("The checks of the fit were interrupted.")
         raise Interrupted(result) from None
     for text in result.warnings[known:]:
-        warnings.warn(text, FitWarning, stacklevel=2)
+        warnings.warn(text, FitWarning, stacklevel=3)
     return result

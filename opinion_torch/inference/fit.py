@@ -1,6 +1,5 @@
 """One call from observations to a fitted kernel."""
 
-import math
 import os
 import platform
 import warnings
@@ -8,41 +7,33 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict
-from numbers import Integral
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from .. import __version__
-from .._messages import InputError, option
+from .._devices import self_contained
 from ..data.observations import Observations
-from ..dynamics.compromise import as_compromise
-from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
-from ..dynamics.terms import Diffusion, Drift, LinearTerm, Term
+from ..dynamics.terms import Term
 from ..grid import Grid
 from ..kernels.base import Kernel
-from .clock import Clock
 from .diagnostics.folds import with_best_strength
 from .diagnostics.warnings import fit_warnings
-from .likelihoods import Likelihood, choose_likelihood
 from .likelihoods.runs import Runs, from_start, initial_densities, training_runs
-from .model import Model, finer, has_network, named_kernel, named_terms, trainable
+from .posing import pose
 from .records import FitWarning
 from .result import FitResult, Interrupted
 from .scales import Scales
 from .search.checkpoint import Checkpoint, identity
 from .search.jobs import Jobs
-from .search.loss import PENALTIES
-from .search.methods import METHODS, Method, OptimizerLike, as_method
-from .search.problem import Problem, Settings
+from .search.methods import METHODS, Method, OptimizerLike
+from .search.problem import Problem
 from .search.progress import Callback, Monitor
 from .search.scans import scanned
 from .search.starts import Search
 
-FIRST_COMPROMISE = 0.3  # as in most experiments, and away from ½, where shares have no derivative in it
 
-
+@self_contained
 def fit(
     data: Observations,
     kernel: Kernel | str = "bins",
@@ -62,6 +53,7 @@ def fit(
     executor: Executor | None = None,
     checkpoint: str | os.PathLike | None = None,
     grid: Grid | None = None,
+    device: str | torch.device | None = None,
     **solver_options: Any,
 ) -> FitResult:
     """Fit a copy of the kernel to the data, in float64, and return the best iterate of the best start.
@@ -92,6 +84,8 @@ def fit(
         executor: runs starts and folds as independent jobs. A Dask client will do.
         checkpoint: a file that keeps the work done. If it exists, the fit goes on from it.
         grid: by default that of the data, or else one that suits the thresholds.
+        device: where the time steps are taken and the result lives, such as "cuda". By default that is the
+            kernel's device, and the CPU for a kernel given by name.
         solver_options: `backend`, `max_step`, `max_steps` and `max_work`, for the `ForwardSolver`.
 
     Returns:
@@ -107,57 +101,12 @@ def fit(
         >>> result.converged, [round(rate, 6) for rate in result.kernel.values.tolist()]
         (True, [0.8, 0.1])
     """
-    if not isinstance(data, Observations):
-        raise TypeError("data must be Observations. Make them with read_table or Observations.from_shares.")
-    if unknown := sorted(solver_options.keys() - SOLVER_OPTIONS):
-        raise TypeError(
-            f"fit has no option {unknown[0]!r}. Cells go in grid=, and an optimizer's settings in optimizer=."
-        )
+    options = {
+        name: value for name, value in locals().items() if name not in ("callbacks", "executor", "checkpoint")
+    }
     callbacks = [callbacks] if callable(callbacks) else list(callbacks)
-    _check(starts, max_iterations, penalty, strength, seed)
-    made = named_terms(terms, data)
-
-    def pose(links: bool | None, noise: float | str | None) -> tuple[Problem, Method | None]:
-        settled, likelihood = choose_likelihood(data, links)
-        asked = {"compromise": compromise, "pace": pace}
-        chosen = likelihood.defaults(settled) | {
-            name: value for name, value in asked.items() if value is not None
-        }
-        options = solver_options | {"compromise": _compromise(chosen["compromise"])}
-        solver = _solver(settled, likelihood, kernel, made, seed, grid, options)
-        model = Model(solver, None, Clock.named(chosen["pace"], settled), likelihood.revision(settled))
-        model.response = likelihood.response(model, settled, noise)
-        name, method = as_method(optimizer, trainable(solver))
-        default = name == "gauss-newton"
-        settings = Settings(
-            optimizer=name,
-            starts=int(starts) if starts else None if default and not has_network(solver) else 1,
-            max_iterations=int(max_iterations or (200 if default else 1000)),
-            seed=int(seed),
-            penalty=penalty,
-            strength=float(strength or 0.0),
-            strength_chosen=penalty is not None and strength is None,
-        )
-        template = model.copy().to(solver.kernel._tensor(0.0).device, torch.float64)
-        return Problem(template, settled, likelihood, settings), None if default else method
-
-    def inputs(problem: Problem, method: Method | None) -> list[object]:
-        return (
-            identity(problem, None if problem.settings.optimizer in METHODS else method) if checkpoint else []
-        )
-
-    own_terms = not all(isinstance(term, LinearTerm) for term in made)
-    problem, method = pose(False if own_terms and links is None else links, response_noise)
-    data = problem.data
-    from_start(problem.template, data)  # refuses a first wave that is no use before any file is made
-    # A fit that was begun on shares without response noise goes on as that.
-    if (
-        checkpoint
-        and not (links or response_noise)
-        and Checkpoint.belongs_to(checkpoint, *inputs(*pose(False, 0)))
-    ):
-        problem, method = pose(False, 0)
-    jobs, solver = Jobs(executor, Checkpoint(checkpoint, *inputs(problem, method))), problem.template.solver
+    problem, method, done = _resumed(options, checkpoint)
+    data, solver, jobs = problem.data, problem.template.solver, Jobs(executor, done)
     described = {
         "kernel": type(solver.kernel).__name__,
         "terms": ", ".join(type(term).__name__ for term in solver.terms),
@@ -186,64 +135,34 @@ def fit(
             runs = from_start(problem.template.copy(monitor.best), data)
             raise Interrupted(_result(problem, runs, monitor, False, "it was interrupted")) from None
     for text in result.warnings:
-        warnings.warn(text, FitWarning, stacklevel=2)
+        warnings.warn(text, FitWarning, stacklevel=3)
     return result
 
 
-def _check(
-    starts: int | None, max_iterations: int | None, penalty: str | None, strength: float | None, seed: int
-) -> None:
-    for name, value, least in (
-        ("starts", starts, 1),
-        ("max_iterations", max_iterations, 1),
-        ("seed", seed, 0),
-    ):
-        if value is not None and not (isinstance(value, Integral) and value >= least):
-            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    if penalty not in (None, *PENALTIES):
-        raise InputError(f"penalty must be one of {', '.join(PENALTIES)}, not {penalty!r}.")
-    if strength is not None and (penalty is None or not 0 <= strength < math.inf):
-        raise InputError("strength must be a number of at least 0, and needs a penalty to go with it.")
+def _resumed(
+    options: dict[str, Any], path: str | os.PathLike | None
+) -> tuple[Problem, Method | None, Checkpoint]:
+    """What to solve, and the work done. A fit that was begun on shares without response noise goes on as that."""
+    problem, method = pose(**options)
+    if not path:
+        return problem, method, Checkpoint()
 
+    def inputs(problem: Problem) -> list[object]:
+        return identity(problem, None if problem.settings.optimizer in METHODS else method)
 
-def _compromise(asked: object) -> float | Tensor:
-    if asked == "fit":
-        return torch.nn.Parameter(torch.tensor(FIRST_COMPROMISE, dtype=torch.float64))
-    if isinstance(asked, str | bool):
-        raise InputError(f"{option.compromise} must be a number above 0 and up to 1, or fit, not {asked!r}.")
-    return float(as_compromise(asked))
-
-
-def _solver(
-    data: Observations,
-    likelihood: Likelihood,
-    kernel: Kernel | str,
-    terms: list[Term],
-    seed: int,
-    grid: Grid | None,
-    options: dict[str, Any],
-) -> ForwardSolver:
-    if grid is None:
-        grid, kinds = likelihood.grid(data), {type(term) for term in terms}
-        # Drift blurs by half a cell. Unless diffusion takes that up, the kernel would rise to undo it.
-        grid = finer(grid) if data.grid is None and Drift in kinds and Diffusion not in kinds else grid
-    if (grid.low, grid.high) != data.scale:
-        raise InputError(f"grid must span the scale of the data, {data.scale}.")
-    if data.grid is None:  # steps in the data's own unit make the fit the same in any unit
-        options = {"max_step": Scales.of(data).gap, **options}
-    kernel = named_kernel(kernel, data, seed) if isinstance(kernel, str) else kernel
-    solver = ForwardSolver(kernel, grid, terms=terms, **options)
-    solver._refuse_if_too_large(1000, 1, " A fit solves many times over, and counts as 1,000 steps at least.")
-    return solver
+    if not (options["links"] or options["response_noise"]):
+        plain, _ = pose(**options | {"links": False, "response_noise": 0})
+        problem = plain if Checkpoint.belongs_to(path, *inputs(plain)) else problem
+    return problem, method, Checkpoint(path, *inputs(problem))
 
 
 def _result(problem: Problem, runs: Runs, monitor: Monitor, converged: bool, reason: str) -> FitResult:
-    solver, data = runs.model.solver, problem.data
+    data = problem.data
     runs.model.zero_grad()
     with torch.no_grad():
         loss = float(training_runs(runs.model, data).plain_loss())
     return FitResult(
-        solver=solver,
+        solver=runs.model.copy().solver._gather(),
         data=data,
         initial=initial_densities(runs, data),
         loss=loss,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from .._messages import InputError
 from ..data.observations import Observations
@@ -53,7 +54,9 @@ class Model(nn.Module):
         """The solver of all that moves the density. It shares the parameters, which come first and in this order."""
         if self.revision is None:
             return self.solver
-        return self._solver(terms=[*self.solver.terms, self.revision], backend="torch")
+        solver = self._solver(terms=[*self.solver.terms, self.revision], backend="torch")
+        solver._offloaded_to = self.solver._offloaded_to
+        return solver
 
     def forward(self, f0: Tensor, began: Tensor, elapsed: Tensor, **options: Any) -> Tensor:
         """The densities (rows, times, cells), `elapsed` (rows, times) after the table's times `began` (rows,)."""
@@ -64,12 +67,16 @@ class Model(nn.Module):
         return elapsed if self.clock is None else self.clock(began[:, None], began[:, None] + elapsed)
 
     def copy(self, vector: list[float] | None = None, **changes: Any) -> "Model":
-        """An independent copy, with other parameter values, and then another kernel, grid or terms, if given."""
+        """An independent copy, with other parameter values, and then another kernel, grid or terms, if given.
+
+        It lies on the host, where a search reads it, and takes its time steps on the original's device.
+        """
         model = copy.deepcopy(self)
+        device = model.solver._offload()._offloaded_to
         if vector is not None:
             model.set_vector(vector)
         if changes:
-            model.solver = model._solver(**changes).to(self.solver.kernel._tensor(0.0).device)
+            model.solver = model._solver(**changes)._offload(device)
         return model
 
     def _solver(self, **changes: Any) -> ForwardSolver:
@@ -180,6 +187,8 @@ def has_network(solver: ForwardSolver) -> bool:
 
 def term_kind(term: nn.Module) -> str:
     """The name of the built-in term that it acts as; or "custom" for one that only its owner can rebuild."""
+    if parametrize.is_parametrized(term):
+        return "custom"
     same = (
         name for name, kind in TERMS.items() if isinstance(term, kind) and type(term).forward is kind.forward
     )
@@ -187,4 +196,4 @@ def term_kind(term: nn.Module) -> str:
 
 
 def term_name(term: nn.Module) -> str:
-    return type(term).__name__.lower()
+    return parametrize.type_before_parametrizations(term).__name__.lower()

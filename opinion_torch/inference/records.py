@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import on_host
 from ..data.observations import Observations
 from ..dynamics.one_person import Revision
 from ..dynamics.solver import ForwardSolver
@@ -145,6 +146,7 @@ class Fitted:
         return self._response.sd if self._response else 0.0
 
     @property
+    @on_host
     def compromise(self) -> float:
         """μ, fitted or given."""
         return torch.as_tensor(self.solver.compromise, dtype=torch.float64).item()
@@ -161,6 +163,7 @@ class Fitted:
         return 2 * min(self.compromise, 1 - self.compromise) * float(weights @ self._gaps)
 
     @property
+    @on_host
     def _gaps(self) -> Tensor:
         """(cells,), the share of the first wave's squared distances that lies between cells this far apart."""
         sizes = wave_sizes(self.data)[:, 0].tolist()

@@ -6,6 +6,7 @@ from typing import Self
 
 import pandas as pd
 
+from .._devices import on_host
 from .._messages import option
 from ..data.observations import Observations
 from ..dynamics.compromise import HALFWAY
@@ -22,6 +23,7 @@ class Summary(str):
 
     _html: str
 
+    @on_host
     def __new__(cls, result: Fitted) -> Self:
         lead = [verdict(result), *(f"- {text}" for text in (result.check.findings if result.check else []))]
         title = f"The kernel θ, in meetings per {time_unit(result.data)}:"

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jinja2
 
+from .._devices import self_contained
 from .._files import write_atomically
 from ..comparison import Comparison
 from ..inference import summary
@@ -18,6 +19,7 @@ from . import plots
 from .people_plots import draw_moves, moves_table
 
 
+@self_contained
 def write_report(
     result: FitResult | Comparison, path: str | os.PathLike, *, title: str = "", overwrite: bool = False
 ) -> Path:
@@ -60,7 +62,7 @@ def _picture(plot: Callable, subject: object, **options: object) -> str:
 
 
 def _pictures_of_people(result: FitResult) -> dict[str, str]:
-    panel = result.likelihood.panel(result._model, result.data)
+    panel = result.likelihood.panel(result.data)
     if panel is None:
         return {}
     table = moves_table(result, panel)

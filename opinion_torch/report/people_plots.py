@@ -17,7 +17,7 @@ MOST_POINTS, PER_POINT = 10, 30  # points in a plot, and answers behind each
 @torch.no_grad()
 def moves_table(result: FitResult, panel: Panel) -> pd.DataFrame:
     """Means by distance from the others: the `move` toward them and the share who `stay`, observed and fitted."""
-    parts, moves = parts_of(result._model, panel), Moves.of(panel)
+    parts, moves = parts_of(result._model.copy(), panel), Moves.of(panel)
     beliefs = predictions(parts, panel, step_counts(parts, result.solver.max_step))
     chances = torch.cat(
         [

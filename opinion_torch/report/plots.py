@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from .._devices import on_host
 from .._messages import InputError
 from ..comparison import Comparison
 from ..data.observations import Observations
@@ -51,6 +52,7 @@ def draw_kernel(
     legend_above(ax)
 
 
+@on_host
 def plot_kernel(
     result: FitResult | Comparison, ax: Axes | None = None, *, truth: Kernel | None = None
 ) -> Axes:
@@ -124,6 +126,7 @@ def draw_pulls(comparison: Comparison, ax: Axes) -> Axes:
     return opened(ax)
 
 
+@on_host
 @torch.no_grad()
 def plot_fit(result: FitResult, ax: Axes | None = None, *, population: str | None = None) -> Axes:
     """One population's shares over time; or, for many, each observed change against the fitted one."""
@@ -169,6 +172,7 @@ def plot_fit(result: FitResult, ax: Axes | None = None, *, population: str | Non
     return ax
 
 
+@on_host
 @torch.no_grad()
 def plot_density(result: FitResult, ax: Axes | None = None, *, population: str | None = None) -> Axes:
     """The fitted density of opinion (without response noise) over time, for one population or averaged over all."""
@@ -218,6 +222,7 @@ def plot_validation(result: FitResult, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@on_host
 def plot_forecast(
     result: FitResult, forecast: pd.DataFrame, ax: Axes | None = None, *, population: str | None = None
 ) -> Axes:

@@ -166,7 +166,7 @@ def test_intervals_hold_the_estimate_and_respect_the_bound(kernel, small):
     polls = ot.simulate_survey(
         ot.ForwardSolver(KERNELS["bins"](), GRID), data.initial, [0, 1, 2], [-0.5, 0, 0.5], size=5000
     )
-    sure = ot.intervals(ot.fit(polls, kernel, grid=GRID, starts=1, max_iterations=20))
+    sure = ot.intervals(ot.fit(polls, kernel, grid=GRID, starts=1, max_iterations=20, response_noise=0))
     assert all(0 <= low <= value <= high for low, value, high in zip(sure.lower, sure.values, sure.upper))
     assert any(low < high < math.inf for low, high in zip(sure.lower, sure.upper))
     assert sure.p_value < 1e-6

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ..._devices import on_host
 from ..._messages import InputError, option
 from ..observations import Observations
 from .answers.coding import note_non_answers
@@ -20,6 +21,7 @@ from .where import apply_where
 from .wording import quoted
 
 
+@on_host
 def read_table(
     source: Source | Sequence[Source],
     *,
@@ -100,6 +102,7 @@ def read_table(
     return _finished(data, table, given)
 
 
+@on_host
 def read_arms(source: Source | Sequence[Source], column: str, **options: Any) -> dict[str, Observations]:
     """The table split by the values of `column`, with one axis, one set of thresholds and one calendar.
 

@@ -143,7 +143,7 @@ def gather(
     ratio, alternatives, panel = (
         validation.ratio_to_no_change,
         {},
-        result.likelihood.panel(result._model, result.data),
+        result.likelihood.panel(result.data),
     )
     plain = _for_rivals(result)
     problem, settings = plain._problem, result.settings

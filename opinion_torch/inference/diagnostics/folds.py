@@ -93,7 +93,7 @@ def held_out_errors(problem: Problem, fold: Fold) -> Errors:
 
 def fold_panels(problem: Problem, fold: Fold) -> tuple[Panel, Panel] | None:
     """The people to fit to, and those to test on, of whom only the held-out answers are scored."""
-    train, test = (problem.likelihood.panel(problem.template, part) for part in (fold.train, fold.test))
+    train, test = (problem.likelihood.panel(part) for part in (fold.train, fold.test))
     if train is None or test is None:
         return None
     if fold.origins is not None:

@@ -3,6 +3,7 @@
 from concurrent.futures import Executor
 from functools import partial
 
+from ..._devices import self_contained
 from ..._messages import InputError
 from ..records import Fitted, Validation
 from ..search.jobs import Jobs
@@ -10,6 +11,7 @@ from ..search.problem import Problem
 from .folds import Fold, fold_after, held_out_errors, split
 
 
+@self_contained
 def validate(result: Fitted, *, after: float | None = None, executor: Executor | None = None) -> Validation:
     """Refit without part of the data, and compare the error on it with "no change" and "past average".
 

@@ -21,13 +21,22 @@ from ..uncertainty.linearised import refitted
 SLOWEST = 0.1  # meetings over the whole series: the least height that a kernel is measured against
 DIFFERENT = 0.25  # of its height, by which another start's kernel has to differ
 COARSE = 0.05  # of its height, by which a finer grid has to move it
+WORSE = 1.1  # times the loss of "no change"; θ = 0 comes closer to it than that
 
 
 def fit_warnings(found: Found, data: Observations) -> list[str]:
     """One sentence for each."""
     return [
         text
-        for check in (_crowded, _blind, _without_gradient, _at_ceiling, _other_minima)
+        for check in (
+            _crowded,
+            _unsteady,
+            _worse_than_no_change,
+            _blind,
+            _without_gradient,
+            _at_ceiling,
+            _other_minima,
+        )
         if (text := check(found, data))
     ]
 
@@ -52,6 +61,29 @@ def grid_warnings(result: Fitted, limits: Intervals) -> list[str]:
 
 def _crowded(found: Found, data: Observations) -> str:
     return crowding_warning(data)
+
+
+def _unsteady(found: Found, data: Observations) -> str:
+    if found.model.solver.kernel._is_pointwise(Scales.of(data).span):
+        return ""
+    return (
+        "Even in eval mode, θ at one distance depends on chance or on the other distances that are asked for, so "
+        "the fitted kernel means little. Take out any random draw, and any statistic of the batch."
+    )
+
+
+@torch.no_grad()
+def _worse_than_no_change(found: Found, data: Observations) -> str:
+    objective = found.objective
+    if (
+        not trainable(found.model)
+        or objective.residuals().square().sum() <= WORSE * objective.no_change + 1e-20
+    ):
+        return ""
+    return (
+        'The fitted model is further from the data than "no change" is. The search may be stuck where the loss '
+        f"is flat: start from slower rates, or ask for more starts with {option.starts}."
+    )
 
 
 def _blind(found: Found, data: Observations) -> str:

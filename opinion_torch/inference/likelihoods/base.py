@@ -105,7 +105,7 @@ class Likelihood:
         """How people revise alone, at the values that a fit starts from, if the data can show that."""
         return None
 
-    def panel(self, model: Model, data: Observations) -> Panel | None:
+    def panel(self, data: Observations) -> Panel | None:
         """The people who are followed, for the checks and plots that need them."""
         return None
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
+from ..._devices import move_together
 from ..._messages import InputError, option
 from ...data.observations import Observations
 from ...dynamics.compromise import as_compromise
@@ -107,7 +108,7 @@ class Parts(NamedTuple):
     """All that the filter needs of a model.
 
     Attributes:
-        resets: (cells, cells), the part of `rates.alone` whose base is the group's mean so far; as a rate.
+        resets: the rate of those resets whose base is the group's mean distribution so far.
         errors: (steps + 1, cells), the chance of each answer from each cell, and then ones for no answer.
         start: (groups, cells), where each group is thought to be before its first answers.
         spans: (groups, waves − 1), the time between waves on the model's clock.
@@ -118,6 +119,13 @@ class Parts(NamedTuple):
     errors: Tensor
     start: Tensor
     spans: Tensor
+
+    def tensors(self) -> list[Tensor]:
+        return [*self.rates, *self[1:]]
+
+    @classmethod
+    def of(cls, tensors: list[Tensor]) -> Self:
+        return cls(Rates(*tensors[:3]), *tensors[3:])
 
 
 def parts_of(model: Model, panel: Panel, more_weights: Tensor | float = 0.0) -> Parts:
@@ -202,4 +210,12 @@ def log_losses(parts: Parts, panel: Panel, steps: list[int]) -> Tensor:
 def model_losses(model: Model, panel: Panel) -> Tensor:
     """`log_losses` under the model as it is."""
     parts = parts_of(model, panel)
-    return log_losses(parts, panel, step_counts(parts, model.solver.max_step))
+    steps = step_counts(parts, model.solver.max_step)
+    return log_losses(*to_device(model, parts, panel), steps).to(parts.errors.device)
+
+
+def to_device(model: Model, parts: Parts, panel: Panel) -> tuple[Parts, Panel]:
+    """Where the solver takes its time steps, in a few transfers."""
+    device = model.solver._offloaded_to or parts.errors.device
+    moved = move_together([*parts.tensors(), *panel], device)
+    return Parts.of(moved[: -len(panel)]), Panel(*moved[-len(panel) :])

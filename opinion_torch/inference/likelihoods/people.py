@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
 
+from ..._devices import on_host
 from ..._messages import InputError, option
 from ...data.observations import Observations
 from ...dynamics.one_person import Revision
@@ -19,7 +19,17 @@ from ..clock import Clock, wave_times
 from ..model import Model, trainable
 from ..scales import Scales
 from .base import FEWEST_TO_RESAMPLE, MANY_GROUPS, Account, Likelihood
-from .following import CELLS, Panel, answer_steps, log_losses, model_losses, parts_of, step_counts
+from .following import (
+    CELLS,
+    Panel,
+    Parts,
+    answer_steps,
+    log_losses,
+    model_losses,
+    parts_of,
+    step_counts,
+    to_device,
+)
 from .objective import Objective
 from .panel import PanelCounts
 
@@ -46,12 +56,12 @@ class PeopleObjective(Objective):
 
     @cached_property
     def independent(self) -> float:
-        return self.count * self.no_change
+        return self.count * self.no_change / 2  # a model reaches about half of that
 
     @cached_property
     def no_change(self) -> float:
-        """Here, ‖r‖² for guessing among √n of the n answers, which is about what a model reaches."""
-        return math.log(len(self.panel.edges) - 1)
+        """Here, ‖r‖² for a blind guess among the answers."""
+        return 2 * math.log(len(self.panel.edges) - 1)
 
     def residuals(self) -> Tensor:
         length = (2 * model_losses(self.runs.model, self.panel).sum() / self.count + 1e-300).sqrt()
@@ -90,8 +100,13 @@ def scores(model: Model, panel: Panel, bins: Tensor | None = None) -> Tensor:
         step_counts(here, model.solver.max_step),
         max(1, AT_ONCE // panel.answers[..., 0].numel()),
     )
-    run = torch.vmap(lambda parts: log_losses(parts, panel, steps), chunk_size=together)
-    losses = run(tree_map(lambda *each: torch.stack(each), *moved)).movedim(0, -1)
+    stacked = Parts.of([torch.stack(each) for each in zip(*(parts.tensors() for parts in moved))])
+    stacked, there = to_device(model, stacked, panel)
+    losses = (
+        torch.vmap(lambda parts: log_losses(parts, there, steps), chunk_size=together)(stacked)
+        .cpu()
+        .movedim(0, -1)
+    )
     return (losses[..., 1:] - losses[..., :1]) / losses.new_tensor(nudges)
 
 
@@ -127,16 +142,13 @@ class FollowedPeople(Likelihood):
         """Noise is undone by the next answer, and a change of mind is not; that takes three waves to see."""
         return int(data.waves.max()) >= 3
 
-    def panel(self, model: Model, data: Observations) -> Panel:
-        return Panel.of(data, answer_steps(data)).to(model.solver.kernel._tensor(0.0))
+    def panel(self, data: Observations) -> Panel:
+        return Panel.of(data, answer_steps(data))
 
     def objective(self, model: Model, data: Observations) -> PeopleObjective:
-        plain, panel = super().objective(model, data), self.panel(model, data)
-        every = max(1, panel.answers[..., 0].numel() // SAMPLE)
-        sample = self.panel(
-            model,
-            data.keep_populations(data._changing[:: min(every, max(1, len(data._changing) // MANY_GROUPS))]),
-        )
+        plain, panel, groups = super().objective(model, data), self.panel(data), data._changing
+        every = max(1, min(panel.answers[..., 0].numel() // SAMPLE, len(groups) // MANY_GROUPS))
+        sample = self.panel(data.keep_populations(groups[::every]))
         return PeopleObjective(plain.runs, plain.weights, plain.observed_first, panel=panel, sample=sample)
 
     def keeps_step(self, model: Model, data: Observations) -> bool:
@@ -144,7 +156,7 @@ class FollowedPeople(Likelihood):
 
     def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> Iterator[Account]:
         """A row for each person. People in a group are not independent, so the groups' disagreement counts."""
-        panel = self.panel(model, data)
+        panel = self.panel(data)
         answers = (panel.scored > 0).sum(-1).cpu()
         slopes, kept = scores(model, panel, bins).sum(2).cpu()[answers > 0], answers > 0
         weights = (panel.scored.sum(-1).cpu()[kept] / answers[kept]).numpy()[:, None, None]
@@ -219,6 +231,7 @@ class PeopleLoss(nn.Module):
         True
     """
 
+    @on_host
     def __init__(
         self, data: Observations, *, response_noise: float | str = "fit", pace: str = "steady"
     ) -> None:
@@ -228,6 +241,7 @@ class PeopleLoss(nn.Module):
         self.response = likelihood.response(None, data, response_noise)
         self.revision, self.clock = likelihood.revision(data), Clock.named(pace, data)
 
+    @on_host
     def forward(self, solver: ForwardSolver) -> Tensor:
         if (solver.grid.low, solver.grid.high) != self._scale:
             raise InputError(f"The solver's grid must span the scale of the data, {self._scale}.")

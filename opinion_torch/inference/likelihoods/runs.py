@@ -87,7 +87,7 @@ class Runs:
 
     def predict(self) -> Tensor:
         """The model's shares in the shape of `target`."""
-        return self._predict(self.model.response)
+        return self._predict(self.model.response)[0]
 
     def plain_loss(self) -> Tensor:
         """The paper's: half the mean squared error."""
@@ -136,23 +136,33 @@ class Runs:
         """(rows, cells), the densities of opinion at the start."""
         return self._opinions(self._view(self.model.response))[0].cpu()
 
-    def _predict(self, response: Response | None) -> Tensor:
-        view = self._view(response)
-        start, base = self._opinions(view)
-        shares = view.shares(
-            self.model(start, self.began, self._times(view), base=base, start=self._age())
-        ).cpu()
-        return self.first[:, None] + _since_start(shares) if self._carries(view) else shares
+    def _predict(self, *responses: Response | None) -> list[Tensor]:
+        """Under each of these, in one run of the solver."""
+        views, count = [self._view(response) for response in responses], len(responses)
+        starts, bases = zip(*map(self._opinions, views))
+        densities = self.model(
+            torch.cat(starts),
+            self.began.repeat(count),
+            self._times(views[0]).repeat(count, 1),
+            base=None if bases[0] is None else torch.cat(bases),
+            start=self._age().repeat(count),
+        )
+        found = [view.shares(part).cpu() for view, part in zip(views, densities.chunk(count))]
+        return [self.first[:, None] + _since_start(x) for x in found] if self._carries(views[0]) else found
 
     @torch.no_grad()
     def _response_slopes(self, shares: Tensor) -> Iterator[Tensor]:
         """By differences, since each parameter acts on the start, the base and the answers at once."""
-        response = self.model.response
+        response, nudged, nudges = self.model.response, [], []
         for name, parameter in response.named_parameters() if response else ():
             if response and parameter.requires_grad:
-                nudged, nudge = response.copy(), NUDGE * response.bounds(name)[1]
-                nudged.get_parameter(name).add_(nudge)
-                yield (self._predict(nudged) - shares)[..., None] / nudge
+                nudged.append(response.copy())
+                nudges.append(NUDGE * response.bounds(name)[1])
+                nudged[-1].get_parameter(name).add_(nudges[-1])
+        # Each run costs a device two transfers. On the CPU a larger run would only come nearer to `max_work`.
+        batches = [nudged] if nudged and self.model.solver._offloaded_to else [[one] for one in nudged]
+        for moved, nudge in zip((part for batch in batches for part in self._predict(*batch)), nudges):
+            yield (moved - shares)[..., None] / nudge
 
     def _view(self, response: Response | None) -> View:
         return View(self.model.solver.grid, self.thresholds, response)

@@ -117,7 +117,7 @@ def _step(target: Loss, optimizer: Any, groups: Groups, latest: _Latest) -> floa
 
     def residuals() -> Tensor:
         try:
-            return latest.residuals(target)
+            return target.residuals() if torch.is_grad_enabled() else latest.residuals(target)
         except ValueError:  # a trial with a negative or far too fast kernel is just a bad trial
             return torch.tensor(math.inf)
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ...dynamics.one_person import Revision
 from ...dynamics.solver import ForwardSolver
 from ...dynamics.terms import Term
+from ...kernels.parametrized import stays_nonnegative
 from ..clock import FASTEST, Clock
 from ..model import Model
 from ..response import Response
@@ -30,7 +31,7 @@ def parameter_groups(model: Model, scales: Scales) -> Groups:
         owner_path, _, name = path.rpartition(".")
         owner = model.get_submodule(owner_path)
         if parameter.requires_grad:
-            limits = _limits(model, owner, name, scales)
+            limits = _limits(model, owner, name, scales, not stays_nonnegative(model, path))
             groups.append(
                 {"params": [parameter], "path": path, "name": name, "owner": owner, **limits._asdict()}
             )
@@ -47,8 +48,8 @@ class Limits(NamedTuple):
     scale: float
 
 
-def _limits(model: Model, owner: nn.Module, name: str, scales: Scales) -> Limits:
-    signed, units = name not in getattr(owner, "nonnegative", ()), getattr(owner, "_units", {}).get(name)
+def _limits(model: Model, owner: nn.Module, name: str, scales: Scales, signed: bool) -> Limits:
+    units = getattr(owner, "_units", {}).get(name)
     if isinstance(owner, Response):
         return Limits("size", False, 0.0, *owner.bounds(name))
     if isinstance(owner, Clock):

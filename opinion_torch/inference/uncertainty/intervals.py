@@ -6,14 +6,19 @@ import warnings
 from concurrent.futures import Executor
 
 import numpy as np
+import torch
+from torch.nn.utils.parametrize import ParametrizationList
 
+from ..._devices import self_contained
 from ..._messages import InputError
 from ...data.crowding import crowding_warning
 from ...dynamics.terms import LinearTerm
+from ...kernels.parametrized import public_path, shown_value
 from ..likelihoods.densities import spanned
 from ..model import COMPROMISE, NOISE, has_free_weights, term_name
 from ..records import Fitted, FitWarning, Intervals
 from ..search.jobs import Jobs
+from ..search.parameters import per_entry
 from .bootstrap import bootstrap_limits, resampling_unit
 from .linearised import USUAL_LEVEL, LinearisedFit
 from .valleys import compromise_limits, is_approximate, noise_limits, other_fits, trades_against_noise
@@ -23,6 +28,7 @@ FARTHEST = (
 )
 
 
+@self_contained
 def intervals(
     result: Fitted,
     *,
@@ -59,7 +65,7 @@ def intervals(
         raise InputError(f"level must be a fraction between 0 and 1, such as 0.95, not {level:g}.")
     found, doubts = find_intervals(result, bootstrap, resample, Jobs(executor), float(level))
     for text in doubts:
-        warnings.warn(text, FitWarning, stacklevel=2)
+        warnings.warn(text, FitWarning, stacklevel=3)
     return found
 
 
@@ -112,11 +118,7 @@ def find_intervals(
                 f"{failed} of {bootstrap} bootstrap refits did not converge, so the intervals are rough."
             ]
     numbers = {
-        name: {
-            "value": float(values[place]),
-            "lower": float(asked[0, place]),
-            "upper": float(asked[1, place]),
-        }
+        name: _as_shown(local, names[name], float(values[place]), asked[:, place].tolist())
         for place, name in enumerate(names, bins)
     }
     variance = numbers.pop(NOISE, None)
@@ -158,12 +160,26 @@ def _with_limits(value: float, ends: list[float]) -> dict[str, float]:
     return {"value": value, "lower": float(max(min([value, *ends]), 0)), "upper": float(max([value, *ends]))}
 
 
+def _as_shown(local: LinearisedFit, column: int, value: float, ends: list[float]) -> dict[str, float]:
+    """A parametrized number is fitted as it is stored, and reported as its module shows it."""
+    chain = per_entry(local.groups, "path")[column].rpartition(".")[0]
+    if isinstance(owner := local.result._model.get_submodule(chain), ParametrizationList) and owner.is_tensor:
+        # The points between the ends count too, since the map need not be monotone.
+        inside = np.linspace(ends[0], ends[1], 33).tolist() if np.isfinite(ends).all() else ends
+        value, *ends = (
+            shown_value(owner, torch.tensor(x, dtype=torch.float64)).item() for x in (value, *inside)
+        )
+    return _with_limits(value, ends)
+
+
 def _single_numbers(local: LinearisedFit) -> dict[str, int]:
     """The column of each parameter that is one number: "bound" or "rate" for the kernel, "resets" and so on."""
     names, solver = {}, local.result.solver
     for group in local.groups:
         path, columns = group["path"], local.columns_of(group["path"])
-        part, name = re.fullmatch(r"(solver\.kernel|solver\.terms\.\d+|\w+)\.(.*)", path).groups()  # type: ignore[union-attr]
+        part, name = re.fullmatch(
+            r"(solver\.kernel|solver\.terms\.\d+|\w+)\.(.*)", public_path(path)
+        ).groups()  # type: ignore[union-attr]
         owner = local.result._model.get_submodule(part)
         if path in (NOISE, COMPROMISE):
             names[path] = columns[0]
@@ -172,7 +188,7 @@ def _single_numbers(local: LinearisedFit) -> dict[str, int]:
         elif part in ("response", "revision") or group["params"][0].ndim or has_free_weights(owner):
             continue
         elif owner is solver.kernel:
-            names[group["name"]] = columns[0]
+            names[name] = columns[0]
         else:
             first = isinstance(owner, LinearTerm) and name == next(iter(owner._units))
             names[term_name(owner) if first else f"{term_name(owner)} {name}"] = columns[0]
