@@ -151,7 +151,8 @@ def _resumed(
         return identity(problem, None if problem.settings.optimizer in METHODS else method)
 
     if not (options["links"] or options["response_noise"]):
-        plain, _ = pose(**options | {"links": False, "response_noise": 0})
+        released: dict[str, Any] = {"links": False, "response_noise": 0}
+        plain, _ = pose(**options | released)
         problem = plain if Checkpoint.belongs_to(path, *inputs(plain)) else problem
     return problem, method, Checkpoint(path, *inputs(problem))
 

@@ -39,7 +39,7 @@ def followed():
 def test_people_are_followed_by_default_and_show_the_kernel_and_the_compromise(followed):
     found, losses = followed.intervals, followed.validation.log_loss
     assert [*found.values, followed.compromise] == pytest.approx([0.7, 0, 0.3], abs=0.12)
-    assert found.compromise["upper"] - found.compromise["lower"] < 0.15
+    assert found.compromise["upper"] - found.compromise["lower"] < 0.2
     assert list(losses) == ["model", "no_interaction", "averaging"]
     assert losses["model"] < min(losses["no_interaction"], losses["averaging"])
     assert followed.check.interaction

@@ -125,10 +125,8 @@ def find_intervals(
     compromise = numbers.pop(COMPROMISE, None) or _with_limits(result.compromise, [])
     if COMPROMISE in result._profiles:  # its derivative vanishes at ½, so a tangent is no guide to it
         compromise = _with_limits(result.compromise, compromise_limits(result, local, level))
-    pull = _with_limits(
-        result.pull,
-        [end for fit in (local, *others) for end in fit.pull_limits(level) + allowance[:, 0] * result.pull],
-    )
+    pulls = [fit.pull_limits(level) + allowance[:, 0] * result.pull for fit in (local, *others)]
+    pull = _with_limits(result.pull, np.concatenate(pulls).clip(min=0).tolist())
     found = Intervals(
         method=method,
         edges=local.edges,
@@ -157,7 +155,7 @@ def _hull(values: np.ndarray, *limits: np.ndarray) -> np.ndarray:
 
 
 def _with_limits(value: float, ends: list[float]) -> dict[str, float]:
-    return {"value": value, "lower": float(max(min([value, *ends]), 0)), "upper": float(max([value, *ends]))}
+    return {"value": value, "lower": float(min([value, *ends])), "upper": float(max([value, *ends]))}
 
 
 def _as_shown(local: LinearisedFit, column: int, value: float, ends: list[float]) -> dict[str, float]:
