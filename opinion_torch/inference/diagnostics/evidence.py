@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ...dynamics.terms import TERMS, Anchor
 from ..clock import Clock
 from ..model import Model, new_term, no_kernel
@@ -23,6 +25,7 @@ LEAST_GAIN = 0.01  # in held-out error, over that of "no change"
 LEAST_NATS, CLEAR_NATS = 0.001, 0.01  # and in held-out log loss, over no interaction and over an anchor
 # Parts of a rival's held-out error: the least that smoothing the first wave's noise can leave, and far less.
 SMOOTHING, DECISIVE = 0.5, 0.25
+FEWEST_DEGREES = 30
 UNEXPLAINED = 0.2  # of the fall in variance, that an anchor has to leave
 WORTHWHILE, LEAST_HELP = 0.95, 0.005  # a term helps if it leaves this part of the error, and saves this much
 BAD_ERROR, BAD_SCATTER = 1.1, 1.5
@@ -37,6 +40,7 @@ class Evidence:
         anchor_p_value: for θ = 0, with an anchor in the model.
         log_loss: as in `Validation`. Where there is one, it decides what predicts better.
         anchor_log_loss: that of the best anchor, where it can decide.
+        misfit_to_anchor: the fit's χ² per degree of freedom over that of the anchor alone.
     """
 
     intervals: Intervals
@@ -48,6 +52,7 @@ class Evidence:
     anchor_p_value: float
     log_loss: dict[str, float] | None = None
     anchor_log_loss: float | None = None
+    misfit_to_anchor: float = math.inf
 
     @property
     def baseline(self) -> float:
@@ -101,6 +106,7 @@ class Evidence:
 
     @property
     def halves_anchor(self) -> bool:
+        """Whether the kernel has under half of the anchor's held-out error."""
         return not self.log_loss and self.ratio is not None and self.ratio < SMOOTHING * self.anchor
 
     @property
@@ -120,9 +126,8 @@ class Evidence:
 
     @property
     def told_from_anchor(self) -> bool:
-        return self.anchor_p_value < ANCHOR_LEVEL and (
-            self.halves_anchor or self.outdoes_anchor or self.moves_unlike_anchor
-        )
+        differs = self.halves_anchor or self.outdoes_anchor or self.moves_unlike_anchor
+        return self.misfit_to_anchor < SMOOTHING or (self.anchor_p_value < ANCHOR_LEVEL and differs)
 
     @property
     def interaction(self) -> bool:
@@ -157,6 +162,7 @@ def gather(
     for name, model in models.items() if ratio is not None else ():
         other = cross_validate(problem.refit(1, template=model, settings=settings), jobs, name)
         alternatives[name] = other.ratio_to_no_change or 0.0
+    near_anchor = LinearisedFit(anchored) if plain is result else None
     in_variance = narrowing(plain.data)
     beyond = narrowing(plain.data, fitted_shares(anchored))
     if beyond is not None and in_variance is not None and beyond.fall <= UNEXPLAINED * in_variance.fall:
@@ -173,10 +179,20 @@ def gather(
         moments=unexplained_moments(result),
         narrowing=trend,
         beyond_anchor=beyond,
-        anchor_p_value=LinearisedFit(anchored).p_value() if plain is result else intervals.p_value,
+        anchor_p_value=intervals.p_value if near_anchor is None else near_anchor.p_value(),
         log_loss=validation.log_loss,
         anchor_log_loss=_anchor_log_loss(result, intervals.edges, jobs) if in_doubt else None,
+        misfit_to_anchor=math.inf if near_anchor is None else _over_anchor(intervals.scatter, near_anchor),
     )
+
+
+def _over_anchor(scatter: float | None, anchored: LinearisedFit) -> float:
+    """The fit's χ² per degree of freedom over the anchor's, where there are enough of them to go by."""
+    account = anchored.accounts[0]
+    degrees = int(account.seen.sum()) - len(anchored.parameter_columns)
+    if scatter is None or degrees < FEWEST_DEGREES:
+        return math.inf
+    return scatter / max(float(np.square(account.residuals).sum()) / degrees, 1e-300)
 
 
 def _anchor_log_loss(result: Fitted, edges: list[float], jobs: Jobs) -> float:

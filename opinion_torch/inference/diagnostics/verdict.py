@@ -10,7 +10,7 @@ from ..records import Fitted, Intervals, ModelCheck, Validation
 from ..search.jobs import Jobs
 from ..uncertainty.intervals import intervals
 from ..uncertainty.valleys import refitted_at
-from .evidence import ANCHOR_ALONE, BAD_SCATTER, LEVEL, TERMS_ALONE, Evidence, gather
+from .evidence import ANCHOR_ALONE, BAD_SCATTER, LEVEL, SMOOTHING, TERMS_ALONE, Evidence, gather
 from .validation import validate
 
 KNOWN_NOISE = (
@@ -172,6 +172,8 @@ def _on_the_anchor(evidence: Evidence) -> Iterator[str]:
         yield "An anchor explains that fall too. It moves each population's mean toward it; interaction moves none."
         if evidence.beats_anchor and not evidence.log_loss:
             yield "The kernel predicts better than the anchor, but by no more than smoothing noise could gain."
+    elif evidence.misfit_to_anchor < SMOOTHING:
+        yield f"Over the whole series, the kernel's χ² is {evidence.misfit_to_anchor:.2f} times the anchor's."
     elif evidence.outdoes_anchor and not evidence.beats_anchor:
         yield f"But the variance falls by {evidence.beyond_anchor.fall:.0%} more than an anchor explains."
 
