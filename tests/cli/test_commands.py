@@ -58,7 +58,10 @@ def test_simulate_fit_forecast(cli, table, tmp_path):
 )
 def test_model_options(cli, options, tmp_path):
     cli("simulate", "--populations", 2, "--waves", 2, "--size", 50_000, "--out", tmp_path / "t.csv")
-    assert cli("fit", tmp_path / "t.csv", "--out", tmp_path, "--cells", 33, *options)[0] == 0
+    assert (
+        cli("fit", tmp_path / "t.csv", "--out", tmp_path, "--cells", 33, "--response-noise", 0, *options)[0]
+        == 0
+    )
     kernel = json.loads((tmp_path / "result.json").read_text())["kernel"]
     assert kernel["kind"] == (options[1] if options[0] == "--kernel" else "bins")
     assert kernel["p_value"] < 0.01 < max(kernel["values"])
@@ -83,7 +86,7 @@ def test_a_column_for_each_wave_is_a_panel_unless_told_otherwise(cli, tmp_path, 
     pairs = [(1, 2), (2, 2), (3, 3), (4, 4), (5, 4), (1, 1), (5, 5)] * 30
     pd.DataFrame(pairs, columns=["a", "b"]).to_csv(tmp_path / "t.csv", index=False)
     status, out, _ = cli(
-        "fit", tmp_path / "t.csv", "--waves", "a,b", "--out", tmp_path, "--no-links", *option
+        "fit", tmp_path / "t.csv", "--waves", "a,b", "--out", tmp_path, "--cells", 15, "--no-links", *option
     )
     assert (status, ot.load_result(tmp_path).data.panel, "are taken to answer every" in out) == (
         0,
@@ -162,7 +165,18 @@ def test_help_does_not_import_torch():
 
 
 def test_ctrl_c_keeps_the_best_and_a_killed_fit_resumes_to_the_same_end(cli, table, tmp_path):
-    command = ["fit", table, "--optimizer", "adam", "--max-iterations", "250", "--cells", "22"]
+    command = [
+        "fit",
+        table,
+        "--optimizer",
+        "adam",
+        "--max-iterations",
+        "250",
+        "--cells",
+        "22",
+        "--response-noise",
+        "0",
+    ]
     folder = tmp_path / "stopped"
 
     def stop_with(number, *more):

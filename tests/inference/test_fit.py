@@ -1,5 +1,6 @@
 import dataclasses
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,11 +13,12 @@ CASES = [(n, [-1 / 3]) for n in (1, 2, 3, 4)] + [
     (1, [k / (3 * n) - 1 for k in range(1, n + 1)]) for n in (1, 2, 3, 4)
 ]
 BINS = ot.PiecewiseConstantKernel([0, 0.7, 1.4, 2])
+fit = partial(ot.fit, response_noise=0)  # response noise has tests of its own
 
 
 @pytest.mark.parametrize(("populations", "thresholds"), CASES)
 def test_the_paper_s_eight_cases(paper, populations, thresholds):
-    result = ot.fit(paper.data(populations, thresholds), ot.PiecewiseConstantKernel(paper.edges))
+    result = fit(paper.data(populations, thresholds), ot.PiecewiseConstantKernel(paper.edges))
     assert result.converged
     assert ot.relative_error(result.kernel, paper.truth) < 1e-8
 
@@ -41,7 +43,7 @@ def test_populations_with_their_own_times_thresholds_and_gaps():
     )
     shares = [grid.cdf(ot.ForwardSolver(truth, grid)(f, t), a).detach() for f, t, a in zip(f0, times, cuts)]
     shares[0][1, 0] = math.nan
-    result = ot.fit(ot.Observations.from_shares(shares, times, cuts, initial=f0, grid=grid), BINS)
+    result = fit(ot.Observations.from_shares(shares, times, cuts, initial=f0, grid=grid), BINS)
     assert ot.relative_error(result.kernel, truth) < 1e-9
 
 
@@ -50,7 +52,7 @@ def test_a_survey_with_gaps_and_uneven_populations(survey):
     shares, cuts = [wave.clone() for wave in data.shares], list(data.thresholds)
     shares[0], cuts[0] = shares[0][:, 1:], cuts[0][1:]
     shares[1][0], shares[2][0, 4], shares[3][2, 3:6] = math.nan, math.nan, math.nan
-    result = ot.fit(ot.Observations.from_shares(shares, data.times, cuts, scale=data.scale, sizes=data.sizes))
+    result = fit(ot.Observations.from_shares(shares, data.times, cuts, scale=data.scale, sizes=data.sizes))
     assert result.kernel.values.tolist() == pytest.approx([0.5, 0.3, 0.1, 0, 0], abs=0.06)
     assert result.forecast([4]).groupby("population")["share"].sum().tolist() == pytest.approx([1] * 4)
 
@@ -58,7 +60,7 @@ def test_a_survey_with_gaps_and_uneven_populations(survey):
 def test_an_optimizer_instance_keeps_its_settings(small):
     kernel = ot.PiecewiseConstantKernel(BINS.edges)
     with pytest.warns(ot.FitWarning, match="did not converge"):
-        result = ot.fit(
+        result = fit(
             small(), kernel, optimizer=torch.optim.Adam(kernel.parameters(), lr=0.07, eps=0), max_iterations=1
         )
     assert result.kernel.values.tolist() == pytest.approx([0.93] * 3)
@@ -67,14 +69,14 @@ def test_an_optimizer_instance_keeps_its_settings(small):
 
 def test_a_gradient_method_can_converge(survey):
     data = dataclasses.replace(survey(populations=1), sizes=None)
-    result = ot.fit(data, optimizer="spectral")
+    result = fit(data, optimizer="spectral")
     assert result.converged
-    assert result.loss == pytest.approx(ot.fit(data).loss, rel=1e-4)
+    assert result.loss == pytest.approx(fit(data).loss, rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
 def test_the_best_iterate_is_kept_when_an_optimizer_overshoots(small):
-    result = ot.fit(small(), BINS, optimizer=lambda p: torch.optim.Adam(p, lr=0.6), max_iterations=5)
+    result = fit(small(), BINS, optimizer=lambda p: torch.optim.Adam(p, lr=0.6), max_iterations=5)
     assert result.loss == pytest.approx(min(result.losses))
     assert result.loss < 0.5 * min(result.losses[0], result.losses[-1])
 
@@ -91,7 +93,7 @@ def test_the_paper_s_blind_cases_are_blind_and_fit_warns(f0, threshold):
     assert torch.allclose(*runs, rtol=0, atol=1e-14)
     data = ot.Observations.from_shares(runs[0], times, [threshold], initial=grid.uniform(*f0), grid=grid)
     with pytest.warns(ot.FitWarning, match="blind"):
-        result = ot.fit(data, BINS)
+        result = fit(data, BINS)
     assert ot.intervals(result).upper == [math.inf] * 3
 
 
@@ -105,7 +107,7 @@ def test_a_parameter_without_a_gradient_is_reported(small):
             return self.rate * (r < self.reach)
 
     with pytest.warns(ot.FitWarning, match="no derivative in reach,"):
-        ot.fit(small(), Step(), starts=1)
+        fit(small(), Step(), starts=1)
 
 
 def test_minima_of_equal_fit_are_reported():
@@ -123,26 +125,23 @@ def test_minima_of_equal_fit_are_reported():
     shares = [[[0.15]], [[0.16]]]
     data = ot.Observations.from_shares(shares, [1], [-0.5], initial=grid.uniform(), grid=grid)
     with pytest.warns(ot.FitWarning, match="fit equally well"):
-        ot.fit(data, Either(), starts=6)
+        fit(data, Either(), starts=6)
 
 
 @pytest.mark.parametrize(("penalty", "flat_jumps"), [("smooth", 0), ("tv", 2)])
 def test_penalties_lower_the_roughness(survey, penalty, flat_jumps):
     data = survey([0.4, 0.4, 0.4, 0.05, 0.05], size=300)
     jumps = [
-        ot.fit(data, penalty=penalty, strength=s, starts=1).kernel.values.diff().abs()
-        for s in (0, 0.003, 1e4)
+        fit(data, penalty=penalty, strength=s, starts=1).kernel.values.diff().abs() for s in (0, 0.003, 1e4)
     ]
     assert jumps[0].sum() > jumps[1].sum() > 0.05 > 0.001 > jumps[2].sum()
     assert (jumps[1] < 0.01).sum() >= flat_jumps
 
 
 def test_cross_validation_smooths_a_flat_kernel_but_not_exact_data(survey):
-    flat = ot.fit(survey([0.2] * 5, populations=2, size=300, waves=4), penalty="smooth", starts=1)
+    flat = fit(survey([0.2] * 5, populations=2, size=300, waves=4), penalty="smooth", starts=1)
     assert flat.settings.strength > 0
-    sharp = ot.fit(
-        survey([0.6, 0, 0.6, 0, 0], populations=2, size=10**6, waves=3), penalty="smooth", starts=1
-    )
+    sharp = fit(survey([0.6, 0, 0.6, 0, 0], populations=2, size=10**6, waves=3), penalty="smooth", starts=1)
     assert sharp.settings.strength <= 1e-3
 
 
@@ -154,7 +153,7 @@ def test_a_fit_stopped_at_any_step_resumes_to_the_same_end(survey, optimizer, tm
         survey(populations=1, waves=13),
         {"optimizer": optimizer, "starts": 2, "max_iterations": 12},
     )
-    straight = ot.fit(data, **options)
+    straight = fit(data, **options)
     for stop in range(0, len(straight.losses), 4):
 
         def interrupt(progress, stop=stop):
@@ -162,10 +161,10 @@ def test_a_fit_stopped_at_any_step_resumes_to_the_same_end(survey, optimizer, tm
                 raise KeyboardInterrupt
 
         with pytest.raises(ot.Interrupted) as caught:
-            ot.fit(data, callbacks=[interrupt], checkpoint=tmp_path / "fit.pt", **options)
+            fit(data, callbacks=[interrupt], checkpoint=tmp_path / "fit.pt", **options)
         assert caught.value.result.losses == straight.losses[: stop + 1]
         assert not caught.value.result.converged
-    resumed = ot.fit(data, checkpoint=tmp_path / "fit.pt", **options)
+    resumed = fit(data, checkpoint=tmp_path / "fit.pt", **options)
     assert (resumed.losses, resumed.kernel.values.tolist()) == (
         straight.losses,
         straight.kernel.values.tolist(),
@@ -178,41 +177,41 @@ def test_an_interrupted_fit_holds_the_best_so_far(small):
             raise KeyboardInterrupt
 
     with pytest.raises(ot.Interrupted) as caught:
-        ot.fit(small(), BINS, optimizer=lambda p: torch.optim.Adam(p, lr=0.6), callbacks=[interrupt])
+        fit(small(), BINS, optimizer=lambda p: torch.optim.Adam(p, lr=0.6), callbacks=[interrupt])
     assert caught.value.result.loss == pytest.approx(min(caught.value.result.losses))
 
 
 def test_a_foreign_damaged_or_newer_checkpoint_is_refused(small, tmp_path):
     path = tmp_path / "fit.pt"
-    ot.fit(small(), BINS, checkpoint=path)
+    fit(small(), BINS, checkpoint=path)
     with pytest.raises(ValueError, match="other data or options"):
-        ot.fit(small(ot.PowerLawKernel()), BINS, checkpoint=path)
+        fit(small(ot.PowerLawKernel()), BINS, checkpoint=path)
     path.write_bytes(path.read_bytes()[:100])
     with pytest.raises(ValueError, match="damaged"):
-        ot.fit(small(), BINS, checkpoint=path)
+        fit(small(), BINS, checkpoint=path)
     torch.save({"format_version": 99}, path)
     with pytest.raises(ValueError, match="newer format"):
-        ot.fit(small(), BINS, checkpoint=path)
+        fit(small(), BINS, checkpoint=path)
 
 
 @pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
 @pytest.mark.parametrize(("lr", "bend"), [(0.2, 1), (0.1, 2)])
 def test_a_checkpoint_knows_the_settings_of_your_own_optimizer_and_kernel(small, tmp_path, lr, bend):
-    def fit(lr, bend):
+    def losses(lr, bend):
         torch.manual_seed(0)
         kernel = ot.NeuralKernel(torch.nn.Sequential(torch.nn.Linear(1, 1), torch.nn.Softplus(bend)))
         options = {"optimizer": lambda p: torch.optim.Adam(p, lr), "max_iterations": 1}
-        return ot.fit(small(), kernel, checkpoint=tmp_path / "fit.pt", **options).losses
+        return fit(small(), kernel, checkpoint=tmp_path / "fit.pt", **options).losses
 
-    assert fit(0.1, 1) == fit(0.1, 1)
+    assert losses(0.1, 1) == losses(0.1, 1)
     with pytest.raises(ValueError, match="other data or options"):
-        fit(lr, bend)
+        losses(lr, bend)
 
 
 def test_nothing_global_in_torch_changes(survey):
     data, state = survey(populations=1), torch.get_rng_state()
     with pytest.warns(ot.FitWarning):
-        ot.fit(data, "neural", max_iterations=1)
+        fit(data, "neural", max_iterations=1)
     assert torch.equal(torch.get_rng_state(), state)
     assert torch.get_default_dtype() == torch.float32
 
@@ -235,9 +234,9 @@ def test_nothing_global_in_torch_changes(survey):
 )
 def test_bad_options_are_named(small, options):
     with pytest.raises(ValueError, match=next(iter(options))):
-        ot.fit(small(), **options)
+        fit(small(), **options)
 
 
 def test_a_yes_no_poll_asks_for_its_initial_distribution():
     with pytest.raises(ValueError, match="initial='uniform'"):
-        ot.fit(ot.Observations.from_shares(np.array([[0.4], [0.3]]), [0, 1], [0.5], scale=(0, 1)))
+        fit(ot.Observations.from_shares(np.array([[0.4], [0.3]]), [0, 1], [0.5], scale=(0, 1)))

@@ -1,6 +1,7 @@
 import dataclasses
 import math
 from datetime import datetime
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import opinion_torch as ot
 from opinion_torch.data.calendar import Calendar
 
 ZERO = ot.PiecewiseConstantKernel([0, 1], [0]).requires_grad_(False)
+fit = partial(ot.fit, response_noise=0)  # response noise has tests of its own
 
 
 def answers(shares):
@@ -20,7 +22,7 @@ def test_ninety_percent_bands_cover_held_out_shares(survey):
     for seed in range(12):
         data = survey(waves=6, seed=seed)
         table, polled = (
-            ot.fit(data.keep_waves(data.times <= 3), starts=1).forecast([5]),
+            fit(data.keep_waves(data.times <= 3), starts=1).forecast([5]),
             answers(data.shares[:, 5]),
         )
         inside.append((table.lower <= polled) & (polled <= table.upper))
@@ -29,7 +31,7 @@ def test_ninety_percent_bands_cover_held_out_shares(survey):
 
 def test_resets_alone_blend_the_latest_wave_with_the_past_average(survey):
     data = survey()
-    table = ot.fit(data, ZERO, terms=[ot.Resets(0.3).requires_grad_(False)], max_step=0.1).forecast(5)
+    table = fit(data, ZERO, terms=[ot.Resets(0.3).requires_grad_(False)], max_step=0.1).forecast(5)
     kept = math.exp(-0.3 * 2)
     assert table.share.to_numpy() == pytest.approx(
         answers(kept * data.shares[:, -1] + (1 - kept) * data.shares.mean(1))
@@ -38,7 +40,7 @@ def test_resets_alone_blend_the_latest_wave_with_the_past_average(survey):
 
 def test_a_yes_no_poll_is_forecast_from_the_model_s_own_run(paper):
     data = paper.data(2)
-    table = ot.fit(data.keep_waves(data.times <= 10), ot.PiecewiseConstantKernel(paper.edges)).forecast([20])
+    table = fit(data.keep_waves(data.times <= 10), ot.PiecewiseConstantKernel(paper.edges)).forecast([20])
     assert table.share.to_numpy() == pytest.approx(answers(data.shares[:, -1]), abs=1e-4)
 
 
@@ -46,11 +48,11 @@ def test_dates_and_labels_are_the_user_s(survey):
     data = dataclasses.replace(
         survey(populations=1), calendar=Calendar(datetime(2024, 1, 1), "week"), answers=tuple("abcdefghijk")
     )
-    result = ot.fit(data, response_noise=0)
+    result = fit(data)
     table = result.forecast(["2024-02-05"])
     assert (list(table.answer), set(table.time)) == (list("abcdefghijk"), {datetime(2024, 2, 5)})
     assert list(table.share) == pytest.approx(
-        list(ot.fit(dataclasses.replace(data, calendar=None), response_noise=0).forecast([5]).share)
+        list(fit(dataclasses.replace(data, calendar=None)).forecast([5]).share)
     )
     with pytest.raises(ValueError, match="2024-01-22"):
         result.forecast(["2024-01-10"])

@@ -156,3 +156,19 @@ def test_a_design_expects_more_error_from_noisy_answers_and_from_not_knowing_the
 def test_a_bad_noise_is_named(survey, noise):
     with pytest.raises(ValueError, match="response_noise="):
         ot.fit(survey(), response_noise=noise)
+
+
+def test_a_fit_with_noise_resumes_to_the_same_end(survey, tmp_path, monkeypatch):
+    monkeypatch.setattr("opinion_torch.inference.search.checkpoint.SECONDS_BETWEEN_WRITES", 0)
+    data, options = survey(populations=2, waves=2), {"starts": 1, "grid": ot.Grid(-0.5, 10.5, 22)}
+
+    def interrupt(progress):
+        if progress.stage == "weighing 2":
+            raise KeyboardInterrupt
+
+    with pytest.raises(ot.Interrupted):
+        ot.fit(data, BINS, callbacks=[interrupt], checkpoint=tmp_path / "fit.pt", **options)
+    resumed, straight = (
+        ot.fit(data, BINS, checkpoint=path, **options) for path in (tmp_path / "fit.pt", None)
+    )
+    assert (resumed.losses, resumed._profiles) == (straight.losses, straight._profiles)

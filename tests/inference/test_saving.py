@@ -30,7 +30,7 @@ def test_every_built_in_kernel_round_trips(survey, kernel, tmp_path):
     data = survey(populations=2)
     data = data.keep_waves(data.times < torch.tensor([[3], [9]]))
     terms = [ot.Drift(), ot.Resets(0.01, base=[1, 2, 1]).requires_grad_(False)]
-    result = ot.fit(data, kernel, terms=terms, starts=1, max_iterations=2)
+    result = ot.fit(data, kernel, terms=terms, grid=ot.Grid(*data.scale, 22), starts=1, max_iterations=2)
     result.intervals = ot.intervals(result)
     result.save(tmp_path)
     loaded = ot.load_result(tmp_path)

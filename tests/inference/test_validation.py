@@ -1,4 +1,5 @@
 import dataclasses
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from opinion_torch.inference.diagnostics import folds
 from opinion_torch.simulation.example import GRID, two_camps
 
 ZERO = ot.PiecewiseConstantKernel([0, 1], [0]).requires_grad_(False)
+fit = partial(ot.fit, response_noise=0)  # response noise has tests of its own
 
 
 def test_short_series_leave_populations_out(analyzed):
@@ -20,7 +22,7 @@ def test_short_series_leave_populations_out(analyzed):
 
 def test_the_baselines_of_a_long_series_against_plain_arithmetic(survey):
     data = survey(populations=2, waves=6)
-    held, y = ot.validate(ot.fit(data, ZERO)), data.shares
+    held, y = ot.validate(fit(data, ZERO)), data.shares
     no_change = torch.stack([y[:, k] - y[:, k - 1] for k in (4, 5)]).square().mean().item()
     average = torch.stack([y[:, k] - y[:, :k].mean(1) for k in (4, 5)]).square().mean().item()
     assert held.scheme == "later waves"
@@ -35,7 +37,7 @@ def test_a_later_wave_cannot_leak_into_an_earlier_prediction(survey, terms):
     changed = dataclasses.replace(data, shares=torch.cat([data.shares[:, :5], other.shares[:, 5:]], dim=1))
     errors = []
     for each in (data, changed):
-        result = ot.fit(each, terms=terms, starts=1)
+        result = fit(each, terms=terms, starts=1)
         errors.append([folds.held_out_errors(result._problem, fold) for fold in folds.split(each)[1]])
     assert errors[0][0] == errors[1][0]
     assert errors[0][1] != errors[1][1]
@@ -60,7 +62,7 @@ def test_the_model_s_own_data_raises_no_flag(analyzed):
 
 
 def test_no_interaction_is_said(survey):
-    check = ot.check_model(ot.fit(survey([0] * 5, waves=3)))
+    check = ot.check_model(fit(survey([0] * 5, waves=3)))
     assert not check.interaction
     assert check.verdict.startswith("No evidence of interaction")
 
@@ -70,7 +72,7 @@ def test_no_interaction_is_said(survey):
     [(ot.Drift(0.3), "mean_drifts", "mean drifts"), (ot.Diffusion(0.5), "variance_grows", "grows")],
 )
 def test_what_the_equation_cannot_do_is_said_and_the_term_is_named(survey, term, flag, words):
-    check = ot.check_model(ot.fit(survey([0] * 5, waves=3, terms=[term]), grid=ot.Grid(-0.5, 10.5, 33)))
+    check = ot.check_model(fit(survey([0] * 5, waves=3, terms=[term]), grid=ot.Grid(-0.5, 10.5, 33)))
     assert getattr(check, flag)
     assert words in " ".join(check.findings)
     assert check.suggested_term == type(term).__name__.lower()
@@ -79,7 +81,7 @@ def test_what_the_equation_cannot_do_is_said_and_the_term_is_named(survey, term,
 @pytest.mark.parametrize(("values", "adds"), [([0] * 5, False), ([0.5, 0.3, 0.1, 0, 0], True)])
 def test_whether_the_kernel_adds_to_the_terms_alone(survey, values, adds):
     check = ot.check_model(
-        ot.fit(survey(values, waves=3, terms=[ot.Drift(0.3)]), terms=["drift"], starts=1), suggest=False
+        fit(survey(values, waves=3, terms=[ot.Drift(0.3)]), terms=["drift"], starts=1), suggest=False
     )
     assert check.interaction == adds
     assert check.verdict.startswith("No evidence") != adds

@@ -145,12 +145,8 @@ def gather(
     result: Fitted, intervals: Intervals, validation: Validation, jobs: Jobs, suggest: bool
 ) -> Evidence:
     """Cross-validate the rivals, and with `suggest` each further term; and fit an anchor in the kernel's place."""
-    ratio, alternatives, panel = (
-        validation.ratio_to_no_change,
-        {},
-        result.likelihood.panel(result.data),
-    )
-    plain = _for_rivals(result)
+    ratio, alternatives = validation.ratio_to_no_change, {}
+    plain, panel = _for_rivals(result), result.likelihood.panel(result.data)
     problem, settings = plain._problem, result.settings
     if settings.strength_chosen:  # that strength has seen the held-out data
         settings = replace(settings, strength=0.0, strength_chosen=False)

@@ -38,7 +38,7 @@ NUDGE = 1e-6  # of a parameter, relative
 SAMPLE = 500  # people, in whole groups, whose scores give the search its curvature
 AT_ONCE = 50_000  # people × directions in one batch
 PAIRED = 2.0  # two who meet both move, so one meeting can count twice
-SMALL_GROUP = 10
+SMALL_GROUP = 15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -201,8 +201,8 @@ class FollowedPeople(Likelihood):
 
     def warnings(self, objective: Objective, data: Observations) -> list[str]:
         text = (
-            f"Most groups have under {SMALL_GROUP} people. The model is one of large groups, so its estimates are "
-            "biased here, and the intervals can be too narrow. Compare arms, and do not rely on the values."
+            f"Most groups have under {SMALL_GROUP} people. The model is one of large groups, so the intervals of "
+            "single bins can be too narrow here. Go by the pull, and compare arms."
         )
         return [text] if data.sizes is not None and data.sizes[:, 0].median() < SMALL_GROUP else []
 
