@@ -29,7 +29,9 @@ def test_the_expected_error_is_what_refits_show(known):
             data = ot.Observations.from_shares(
                 data.shares, times, cuts, initial=GRID.uniform(), grid=GRID, sizes=size
             )
-        errors.append(ot.relative_error(ot.fit(data, TRUTH, grid=GRID, starts=1).kernel, TRUTH))
+        errors.append(
+            ot.relative_error(ot.fit(data, TRUTH, grid=GRID, starts=1, response_noise=0).kernel, TRUTH)
+        )
     expected = plan(
         thresholds=cuts, kernels=[TRUTH], size=size, first_wave_size=None if known else size
     ).expected_error

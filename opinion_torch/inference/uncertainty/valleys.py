@@ -18,6 +18,7 @@ PLAUSIBLE = 6.0  # χ² over the least; more than 3.84, because a hollow may lie
 # A bin trades against the noise if that widens its interval this many times, to over this part of the kernel's
 # height and this many meetings in the whole series.
 WIDENED, WIDE, FEW_MEETINGS = 1.5, 0.2, 0.75
+BLURRED = 3  # SDs of the noise
 
 
 def other_fits(result: Fitted, local: LinearisedFit) -> list[LinearisedFit]:
@@ -78,7 +79,12 @@ def trades_against_noise(local: LinearisedFit, margin: np.ndarray, height: float
     alone = np.abs(
         local.limits(local.bins, known, USUAL_LEVEL) - (local.point * local.scale)[local.bins]
     ).max(0)
-    return (margin > WIDENED * alone) & (margin > max(WIDE * height, FEW_MEETINGS / local.scales.horizon))
+    wide = (margin > WIDENED * alone) & (margin > max(WIDE * height, FEW_MEETINGS / local.scales.horizon))
+    # Within a few SDs the two look so alike that a narrow interval may only be that of the wrong hollow.
+    blurred = (
+        NOISE in local.result._profiles and np.array(local.edges[1:]) < BLURRED * local.result.response_noise
+    )
+    return wide | blurred
 
 
 def noise_limits(result: Fitted, variance: dict[str, float] | None) -> dict[str, float]:
