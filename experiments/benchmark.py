@@ -207,6 +207,31 @@ def scaling(usual, seconds):
         )
 
 
+def following(counts):
+    """One loss and gradient for this many people, in groups of 40 over three waves, each in a process of its own."""
+    print("\n| people | loss and gradient | memory |\n| --- | --- | --- |")
+    for count in counts:
+        print(f"| {count:,} | {in_new_process(f'b.follow({count})')} |", flush=True)
+
+
+def follow(count):
+    import resource
+
+    import people
+    from realistic_surveys import by_rows
+
+    data = by_rows(
+        people.interacting(np.random.default_rng(0), lambda r: 0.5 + 0 * r, count // 40, 40, 3, top=100)
+    )
+    loss, solver = (
+        ot.PeopleLoss(data),
+        ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 100], [0.5]), ot.Grid(0, 100, 20)),
+    )
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    span = timed(lambda: loss(solver).backward(), 0)[1]
+    print(f"{span:.2f} s | {(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) // 1024} MB")
+
+
 def in_new_process(code, **variables):
     start = f"import sys, time; sys.path.insert(0, {sys.path[0]!r}); import benchmark as b; b.ot.Grid; "
     return subprocess.check_output(
@@ -249,3 +274,4 @@ if __name__ == "__main__":
         scaling({"populations": 4, "steps": 100, "cells": 100, "thresholds": 4}, 2)
         if sys.platform == "linux":
             memory_and_compile_time()
+            following([10_000, 100_000])

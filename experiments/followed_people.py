@@ -1,6 +1,7 @@
 """Following people through simulated experiments of agents: errors, coverage, equal arms and false claims."""
 
 import argparse
+import dataclasses
 import warnings
 
 import numpy as np
@@ -16,7 +17,6 @@ EXPERIMENTS = {
     "12 of 12": (12, 12, 0),
     "60 of 5": (60, 5, 0),
 }
-PERFECT = {"model": -np.inf, "no_interaction": 0.0, "averaging": 0.0}
 
 
 def kernel(gaps):
@@ -72,25 +72,32 @@ def dropping_out(rng, answers):
 
 
 def claimed(data):
-    """To save time, first with every test that needs the fit taken as passed; and in full only if that claims."""
+    """The verdict. To save time the dear tests are first taken as passed, and made only while a claim is possible."""
     rough = ot.fit(data, starts=1, max_iterations=1)
+    rough.settings = dataclasses.replace(rough.settings, max_iterations=200)
     zeros = {name: [0.0] for name in ("values", "lower", "upper")}
     rough.intervals = ot.Intervals(
         method="", edges=[0, 1], determined=[False], parameters={}, scatter=None, p_value=0, **zeros
     )
     untested = dict.fromkeys(("error", "ratio_to_no_change", "ratio_to_past_average"))
-    rough.validation = ot.Validation(scheme="none", shares=0, converged=True, log_loss=PERFECT, **untested)
+    losses = {"model": 1e9, "no_interaction": np.inf, "averaging": np.inf}
+    rough.validation = ot.Validation(scheme="none", shares=0, converged=True, log_loss=losses, **untested)
+    check = ot.check_model(rough)
+    if not (check.interaction or any("predicts people's answers" in text for text in check.findings)):
+        return False
+    rough.validation = ot.validate(rough)  # its folds do not use the fitted values
     return ot.check_model(rough).interaction and ot.check_model(ot.fit(data)).interaction
 
 
 def false_claims(name, seeds):
-    (make, top), counts = PANELS[name], np.zeros(2)
+    (make, top), claims = PANELS[name.removesuffix(", dropouts")], []
     for seed in seeds:
         answers = make(rng := np.random.default_rng([seed, 12]))
-        counts += [claimed(by_rows(each, top)) for each in (answers, dropping_out(rng, answers))]
-    return [percent([count / len(seeds)]) for count in counts]
+        claims.append(claimed(by_rows(answers if name in PANELS else dropping_out(rng, answers), top)))
+    return [percent([np.mean(claims)])]
 
 
+NULLS = [name + ending for name in PANELS for ending in ("", ", dropouts")]
 STUDIES = [
     (
         "groups | error | median μ | pull over the truth | determined, % | covered if so, % | μ covered, % | "
@@ -98,13 +105,13 @@ STUDIES = [
         coverage,
         EXPERIMENTS,
     ),
-    ("panel | interaction claimed, % | with dropouts, %", false_claims, PANELS),
+    ("panel | interaction claimed, %", false_claims, NULLS),
 ]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true")
 parser.add_argument("--surveys", type=int, default=100)
-parser.add_argument("--only", nargs="+", choices=[*EXPERIMENTS, *PANELS])
+parser.add_argument("--only", nargs="+", choices=[*EXPERIMENTS, *NULLS])
 options = parser.parse_args()
 warnings.simplefilter("ignore", ot.FitWarning)  # they are counted
 for header, study, rows in STUDIES:

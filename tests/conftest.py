@@ -66,7 +66,7 @@ def survey():
 @pytest.fixture(scope="session")
 def analyzed(survey):
     """One full analysis, shared by the tests that only read it."""
-    return ot.analyze(survey())
+    return ot.analyze(survey(), grid=ot.Grid(-0.5, 10.5, 44))
 
 
 @pytest.fixture(scope="session")

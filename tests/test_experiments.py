@@ -34,7 +34,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("interval_coverage.py", "forecast bands hold", 0),
         ("realistic_surveys.py", "| wobble, by rows | ", 0),
         ("neural_term.py", "flow error", 0),
-        ("followed_people.py", "| wobble | 0 | 0 |", 0),
+        ("followed_people.py", "| wobble | 0 |", 0),
         ("survey_design.py", "| evenly spaced |", 0),
         ("benchmark.py", "| thresholds |", 0),
     ],
@@ -47,6 +47,10 @@ def test_quick_mode(run, tmp_path, name, words, pictures):
 
 def test_real_forecasts(run, real_data):
     assert "| GSS political views |" in run("real_forecasts.py", real_data)
+
+
+def test_real_experiments(run, real_data):
+    assert "| GSS panel |" in run("real_experiments.py", real_data)
 
 
 def test_the_bound_comes_back_from_ndlib(run):

@@ -13,6 +13,7 @@ def test_clinicians_who_saw_each_other_draw_together(real_data):
     result = ot.analyze(ot.read_table(real_data / "clinicians.csv", where={"net": "Social"}, **CLINICIANS))
     assert result.validation.ratio_to_no_change <= 0.85
     assert result.check.interaction
+    assert result.validation.log_loss["model"] < result.validation.log_loss["averaging"]
 
 
 def test_the_control_arm_shows_no_interaction(real_data):

@@ -52,6 +52,6 @@ def test_each_kind_of_survey_gets_its_likelihood(survey, small):
 
 
 def test_refits_keep_the_likelihood_that_the_fit_chose(survey, monkeypatch):
-    result = ot.fit(survey(waves=2), starts=1)
+    result = ot.fit(survey(waves=2), starts=1, response_noise=0)
     monkeypatch.setattr(likelihoods, "LIKELIHOODS", [])
     assert np.isfinite(ot.validate(result).error)

@@ -115,7 +115,8 @@ def test_intervals_cover_when_the_same_people_answer_every_wave():
 def test_scatter_beyond_sampling_noise_widens_the_intervals(survey):
     data = survey(size=1000)
     honest, boastful = (
-        ot.intervals(ot.fit(dataclasses.replace(data, sizes=data.sizes * k))) for k in (1, 10)
+        ot.intervals(ot.fit(dataclasses.replace(data, sizes=data.sizes * k), response_noise=0))
+        for k in (1, 10)
     )
     assert boastful.scatter == pytest.approx(10 * honest.scatter, rel=0.2)
     assert boastful.upper[0] - boastful.lower[0] > 0.7 * (honest.upper[0] - honest.lower[0])
@@ -172,7 +173,8 @@ def test_other_units_change_the_result_by_those_units_alone(analyzed):
             3.7 * data.thresholds - 5,
             sizes=data.sizes,
             scale=[3.7 * end - 5 for end in data.scale],
-        )
+        ),
+        grid=ot.Grid(*(3.7 * end - 5 for end in data.scale), 44),
     )
     for name in ("values", "lower", "upper"):
         assert 365.25 * np.array(getattr(other.intervals, name)) == pytest.approx(
@@ -181,7 +183,7 @@ def test_other_units_change_the_result_by_those_units_alone(analyzed):
     assert other.intervals.edges == pytest.approx([3.7 * edge for edge in analyzed.intervals.edges])
     assert other.validation.ratio_to_no_change == pytest.approx(analyzed.validation.ratio_to_no_change)
     assert other.check.alternatives == pytest.approx(analyzed.check.alternatives, rel=1e-4)
-    assert other.check.findings == analyzed.check.findings
+    assert [text.replace("14.8", "4") for text in other.check.findings] == analyzed.check.findings
 
 
 def test_a_grid_that_is_too_coarse_is_reported(survey):
@@ -190,7 +192,7 @@ def test_a_grid_that_is_too_coarse_is_reported(survey):
 
 
 def test_the_level_sets_the_width_and_not_what_is_determined(survey):
-    result = ot.fit(survey(size=10**5), starts=1)
+    result = ot.fit(survey(size=10**5), starts=1, response_noise=0)
     usual, half = ot.intervals(result), ot.intervals(result, level=0.5)
     widths = [found.upper[1] - found.lower[1] for found in (half, usual)]
     assert widths[0] / widths[1] == pytest.approx(stats.norm.ppf(0.75) / stats.norm.ppf(0.975), rel=0.1)

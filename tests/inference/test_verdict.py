@@ -5,6 +5,7 @@ import numpy as np
 import people
 import pytest
 from realistic_surveys import NULLS, as_counts, by_rows
+from scipy import stats
 
 import opinion_torch as ot
 from opinion_torch.inference.diagnostics import verdict
@@ -70,13 +71,14 @@ def test_a_pull_from_outside_is_not_interaction(read, terms):
     assert check.alternatives["terms alone" if terms else "anchor alone"] < 0.5
 
 
-def test_with_one_population_a_flat_kernel_cannot_be_told_from_an_anchor(survey):
-    result = ot.fit(
-        survey([0.15] * 5, populations=1, size=500),
-        ot.PiecewiseConstantKernel([0, 11]),
-        grid=GRID,
-        response_noise=0,
+@pytest.mark.parametrize(("rate", "terms"), [(0, [ot.Anchor(0.06, 5)]), (0.12, [])])
+def test_with_one_population_a_slight_narrowing_cannot_be_told_from_an_anchor(rate, terms):
+    solver = ot.ForwardSolver(
+        ot.PiecewiseConstantKernel([0, 11], [rate]), ot.Grid(-0.5, 10.5, 176), terms=terms
     )
+    f0 = solver.grid.normalize(stats.norm.pdf(solver.grid.centers, 5, 2))
+    data = ot.simulate_survey(solver, f0, range(3), np.arange(10) + 0.5, size=2000)
+    result = ot.fit(data, ot.PiecewiseConstantKernel([0, 11]), response_noise=0)
     check = ot.check_model(result, suggest=False)
     assert (check.interaction, "Opinions draw together, but" in check.verdict) == (False, True)
 

@@ -177,7 +177,7 @@ def gather(
         beyond_anchor=beyond,
         anchor_p_value=intervals.p_value if near_anchor is None else near_anchor.p_value(),
         log_loss=validation.log_loss,
-        anchor_log_loss=_anchor_log_loss(result, intervals.edges, jobs) if in_doubt else None,
+        anchor_log_loss=_anchor_log_loss(result, validation, intervals.edges, jobs) if in_doubt else None,
         misfit_to_anchor=math.inf if near_anchor is None else _over_anchor(intervals.scatter, near_anchor),
     )
 
@@ -191,18 +191,21 @@ def _over_anchor(scatter: float | None, anchored: LinearisedFit) -> float:
     return scatter / max(float(np.square(account.residuals).sum()) / degrees, 1e-300)
 
 
-def _anchor_log_loss(result: Fitted, edges: list[float], jobs: Jobs) -> float:
-    """The better of two: this likelihood with an anchor in the kernel's place, and a regression toward one position."""
+def _anchor_log_loss(result: Fitted, validation: Validation, edges: list[float], jobs: Jobs) -> float:
+    """Of a regression toward one position; and if the kernel beats that, of this likelihood with an anchor, if less."""
     *_, (_, model) = _without_kernel(result, edges)
-    problem = result._problem.refit(
-        1, template=model, settings=replace(result.settings, strength=0.0, strength_chosen=False)
+    settings = replace(result.settings, strength=0.0, strength_chosen=False)
+    problem = result._problem.refit(1, template=model, settings=settings)
+    folds = split(result.data, result.likelihood.folds)[1]
+    panels = list(filter(None, (fold_panels(problem, fold) for fold in folds)))
+    regression = sum(averaging_loss(train, test, anchored=True) for train, test in panels)
+    regression /= sum(float(test.scored.sum()) for _, test in panels)
+    if validation.log_loss and validation.log_loss["model"] >= regression - CLEAR_NATS:
+        return regression
+    return min(
+        regression,
+        (cross_validate(problem, jobs, "anchored people").log_loss or {"model": math.inf})["model"],
     )
-    own = cross_validate(problem, jobs, "anchored people").log_loss or {"model": math.inf}
-    panels = list(
-        filter(None, (fold_panels(problem, fold) for fold in split(result.data, result.likelihood.folds)[1]))
-    )
-    total = sum(averaging_loss(train, test, anchored=True) for train, test in panels)
-    return min(own["model"], total / sum(float(test.scored.sum()) for _, test in panels))
 
 
 def _for_rivals(result: Fitted) -> Fitted:
