@@ -145,8 +145,7 @@ def _on_the_shape(result: Fitted, evidence: Evidence) -> Iterator[str]:
         limit = max(
             (min(FAINT * value, lower) for value, lower in zip(found.values[:k], found.lower)), default=0
         )
-        faint = [upper < limit for upper in found.upper[k:]]
-        if faint[0] and all(small or lower == 0 for small, lower in zip(faint, found.lower[k:])):
+        if found.upper[k] < limit and not any(found.lower[k:]):
             yield f"Influence ends, or nearly, at a distance of {places[k]}: there θ is under a third of its peak."
             return
     reach = (
