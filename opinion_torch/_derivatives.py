@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from ._messages import InputError
-from ._tensors import ArrayLike, has_storage
+from ._tensors import ArrayLike, has_storage, in_transform
 
 _FORWARD_LOCKS = {os.getpid(): threading.RLock()}  # by process, since a fork may copy a lock that is held
 
@@ -22,6 +22,13 @@ def carries_derivative(value: object) -> bool:
     return isinstance(value, Tensor) and (
         (value.requires_grad and torch.is_grad_enabled()) or not has_storage(value) or _has_tangent(value)
     )
+
+
+def only_backward(*tensors: Tensor) -> bool:
+    """Whether autograd follows some of them, and in no other way than by a plain backward pass."""
+    if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)) or in_transform():
+        return False
+    return all(has_storage(tensor) and not _has_tangent(tensor) for tensor in tensors)
 
 
 def asks_for_gradient(value: object) -> bool:

@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from .._tensors import in_transform
 from .compromise import landing
 from .equation import Equation, Schedule
+from .lean import with_lean_backward
 
 GRAPH_BYTES = 2**29  # a run whose autograd graph would be larger is checkpointed
 
@@ -57,7 +58,7 @@ def _gain_halfway(pair_rates: Tensor) -> Collisions:
         between = (left * windows[..., half:]) @ odd  # pairs that meet between cells k and k + 1
         return (left * windows[..., half - 1 : -1]) @ even + between + pad(between[..., :-1], (1, 0))
 
-    return gain
+    return with_lean_backward(gain, pair_rates)
 
 
 def _gain_partway(partners: Tensor, compromise: Tensor) -> Collisions:
@@ -91,8 +92,8 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule, collide: Collision
     keep, last = set(schedule.whole.ravel().tolist()), int(schedule.whole.max())
     off_step = bool(schedule.rest.any()) or schedule.lag is not None
 
-    # Each of a step's four stages keeps three windows of half the reach, or if partway all pairs thrice.
-    per_cell = 6 * len(equation.pair_rates) if equation.compromise is None else 12 * cells
+    # Each of a step's four stages keeps a few densities, or if partway all pairs thrice. A user's term may keep more.
+    per_cell = 12 * cells if equation.compromise is not None else 32 if equation.own is None else 6 * cells
     chunk = max(1, GRAPH_BYTES // (per_cell * f0.numel() * f0.element_size()))
     long_run = last + off_step * schedule.rest.shape[1] > chunk
     recompute = long_run and torch.is_grad_enabled() and not in_transform()

@@ -1,0 +1,39 @@
+"""A backward pass for meeting halfway in plain torch that keeps only the densities.
+
+Autograd would keep the product of every pair of cells at every stage, which is gigabytes on a fine grid.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._derivatives import only_backward
+
+
+def with_lean_backward(gain: Callable[[Tensor], Tensor], pair_rates: Tensor) -> Callable[[Tensor], Tensor]:
+    """`gain`, the mass that meetings at these rates bring to each cell. Other modes differentiate it as it is."""
+    rates = pad(pair_rates[2:], (2, 0))
+    return lambda f: _Gain.apply(gain, f, rates) if only_backward(f, rates) else gain(f)
+
+
+class _Gain(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gain: Callable[[Tensor], Tensor], f: Tensor, rates: Tensor) -> Tensor:
+        ctx.save_for_backward(f, rates)
+        return gain(f)
+
+    @staticmethod
+    def backward(ctx: Any, seeds: Tensor) -> tuple[None, Tensor, Tensor]:
+        """In torch's own operations, so that it has derivatives too."""
+        f, rates = ctx.saved_tensors
+        cells, reach = f.shape[-1], len(rates)
+        # Entry i + j is what a meeting of the cells i and j is worth where the two land.
+        twice = torch.stack([seeds, seeds], -1).reshape(*seeds.shape[:-1], 2 * cells)
+        worth = pad(twice[..., :-1] + twice[..., 1:], (reach - 1, reach - 1)).unfold(-1, reach, 1)
+        partners = pad(f, (reach - 1, reach - 1)).unfold(-1, reach, 1)
+        above = partners[..., reach - 1 :, :] * worth[..., reach - 1 :: 2, :]
+        below = partners[..., :cells, :] * worth[..., : 2 * cells - 1 : 2, :]
+        return None, above @ rates + below @ rates.flip(0), f.reshape(-1) @ above.reshape(-1, reach)
