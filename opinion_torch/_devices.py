@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ._messages import InputError, option
 from ._tensors import first_tensor
+from ._threads import one_thread
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -60,7 +61,7 @@ def on_host(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
 
 
 def self_contained(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`on_host`, and outside inference mode: for a call that takes derivatives for its own use.
+    """`on_host`, on one thread and outside inference mode: for a long call that takes derivatives for its own use.
 
     It adds one frame, which the `stacklevel` of a warning has to count.
     """
@@ -68,6 +69,7 @@ def self_contained(function: Callable[Arguments, Result]) -> Callable[Arguments,
     @wraps(function)
     def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         with ExitStack() as stack:
+            stack.enter_context(one_thread())
             if torch.is_inference_mode_enabled():
                 stack.enter_context(torch.inference_mode(False))
             if home_of().type != "cpu":

@@ -15,7 +15,10 @@ ArrayLike = Any  # a number, a nested list, a NumPy array or a tensor
 def as_array(value: ArrayLike, name: str) -> np.ndarray:
     """A float64 NumPy copy."""
     try:
-        return np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=np.float64)
+        if isinstance(value, Tensor):  # a list is slow for many numbers, but it can be had of any tensor
+            plain = type(value) is Tensor and value.dtype == torch.float64 and not in_transform()
+            value = value.numpy(force=True) if plain and has_storage(value) else value.tolist()
+        return np.array(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers in a rectangular list, array or tensor: {error}") from None
 

@@ -12,9 +12,8 @@ import opinion_torch as ot
 
 from .._files import patiently
 from .._messages import InputError
-from .display import progress_bar
 from .lists import number_or_fit, numbers
-from .running import CHECKPOINT, REPORT, arm_folders, executor_for, run_folder
+from .running import CHECKPOINT, REPORT, MaxSteps, MaxWork, arm_folders, executor_for, limits, run_folder
 from .table_options import with_table
 
 # The options that `analyze` takes as they are.
@@ -102,6 +101,8 @@ def fit(
     jobs: Annotated[int, _option("Running", "N", "Processes for starts, folds and refits.", min=1)] = 1,
     scheduler: Annotated[str | None, _option("Running", "ADDRESS", "Run them on this Dask cluster.")] = None,
     device: Annotated[str | None, _option("Running", "NAME", "Solve on this device, such as cuda.")] = None,
+    max_steps: MaxSteps = None,
+    max_work: MaxWork = None,
 ) -> None:
     """Fit the kernel to a survey table, and say how far to trust it. Writes report.html and result.json."""
     from ..inference.model import named_kernel
@@ -117,6 +118,7 @@ def fit(
         "compromise": number_or_fit(compromise, "--compromise"),
         "grid": None if cells is None else ot.Grid(*next(iter(arms.values())).scale, cells),
         **{name: context.params[name] for name in PASSED_ON},
+        **limits(max_steps, max_work),
     }
     top = run_folder(out, file.stem, resume, overwrite)
     folders = dict(zip(arms, arm_folders(top, list(arms), resume, overwrite))) if compare else {"": top}
@@ -147,18 +149,25 @@ def _run(
     data: "ot.Observations", folder: Path, title: str, context: typer.Context, top: Path, **options: Any
 ) -> "ot.FitResult":
     """Analyze, save and print one table or arm. Ctrl-C saves the best so far and exits."""
+    from ..inference.search.progress import REPORTING, announce
+    from .display import showing_progress
+
     interrupted, again = False, context.params["resume"] or context.params["overwrite"]
-    try:
-        with progress_bar() as bar, warnings.catch_warnings():
-            warnings.simplefilter("ignore", ot.FitWarning)  # the summary shows them
-            # A resumed fit reports its steps again from the first.
-            logger = ot.TensorBoardLogger(folder, purge_step=0 if again else None)
-            result = ot.analyze(data, checkpoint=folder / CHECKPOINT, callbacks=[bar, logger], **options)
-    except ot.Interrupted as stop:
-        result, interrupted = stop.result, True
-    result.provenance["command"] = _command(context)
-    result.save(folder, overwrite=True)
-    ot.write_report(result, folder / REPORT, title=title, overwrite=True)
+    with showing_progress("" if folder == top else f"{folder.name}: ") as display:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ot.FitWarning)  # the summary shows them
+                # A resumed fit reports its steps again from the first.
+                logger = ot.TensorBoardLogger(folder, purge_step=0 if again else None)
+                result = ot.analyze(
+                    data, checkpoint=folder / CHECKPOINT, callbacks=[display, logger], **options
+                )
+        except ot.Interrupted as stop:
+            result, interrupted = stop.result, True
+        announce(REPORTING)
+        result.provenance["command"] = _command(context)
+        result.save(folder, overwrite=True)
+        ot.write_report(result, folder / REPORT, title=title, overwrite=True)
     print(f"\n{title}\n{result}" if folder != top else f"\n{result}")
     print(f"Report: {folder / REPORT}")
     if interrupted:

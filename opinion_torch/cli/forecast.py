@@ -7,6 +7,8 @@ import typer
 
 import opinion_torch as ot
 
+from .running import MaxSteps, MaxWork, limits
+
 MOST_ROWS = 60
 
 
@@ -19,12 +21,16 @@ def forecast(
         float | None, typer.Option(help="Respondents of that poll. By default as in the last.")
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default the run's folder.")] = None,
+    max_steps: MaxSteps = None,
+    max_work: MaxWork = None,
 ) -> None:
     """Predict each answer's share at later times. Writes forecast.csv and forecast.png, replacing earlier ones."""
     from ..inference.summary import verdict
     from ..report.forecast_files import write_forecast
 
     result = ot.load_result(run)
+    for name, value in limits(max_steps, max_work).items():
+        setattr(result.solver, name, value)
     table = result.forecast([*at, *(more or [])], level=level, size=size)
     paths = write_forecast(result, table, out or (run if run.is_dir() else run.parent))
     times = table["time"].astype(str) if result.data.calendar else table["time"].map("{:.12g}".format)

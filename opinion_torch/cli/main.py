@@ -1,5 +1,6 @@
 """The entry point: gathers the commands, and turns bad input into one plain message."""
 
+import gc
 import io
 import sys
 import traceback
@@ -26,7 +27,9 @@ for command in (read, fit, forecast, simulate, design, check_device):
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. Bad input exits with status 2, and a bug of ours with 1."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:  # the process is ours
+        arguments = sys.argv[1:]
+        gc.set_threshold(100_000)  # the usual 700 spends most of a second on what the imports make
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every console can show θ
     before = ON_COMMAND_LINE.set(True)

@@ -7,11 +7,38 @@ from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from .._files import new_run_folder
 from .._messages import InputError, MissingExtraError
 
 RESULT, REPORT, CHECKPOINT = "result.json", "report.html", "checkpoint.pt"
+
+MaxSteps = Annotated[
+    float | None,
+    typer.Option(
+        metavar="N",
+        help="The most time steps in one solve. By default 1e5.",
+        min=1,
+        rich_help_panel="Running",
+    ),
+]
+MaxWork = Annotated[
+    float | None,
+    typer.Option(
+        metavar="N",
+        help="The most populations × steps × cells². By default 1e11.",
+        min=1,
+        rich_help_panel="Running",
+    ),
+]
+
+
+def limits(max_steps: float | None, max_work: float | None) -> dict[str, float]:
+    """The solver's options that were given."""
+    return {name: value for name, value in (("max_steps", max_steps), ("max_work", max_work)) if value}
 
 
 @contextmanager

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..grid import Grid
+from ..kernels.piecewise import PiecewiseConstantKernel, bin_weights
 from .equation import Equation, Inputs
 from .solver import ForwardSolver
 from .terms import LinearTerm, add_up
@@ -43,6 +44,14 @@ def parameter_directions(solver: ForwardSolver, equation: Equation, base: Tensor
     return found
 
 
+@torch.no_grad()
+def base_tangents(solver: ForwardSolver, base: Tensor, directions: Tensor) -> Inputs:
+    """For moves (directions, populations, cells) of the base of resets, in which the source is affine."""
+    terms = [term for term in solver.terms if isinstance(term, LinearTerm)]
+    bands, source = add_up(terms, solver.grid, torch.cat([0 * base[None], directions]))
+    return {"bands": bands.new_zeros(len(directions), *bands.shape), "source": source[1:] - source[0]}
+
+
 def _of_compromise(solver: ForwardSolver, like: Tensor) -> Iterator[Directions]:
     value = solver.compromise
     if isinstance(value, nn.Parameter):
@@ -54,8 +63,12 @@ def _of_compromise(solver: ForwardSolver, like: Tensor) -> Iterator[Directions]:
 
 
 def _of_kernel(solver: ForwardSolver, reach: int) -> Directions:
-    own = trainable(solver.kernel)
-    rates = 2 * solver.grid.dx * parameter_jacobian(solver.kernel.weights(solver.grid), own)[:reach]
+    kernel, own = solver.kernel, trainable(solver.kernel)
+    if type(kernel) is PiecewiseConstantKernel and len(own) == 1 and own[0] is kernel.values:
+        slopes = bin_weights(kernel.edges, solver.grid).T  # the usual case, which needs no autograd
+    else:
+        slopes = parameter_jacobian(kernel.weights(solver.grid), own)
+    rates = 2 * solver.grid.dx * slopes[:reach]
     if rates.shape[1] <= reach:
         return Directions({"pair_rates": rates.T}, own)
     # A network has more parameters than the grid has rates, so follow the rates.

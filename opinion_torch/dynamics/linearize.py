@@ -10,7 +10,7 @@ from .._derivatives import outside_inference_mode
 from .._messages import InputError
 from .._tensors import ArrayLike
 from . import reference, tangents
-from .directions import Directions, parameter_directions, trainable
+from .directions import Directions, base_tangents, parameter_directions, trainable
 from .directions import parameter_jacobian as parameter_jacobian
 from .equation import Inputs
 from .solver import ForwardSolver
@@ -25,6 +25,7 @@ def linearize(
     base: Tensor | None = None,
     extra_weights: Tensor | None = None,
     f0_directions: Tensor | None = None,
+    base_directions: Tensor | None = None,
     in_times: bool = False,
     start: ArrayLike = 0.0,
 ) -> tuple[Tensor, Tensor]:
@@ -32,15 +33,19 @@ def linearize(
 
     That axis runs over the entries of the trainable parameters in the order of `solver.parameters()`, then
     over `extra_weights` (directions, cells), which are changes to the kernel's grid weights, then over
-    `f0_directions` (directions, populations, cells). `in_times` adds a last entry: the derivative of each
-    output in its own time.
+    `f0_directions` (directions, populations, cells), along which `base` moves by `base_directions` if they are
+    given. `in_times` adds a last entry: the derivative of each output in its own time.
 
     In place of `thresholds` may stand a readout: any linear map from (populations, ..., cells) to
     (populations, ..., k).
     """
     if torch.is_inference_mode_enabled():
         with outside_inference_mode(), torch.no_grad():
-            moves = {"extra_weights": extra_weights, "f0_directions": f0_directions}
+            moves = {
+                "extra_weights": extra_weights,
+                "f0_directions": f0_directions,
+                "base_directions": base_directions,
+            }
             return linearize(
                 solver, f0, times, thresholds, base=base, in_times=in_times, start=start, **moves
             )
@@ -60,6 +65,8 @@ def linearize(
         groups.append({"pair_rates": 2 * grid.dx * kernel._tensor(extra_weights)})
     if f0_directions is not None:
         groups.append({"f0": kernel._tensor(f0_directions)})
+        if base_directions is not None:
+            groups[-1] |= base_tangents(solver, base, kernel._tensor(base_directions))
     if in_times:
         schedule = schedule._replace(lag=f0.new_zeros(schedule.rest.shape))
         groups.append({"lag": f0.new_ones(1, *schedule.rest.shape)})

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self, cast
 import torch
 from torch import Tensor, nn
 
-from .._messages import InputError
+from .._messages import ON_COMMAND_LINE, InputError, option
 from .._tensors import ArrayLike, peek
 from .._too_large import RunTooLargeError
 from ..grid import Grid, as_density
@@ -193,9 +193,10 @@ class ForwardSolver(nn.Module):
             (work, "populations × steps × cells²", "max_work"),
         ):
             if amount > getattr(self, limit):
+                where = " of fit or forecast" if ON_COMMAND_LINE.get() else " in ForwardSolver or fit"
                 raise RunTooLargeError(
                     f"This run needs {amount:.3g} {what}, over the limit of {getattr(self, limit):.3g}.{cause} "
-                    f"Ask for less, or raise the limit with {limit}= in ForwardSolver or fit."
+                    f"Ask for less, or raise the limit with {getattr(option, limit)}{where}."
                 )
 
     def _backend(self, f0: Tensor) -> Any:

@@ -13,7 +13,7 @@ from ..data.observations import Observations
 from ..dynamics.terms import Term
 from ..grid import Grid
 from ..kernels.base import Kernel
-from .diagnostics.validation import cross_validate
+from .diagnostics.validation import own_error
 from .diagnostics.verdict import reach_verdict
 from .diagnostics.warnings import grid_warnings
 from .fit import fit
@@ -23,7 +23,7 @@ from .result import FitResult, Interrupted
 from .search.checkpoint import Checkpoint
 from .search.jobs import Jobs
 from .search.methods import OptimizerLike
-from .search.progress import Callback
+from .search.progress import GRID, INTERVALS, Callback, announce
 from .uncertainty.bootstrap import resampling_unit
 from .uncertainty.intervals import USUAL_LEVEL, find_intervals
 
@@ -78,14 +78,14 @@ def analyze(
     if bootstrap or resample:
         resampling_unit(*choose_likelihood(data, links), bootstrap, resample, USUAL_LEVEL)
     result = fit(**options, **solver_options)
-    jobs, known = (
-        Jobs(executor, Checkpoint(checkpoint)),
-        len(result.warnings),
-    )  # the fit has checked the checkpoint
+    jobs = Jobs(executor, Checkpoint(checkpoint))  # the fit has checked the checkpoint
+    known = len(result.warnings)
     try:
+        announce(INTERVALS)
         result.intervals, doubts = find_intervals(result, bootstrap, resample, jobs)
+        announce(GRID)
         result.warnings += doubts + grid_warnings(result, result.intervals)
-        result.validation = cross_validate(result._problem.for_folds(), jobs, "validation")
+        result.validation = own_error(result, jobs)
         if not result.validation.converged:
             result.warnings.append("A refit for the held-out error did not converge, so it may be too high.")
         result.check = reach_verdict(result, result.intervals, result.validation, jobs)

@@ -3,10 +3,11 @@
 import os
 import platform
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -28,7 +29,7 @@ from .search.checkpoint import Checkpoint, identity
 from .search.jobs import Jobs
 from .search.methods import METHODS, Method, OptimizerLike
 from .search.problem import Problem
-from .search.progress import Callback, Monitor
+from .search.progress import FITTING, Callback, Monitor, announce
 from .search.scans import scanned
 from .search.starts import Search
 
@@ -105,6 +106,7 @@ def fit(
         name: value for name, value in locals().items() if name not in ("callbacks", "executor", "checkpoint")
     }
     callbacks = [callbacks] if callable(callbacks) else list(callbacks)
+    announce(FITTING)
     problem, method, done = _resumed(options, checkpoint)
     data, solver, jobs = problem.data, problem.template.solver, Jobs(executor, done)
     described = {
@@ -142,7 +144,7 @@ def fit(
 def _resumed(
     options: dict[str, Any], path: str | os.PathLike | None
 ) -> tuple[Problem, Method | None, Checkpoint]:
-    """What to solve, and the work done. A fit that was begun on shares without response noise goes on as that."""
+    """What to solve, and the work done. A fit that was begun under earlier defaults goes on under them."""
     problem, method = pose(**options)
     if not path:
         return problem, method, Checkpoint()
@@ -150,11 +152,19 @@ def _resumed(
     def inputs(problem: Problem) -> list[object]:
         return identity(problem, None if problem.settings.optimizer in METHODS else method)
 
-    if not (options["links"] or options["response_noise"]):
-        released: dict[str, Any] = {"links": False, "response_noise": 0}
-        plain, _ = pose(**options | released)
-        problem = plain if Checkpoint.belongs_to(path, *inputs(plain)) else problem
+    if Path(path).exists() and not Checkpoint.belongs_to(path, *inputs(problem)):
+        earlier = (pose(**each)[0] for each in _earlier_defaults(options))
+        problem = next((each for each in earlier if Checkpoint.belongs_to(path, *inputs(each))), problem)
     return problem, method, Checkpoint(path, *inputs(problem))
+
+
+def _earlier_defaults(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Time steps no longer than the gap between waves; and before that also shares without response noise."""
+    if options["data"].grid is None:
+        steps = {"max_step": Scales.of(options["data"]).gap} | options["solver_options"]
+        yield (options := options | {"solver_options": steps})
+    if not (options["links"] or options["response_noise"]):
+        yield options | {"links": False, "response_noise": 0}
 
 
 def _result(problem: Problem, runs: Runs, monitor: Monitor, converged: bool, reason: str) -> FitResult:

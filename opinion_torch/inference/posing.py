@@ -25,6 +25,7 @@ from .search.loss import PENALTIES
 from .search.methods import Method, OptimizerLike, as_method
 from .search.problem import Problem, Settings
 
+LONG_SERIES_STEPS = 32  # of the solver, where the waves are interpolated; faster rates get more
 FIRST_COMPROMISE = 0.3  # as in most experiments, and away from ½, where shares have no derivative in it
 
 
@@ -121,7 +122,9 @@ def _solver(
     if (grid.low, grid.high) != data.scale:
         raise InputError(f"grid must span the scale of the data, {data.scale}.")
     if data.grid is None:  # steps in the data's own unit make the fit the same in any unit
-        options = {"max_step": Scales.of(data).gap, **options}
+        scales = Scales.of(data)
+        longest = scales.horizon / LONG_SERIES_STEPS if likelihood.interpolates(data, terms) else 0.0
+        options = {"max_step": max(scales.gap, longest), **options}
     kernel = named_kernel(kernel, data, seed) if isinstance(kernel, str) else kernel
     solver = ForwardSolver(kernel, grid, terms=terms, **options)
     solver._refuse_if_too_large(1000, 1, " A fit solves many times over, and counts as 1,000 steps at least.")

@@ -1,19 +1,23 @@
 """From opinions to answers, and back: the error with which people report what they think."""
 
 import math
-from copy import deepcopy
+from collections.abc import Callable
+from functools import partial
 from numbers import Real
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from .._derivatives import with_slope_of
 from .._messages import InputError, option
 from ..grid import Grid
 
 SHARPENING_STEPS = 30  # of Richardson and Lucy's iteration; what they leave unexplained is carried as it is
 FLOOR = 1e-3  # a share added above and below each ratio of that iteration, so that empty answers stay smooth
 MOST_TAILS, MOST_HEAPED = 5.0, 0.5
+NUDGE = 1e-6  # of a parameter's natural size
 REACH = 8  # widths of the scale over which the error is tabulated
 
 
@@ -62,66 +66,136 @@ class Response(nn.Module):
     def assumed(self) -> bool:
         return not self.variance.requires_grad and bool(self.variance < self.most)
 
-    def copy(self) -> "Response":
-        return deepcopy(self)
-
     def bounds(self, name: str) -> tuple[float, float]:
         """A parameter's upper bound, and its natural size."""
         most = {"variance": self.most.item(), "tails": MOST_TAILS, "heaped": MOST_HEAPED}[name]
         return most, most / 8
 
-    def forward(self, grid: Grid, thresholds: Tensor) -> Tensor:
-        """(..., cells, thresholds), the chance that someone in each cell answers at or below each threshold."""
-        count, thresholds = REACH * grid.cells, thresholds.to(self.variance)[..., None, :]
+    def nudges(self) -> Tensor:
+        """(fitted parameters, 3): a small step in each, for derivatives by differences."""
+        sizes = [NUDGE * self.bounds(name)[1] for name, _ in self.named_parameters()]
+        return self.most.new_tensor(sizes).diag()[
+            [parameter.requires_grad for parameter in self.parameters()]
+        ]
+
+    def forward(self, grid: Grid, thresholds: Tensor, nudges: Tensor | None = None) -> Tensor:
+        """(..., cells, thresholds), the chance that someone in each cell answers at or below each threshold.
+
+        With `nudges` (variants, 3), which are added to the parameters, it has a first axis for those.
+        """
+        values = torch.stack([self.variance, self.tails, self.heaped])
+        variance, tails, heaped = (values if nudges is None else values + nudges).split(1, -1)
+        count, thresholds = REACH * grid.cells, thresholds.to(values)[..., None, :]
         # A random walk between cells, whose variance is exact however small it is beside one.
         angles = torch.arange(count // 2 + 1).to(thresholds) * (2 * math.pi / count)
-        spread = self.variance / grid.dx**2 * (1 - angles.cos())
-        hops = torch.fft.irfft(torch.exp(-2 * spread / (1 + (1 + 2 * self.tails * spread).sqrt())), count)
-        hops = hops.roll(count // 2)
+        spread = variance / grid.dx**2 * (1 - angles.cos())
+        hops = torch.fft.irfft(torch.exp(-2 * spread / (1 + (1 + 2 * tails * spread).sqrt())), count)
+        hops = hops.roll(count // 2, -1)
         place = (thresholds - grid.edges[:-1, None].to(thresholds)) / grid.dx + count // 2
         whole = place.floor().long()
-        below = hops.cumsum(0)[whole - 1] + (place - whole) * hops[whole]
+        below = hops.cumsum(-1)[..., whole - 1] + (place - whole) * hops[..., whole]
         along = (thresholds - grid.low) / (grid.high - grid.low)
-        below = (1 - self.heaped) * below + self.heaped * _past_middle(grid, thresholds)
-        return below.where((along > 0) & (along < 1), along).clamp(0, 1)
+        heaped = heaped.reshape(*heaped.shape[:-1], *[1] * whole.ndim)
+        below = (1 - heaped) * below + heaped * _past_middle(grid, thresholds)
+        below = below.where((along > 0) & (along < 1), along)
+        # Only rounding takes it out of range, and a plain clamp would then drop the derivative in the heap.
+        return with_slope_of(below.detach().clamp(0, 1), below)
 
 
 class View:
-    """How the populations' opinions show at their `thresholds` (rows, thresholds), with or without error."""
+    """How the populations' opinions show at their `thresholds` (rows, thresholds), with or without error.
 
-    def __init__(self, grid: Grid, thresholds: Tensor, response: Response | None) -> None:
-        self.grid, self.thresholds, self.response, self.below = grid, thresholds, response, None
+    With `nudges`, as for `Response`, it is several views along a first axis, which only `opinions` may use.
+
+    Attributes:
+        below: (..., rows or 1, cells, thresholds), what the response gives; None for answers without error.
+    """
+
+    def __init__(
+        self, grid: Grid, thresholds: Tensor, response: Response | None, nudges: Tensor | None = None
+    ) -> None:
+        self.grid, self.thresholds, self.below = grid, thresholds, None
         if response is not None and not response.exact:
-            alike = bool(
-                (thresholds == thresholds[:1]).all()
-            )  # one matrix is much faster than one for each row
-            self.below = response(grid, thresholds[0] if alike else thresholds)
+            if (thresholds == thresholds[:1]).all():  # one matrix is much faster than one for each row
+                self.thresholds = thresholds[:1]
+            self.below = response(grid, self.thresholds, nudges)
+            self.heaped = response.heaped if nudges is None else response.heaped + nudges[:, 2, None, None]
 
     def shares(self, density: Tensor) -> Tensor:
         """(rows, ..., cells) to the cumulative shares of the answers, (rows, ..., thresholds)."""
         if self.below is None:
             return self.grid.cdf(density, self.thresholds)
-        return _times(density.movedim(0, -2), self.grid.dx * self.below.to(density)).movedim(-2, 0)
+        return read_out(density, self.grid.dx * self.below)
 
     def opinions(self, guess: Tensor, shares: Tensor) -> Tensor:
         """The densities (..., rows, cells) behind these cumulative shares, from the densities of the answers."""
-        if self.below is None or self.response is None:
+        if self.below is None:
             return guess
         guess, shares = guess.to(self.below), shares.to(self.below)
         chances, answers = (pad(pad(x, (1, 0)), (0, 1), value=1.0).diff() for x in (self.below, shares))
-        mass, back, answers = guess * self.grid.dx, chances.mT.contiguous(), answers + FLOOR
+        mass, answers = guess * self.grid.dx, answers + FLOOR
         # The iteration is slow to remove a spike, so the heap is taken out of its answer first.
         cuts = self.thresholds.to(mass)
         ends = pad(pad(cuts, (1, 0), value=self.grid.low), (0, 1), value=self.grid.high)
-        heap = self.response.heaped * _past_middle(self.grid, ends).diff()
+        heap = self.heaped * _past_middle(self.grid, ends).diff()
         kept = nn.functional.softplus(1 - heap / answers, beta=20)
         inside = torch.searchsorted(
             cuts.contiguous(), self.grid.centers.to(mass).expand(len(cuts), -1).contiguous()
         )
-        mass = mass * kept.gather(-1, inside.expand_as(mass))
+        mass = mass * kept.gather(-1, inside.expand(*kept.shape[:-1], -1))
+        shape, floor = mass.shape, mass.new_full((), FLOOR)
+        if chances.shape[-3] > 1:  # each row has a matrix of its own
+            chances = chances.expand(*shape[:-1], -1, -1)
+        chances = chances.flatten(0, -3)
+        mass, answers = (
+            x.expand(*shape[:-1], -1).reshape(len(chances), -1, x.shape[-1]) for x in (mass, answers)
+        )
+        back = chances.mT.contiguous()
         for _ in range(SHARPENING_STEPS):
-            mass = mass * _times(answers / (_times(mass, chances) + FLOOR), back)
+            mass = mass * (answers / floor.baddbmm(mass, chances)).bmm(back)
+        mass = mass.reshape(shape)
         return mass / (mass.sum(-1, keepdim=True) * self.grid.dx)
+
+
+class NoiseMoves(NamedTuple):
+    """How each fitted parameter of a response moves a run's start, its base and its answers, by differences.
+
+    Attributes:
+        start, base: (rows, cells), the densities of opinion. `base` is None without resets to an average.
+        in_start, in_base: (parameters, rows, cells). `in_base` is None if the base does not move.
+        readout: from densities to their shares, followed by the derivatives of those in each parameter.
+    """
+
+    start: Tensor
+    base: Tensor | None
+    in_start: Tensor
+    in_base: Tensor | None
+    readout: Callable[[Tensor], Tensor]
+
+    @classmethod
+    def of(
+        cls, view: View, response: Response | None, opinions: Callable[[View], tuple[Tensor, Tensor | None]]
+    ) -> "NoiseMoves":
+        """`opinions` gives the start and the base under a view."""
+        if response is None or not len(nudges := response.nudges()):
+            start, base = opinions(view)
+            return cls(start, base, start.new_zeros(0, *start.shape), None, view.shares)
+        views = View(view.grid, view.thresholds, response, pad(nudges, (0, 0, 1, 0)))
+
+        def split(values: Tensor) -> tuple[Tensor, Tensor]:
+            values = values.expand(1 + len(nudges), *values.shape[-2:]) if values.ndim == 2 else values
+            return values[0], (values[1:] - values[0]) / nudges.sum(1).reshape(-1, *[1] * (values.ndim - 1))
+
+        starts, bases = opinions(views)
+        (start, in_start), (below, in_below) = split(starts), split(cast(Tensor, views.below))
+        base, in_base = (None, None) if bases is None else split(bases)
+        return cls(
+            start,
+            base,
+            in_start,
+            in_base,
+            partial(read_out, matrix=view.grid.dx * torch.cat([below, *in_below], -1)),
+        )
 
 
 def _past_middle(grid: Grid, places: Tensor) -> Tensor:
@@ -129,6 +203,7 @@ def _past_middle(grid: Grid, places: Tensor) -> Tensor:
     return ((places - (grid.low + grid.high) / 2) / grid.dx * 1e4 + 0.5).clamp(0, 1)
 
 
-def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """(..., rows, m) times one matrix (m, n), or one for each row."""
-    return rows @ matrix if matrix.ndim == 2 else torch.einsum("...rm,rmn->...rn", rows, matrix)
+def read_out(density: Tensor, matrix: Tensor) -> Tensor:
+    """(rows, ..., cells) times a matrix (rows or 1, cells, k)."""
+    flat = density.reshape(len(matrix), -1, density.shape[-1])
+    return (flat @ matrix.to(density)).reshape(*density.shape[:-1], matrix.shape[-1])

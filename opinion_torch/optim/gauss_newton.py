@@ -1,5 +1,6 @@
 """Levenberg–Marquardt for least squares under bounds."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -40,6 +41,10 @@ class GaussNewton(Optimizer):
         >>> optimizer.status, round(kernel.values.item(), 6)
         ('converged', 3.0)
     """
+
+    # Torch wraps these to keep its compiler out, and imports the compiler for that, which takes seconds.
+    add_param_group = inspect.unwrap(Optimizer.add_param_group)
+    state_dict = inspect.unwrap(Optimizer.state_dict)
 
     def __init__(
         self,

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
@@ -178,7 +179,9 @@ class TensorBoardLogger:
     def _draw(self, step: int, kernel: Kernel) -> None:
         ax = new_axes()
         draw_kernel(ax, kernel, self._reach(kernel), self._truth)
-        self._writer.add_figure("kernel", ax.figure, step, close=False)
+        canvas = FigureCanvasAgg(ax.figure)  # type: ignore[arg-type]  # add_figure would import pyplot
+        canvas.draw()
+        self._writer.add_image("kernel", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
 
 
 def _logarithm(value: float) -> float:

@@ -9,11 +9,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 16
-STRIDE = 4  # doubles in one AVX2 register
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+STRIDE = 8 if "+avx512f" in _FEATURES else 4  # doubles in one register
+WIDTH = 4 * STRIDE  # a sum that is kept in fewer registers waits for its own last addition
 # Opinions die out exponentially. Flushing them long before they turn denormal keeps the arithmetic fast.
 NEGLIGIBLE = 1e-100
 
@@ -55,6 +57,18 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature.args[0], *arguments[:2]), align=8)
 
     return types.void(array, types.intp, lanes), emit
+
+
+@intrinsic
+def store_in_turn(_: Any, array: Any, offset: Any, even: Any, odd: Any) -> Any:
+    """Two blocks, with their lanes alternating."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        order = [lane + side for lane in range(WIDTH) for side in (0, WIDTH)]
+        both = builder.shuffle_vector(*arguments[2:], ir.VectorType(ir.IntType(32), 2 * WIDTH)(order))
+        builder.store(both, _address(context, builder, signature.args[0], *arguments[:2], both.type), align=8)
+
+    return types.void(array, types.intp, lanes, lanes), emit
 
 
 def _slide(upward: bool) -> Any:

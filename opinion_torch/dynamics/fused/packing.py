@@ -39,8 +39,11 @@ class Run:
         fits = 64 * self.populations * steps * self.length <= TAPE_BYTES
         slots = 1 if not record else steps if fits else math.isqrt(steps)
         laps = math.ceil(steps / slots) if record else 1
-        marks = np.zeros((self.populations, laps, rows, self.length))
-        self.tapes: tuple = (_aligned(self.populations, slots, 8, rows, self.length), marks)
+        taped = self.populations if record else 0
+        self.tapes: tuple = (
+            _aligned(taped, slots, 8, rows, self.length),
+            np.zeros((taped, laps, rows, self.length)),
+        )
         self.work = (
             self.populations
             * (steps + schedule.rest.any(0).sum())
@@ -49,17 +52,17 @@ class Run:
             * rows
         )
 
-        systems, sources = np.zeros((rows, 5, self.length)), np.zeros((self.populations, rows, self.length))
-        parts = [(0, inputs_of(equation, f0, schedule))] + (
-            [] if tangents is None else [(slice(1, 1 + self.directions), tangents)]
-        )
+        systems = np.zeros((rows, 5, self.length))
+        parts: list[tuple[int | slice, Inputs]] = [(0, inputs_of(equation, f0, schedule))]
+        parts += [] if tangents is None else [(slice(1, 1 + self.directions), tangents)]
         for where, part in parts:
-            marks.transpose(1, 2, 0, 3)[0, where, :, PAD : PAD + self.cells] = _array(part["f0"])
             if "pair_rates" in part:
                 systems[where, 0, PAD + 2 : PAD + self.reach] = _array(part["pair_rates"])[..., 2:]
             if "bands" in part:
                 systems[where, 1:4, PAD : PAD + self.cells] = _array(part["bands"])
-                sources.transpose(1, 0, 2)[where, :, PAD : PAD + self.cells] = _array(part["source"])
+        self.starts, sources = (
+            _rows([part[name] for _, part in parts if name in part], f0) for name in ("f0", "source")
+        )
         shifts = np.zeros(0, np.int64)
         if equation.compromise is not None:
             shifts, self.chance, chance_slope = _landings(float(equation.compromise.detach()), self.reach)
@@ -75,17 +78,17 @@ class Run:
         if tangents is not None and "lag" in tangents:
             lags = _array(tangents["lag"]).transpose(1, 2, 0)
             self.lags = np.broadcast_to(lags, (*shape, self.directions)).copy()
-        order = schedule.whole.argsort(1)
-        whole, rest = (np.take_along_axis(part, order, 1) for part in (schedule.whole, schedule.rest))
+        order, row = schedule.whole.argsort(1), np.arange(len(schedule.whole))[:, None]
+        ordered = (schedule.whole[row, order], schedule.rest[row, order], order)
         self.schedule: tuple = (
             float(schedule.step),
-            *(np.broadcast_to(a, shape).copy() for a in (whole, rest, order)),
+            *(a.repeat(self.populations // len(a), 0) for a in ordered),
         )
 
     def forward(self) -> Tensor:
         """(populations, times, 1 + directions, cells): the densities, then their tangents."""
         out = np.empty((*self.schedule[1].shape, 1 + self.directions, self.cells))
-        arguments = (self.equation, self.schedule, self.tapes, self.lags, out)
+        arguments = (self.equation, self.schedule, self.tapes, self.starts, self.lags, out)
         run(sweeps.forward, self.populations, self.work, *arguments)
         return torch.from_numpy(out)
 
@@ -144,6 +147,12 @@ def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().double().numpy(force=True)
 
 
+def _rows(parts: list[Tensor], f0: Tensor) -> np.ndarray:
+    """(rows, populations, cells), from a value and then its tangents."""
+    arrays = [_array(part).reshape(-1, *f0.shape) for part in parts]
+    return np.ascontiguousarray(np.concatenate([np.zeros((0, *f0.shape)), *arrays]))
+
+
 def _ranges(active: np.ndarray) -> np.ndarray:
     """For each row, the distances near ≤ d < far outside which it is not `active`."""
     far = np.where(active.any(1), active.shape[1] - active[:, ::-1].argmax(1), 0)
@@ -151,7 +160,12 @@ def _ranges(active: np.ndarray) -> np.ndarray:
 
 
 def _mirrored(rates: np.ndarray) -> np.ndarray:
-    apart = np.arange(-len(rates), len(rates))
-    mirrored = rates.take(np.abs([apart, 2 * apart, 2 * apart + 1]), mode="clip")  # the last rate is padding
+    mirrored = rates.take(_mirror(len(rates)), mode="clip")  # the last rate is padding
     mirrored[1] *= 2
     return mirrored
+
+
+@lru_cache(maxsize=16)
+def _mirror(count: int) -> np.ndarray:
+    apart = np.arange(-count, count)
+    return np.abs([apart, 2 * apart, 2 * apart + 1])

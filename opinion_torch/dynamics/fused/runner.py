@@ -10,9 +10,10 @@ from typing import Any
 
 import numba
 import numpy as np
-import torch
 from numba.core import event
 
+from ..._threads import allowed_threads
+from .lanes import WIDTH
 from .threads import share_out, share_out_and_wait
 
 WORK_PER_THREAD = 1e6  # in pairs of cells; below this a thread costs more than it saves
@@ -45,7 +46,7 @@ def _compiled(sweep: Callable) -> Callable:
     # numba watches only the file of the function that it caches, so the others go into the cache's name.
     names = ("lanes.py", "stencils.py", "partway.py")
     sources = b"".join((Path(__file__).parent / name).read_bytes() for name in names)
-    sweep.__qualname__ = f"{sweep.__name__}_{hashlib.sha256(sources).hexdigest()[:12]}"
+    sweep.__qualname__ = f"{sweep.__name__}_{hashlib.sha256(sources).hexdigest()[:12]}_{WIDTH}"
     try:
         return numba.njit(sweep, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:
@@ -59,7 +60,7 @@ def _compiled(sweep: Callable) -> Callable:
 def run(sweep: Callable, populations: int, work: float, *arguments: object) -> None:
     """Call `sweep(first, last, stop, *arguments)` on ranges that cover the populations."""
     compiled = _compiled(sweep)
-    threads = max(1, int(min(torch.get_num_threads(), populations, work // WORK_PER_THREAD)))
+    threads = max(1, int(min(allowed_threads(), populations, work // WORK_PER_THREAD)))
     cuts = [populations * part // threads for part in range(threads + 1)]
     stop = np.zeros(1, np.int64)
     calls: list = [partial(compiled, first, last, stop, *arguments) for first, last in pairwise(cuts)]

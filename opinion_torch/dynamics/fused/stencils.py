@@ -11,7 +11,7 @@ the long loops visit every `STRIDE`th partner and slide their windows along.
 from numba import njit
 from numpy import ndarray
 
-from .lanes import STRIDE, WIDTH, Lanes, fill, load, slide_down, slide_up, spread, store
+from .lanes import STRIDE, WIDTH, Lanes, fill, load, slide_down, slide_up, spread, store, store_in_turn
 
 PAD = 2 * WIDTH
 SPILL = 4  # the last row of a system
@@ -106,17 +106,18 @@ def pull(
 ) -> None:
     """out = ∂(g·df/dt)/∂f. Adds the derivatives in the system and the source to the rows of `gradient`."""
     system, mirrored, _, far, reach, cells = problem
-    middle = mirrored.shape[1] // 2
-    for i in range(cells):  # what the two halves of a pair with i + j = s are worth where they land
-        midpoints[2 * i] = g[PAD + i] + g[PAD + i]
-        midpoints[2 * i + 1] = g[PAD + i] + g[PAD + i + 1]
+    middle, leaving = mirrored.shape[1] // 2, midpoints[2 * len(f) :]
+    for k in range(0, cells, WIDTH):  # what the two halves of a pair with i + j = s are worth where they land
+        own = load(g, PAD + k)
+        store_in_turn(midpoints, 2 * k, own + own, own + load(g, PAD + k + 1))
+        store(leaving, k, own * load(f, PAD + k))
     for k in range(0, cells, WIDTH):
         at, total = PAD + k, fill(0.0)
         start, stop = max(0, k - far + 1), min(cells, k + WIDTH + far - 1)
         for first in range(start, start + STRIDE):
             rate, landing = load(mirrored, middle + k - first), load(midpoints, k + first)
             for j in range(first, stop, STRIDE):
-                total += rate * spread(f, PAD + j) * (landing - spread(g, PAD + j))
+                total += rate * (spread(f, PAD + j) * landing - spread(leaving, j))
                 rate = slide_down(rate, mirrored, middle + k - j - STRIDE)
                 landing = slide_up(landing, midpoints, k + j + STRIDE)
         store(out, at, total + pull_terms(system, f, g, gradient, at) - load(loss, at) * load(g, at))

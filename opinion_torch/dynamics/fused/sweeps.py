@@ -1,14 +1,15 @@
 """Runge–Kutta sweeps through time, forward and backward, for a range of populations.
 
-A state is a stack of padded rows: the density, then its tangents if there are any. `systems`, `sources`
-and `ranges` have a matching entry for each row. `whole` and `rest` are the schedule, sorted by time,
+A state is a stack of padded rows: the density, then its tangents if there are any. `systems` and `ranges`
+have a matching entry for each row. `starts` and `sources` are (rows, populations, cells) without padding, and
+the rows that they lack are zero. `whole` and `rest` are the schedule, sorted by time,
 and `order` says where each of its entries belongs among the outputs. `shifts` is empty for meeting halfway.
 Another thread may set `stop[0]`, which ends a sweep at its next step and leaves the output unfinished.
 """
 
 import numpy as np
 from numba import njit
-from numpy import ndarray
+from numpy import ndarray, uintp
 
 from . import partway
 from .lanes import WIDTH, fill, flush, load, store
@@ -17,9 +18,21 @@ from .stencils import F0_GRADIENT, PAD, inner, pull, push, slope
 
 @inner
 def _combine(out: ndarray, base: ndarray, factor: float, change: ndarray) -> None:
-    """out = base + factor · change, padding included."""
-    for at in range(0, out.size, WIDTH):
-        store(out, at, flush(load(base, at) + fill(factor) * load(change, at)))
+    """out = base + factor · change. The padding is left alone."""
+    length = out.shape[1]
+    for row in range(0, out.size, length):
+        for at in range(row + PAD, row + length - PAD, WIDTH):
+            store(out, at, flush(load(base, at) + fill(factor) * load(change, at)))
+
+
+@inner
+def _clear_padding(stages: ndarray) -> None:
+    """Of the four states in one slot of a tape, which is not zeroed when it is made."""
+    length = stages.shape[2]
+    for row in range(0, 4 * length, length):
+        for at in range(0, PAD, WIDTH):
+            store(stages, row + at, fill(0.0))
+            store(stages, row + length - PAD + at, fill(0.0))
 
 
 @inner
@@ -82,7 +95,14 @@ def _step_back(
 @inner
 def _copy(out: ndarray, values: ndarray, count: int) -> None:
     for i in range(count):
-        out[i] = values[i]
+        out[uintp(i)] = values[uintp(i)]
+
+
+@inner
+def _lay_out(out: ndarray, values: ndarray, population: int) -> None:
+    """The first rows of `out`, from `values` (rows, populations, cells)."""
+    for row in range(len(values)):
+        _copy(out[row, PAD:], values[row, population], values.shape[2])
 
 
 @njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -99,32 +119,45 @@ def forward(
     equation: tuple,
     schedule: tuple,
     tapes: tuple,
+    starts: ndarray,
     lags: ndarray,
     out: ndarray,
 ) -> None:
     """Fill `out` (populations, times, rows, cells).
 
-    `tapes` are (stages, marks). `stages` (populations, slots, 8, rows, length) takes the stage states of each
-    step, and wraps around. `marks` (populations, laps, rows, length) holds the initial state, and takes
-    the state at the start of each further lap that it has room for. `lags` (populations, times, directions or 0)
-    are the tangents of the output times.
+    `tapes` are (stages, marks), and are empty if no backward pass follows. `stages` (populations, slots, 8, rows,
+    length) takes the stage states of each step, and wraps around. `marks` (populations, laps, rows, length) takes
+    the state at the start of each lap. `lags` (populations, times, directions or 0) are the tangents of the
+    output times.
     """
     systems, sources, ranges, mirrored, shifts = equation
     step, whole, rest, order = schedule
     stages, marks = tapes
     slots, rows, length, cells = stages.shape[1], stages.shape[3], stages.shape[4], out.shape[3]
     work, side = _workspace(rows, length, cells, mirrored), np.zeros((rows, length))
-    no_lags = np.zeros(0)
+    start, source, scratch = (
+        np.zeros((rows, length)),
+        np.zeros((rows, length)),
+        np.zeros((1, 8, rows, length)),
+    )
+    problem, no_lags, taped = (systems, source, ranges, mirrored, shifts, cells), np.zeros(0), len(stages) > 0
     for p in range(first, last):
-        problem, tape = (systems, sources[p], ranges, mirrored, shifts, cells), stages[p]
-        _combine(tape[0, 0], marks[p, 0], 0.0, side)
+        tape = stages[p] if taped else scratch
+        _lay_out(start, starts, p)
+        _lay_out(source, sources, p)
+        _combine(tape[0, 0], start, 0.0, start)
+        if taped:
+            _clear_padding(tape[0])
+            _combine(marks[p, 0], start, 0.0, start)
         done = 0
         for t in range(whole.shape[1]):
             while done < whole[p, t] and not stop[0]:
                 _step(problem, work, step, no_lags, tape[done % slots], tape[(done + 1) % slots, 0])
                 done += 1
-                if done % slots == 0 and done // slots < marks.shape[1]:
-                    _combine(marks[p, done // slots], tape[0, 0], 0.0, side)
+                if taped:
+                    _clear_padding(tape[done % slots])
+                if taped and done % slots == 0:
+                    _combine(marks[p, done // slots], tape[0, 0], 0.0, start)
             if stop[0]:
                 return
             state = tape[done % slots, 0]
@@ -157,14 +190,13 @@ def backward(
     slots, length, cells = stages.shape[1], stages.shape[4], seeds.shape[2]
     work, side, end = _workspace(1, length, cells, mirrored), np.zeros((8, 1, length)), np.zeros((1, length))
     back = (systems[0], mirrored, shifts, ranges[0, 1], reach, cells)
-    back_work = (np.zeros(length), np.zeros(length), np.zeros(length), np.zeros(2 * length))
+    back_work = (np.zeros(length), np.zeros(length), np.zeros(length), np.zeros(3 * length))
     replay = np.zeros((slots if marks.shape[1] > 1 else 0, 8, 1, length))
-    no_lags = np.zeros(0)
+    no_lags, source, seed = np.zeros(0), np.zeros((1, length)), np.zeros(length)
+    problem = (systems, source, ranges, mirrored, shifts, cells)
     for p in range(first, last):
-        problem, tape = (
-            (systems, sources[p], ranges, mirrored, shifts, cells),
-            replay if len(replay) else stages[p],
-        )
+        tape = replay if len(replay) else stages[p]
+        _lay_out(source, sources, p)
         g, t = out[p, F0_GRADIENT], whole.shape[1] - 1
         for done in range(whole[p, t], -1, -1):
             if stop[0]:
@@ -183,7 +215,7 @@ def backward(
             if done < whole[p, -1]:
                 _step_back(back, back_work, step, tape[done % slots], g, out[p])
             while t >= 0 and whole[p, t] == done:
-                seed = np.zeros(length)
+                store(seed, PAD + cells, fill(0.0))
                 _copy(seed[PAD:], seeds[p, order[p, t]], cells)
                 if rest[p, t] > 0:
                     _combine(side[0], tape[done % slots, 0], 0.0, end)

@@ -1,6 +1,7 @@
 """Runs calls side by side, on torch's own OpenMP threads where it can.
 
 Those threads spin for a while after each torch operation, so any others would have to fight them for the cores.
+Where torch is held to one thread, as it is in a fit, the calls get threads that sleep.
 numba's pool is no way out: it can reset torch's thread count, and does not survive a fork.
 """
 
@@ -50,7 +51,8 @@ def share_out(calls: list[Callable[[], None]]) -> None:
 
     if len(calls) > 1:
         # In a forked process OpenMP would wait for threads that only the parent has.
-        if _PARALLEL is not None and os.getpid() == _PROCESS and multiprocessing.parent_process() is None:
+        ours = os.getpid() == _PROCESS and multiprocessing.parent_process() is None
+        if _PARALLEL is not None and ours and torch.get_num_threads() > 1:
             _PARALLEL(_TASK(work), None, len(calls), 0)
         else:
             with ThreadPoolExecutor(len(calls) - 1) as pool:

@@ -12,12 +12,14 @@ from ..clock import Clock
 from ..model import Model, new_term, no_kernel
 from ..records import Fitted, Intervals, Validation
 from ..search.jobs import Jobs
+from ..search.problem import SETTLED
+from ..search.progress import RIVALS, announce
 from ..uncertainty.linearised import LinearisedFit, refitted
 from .averaging import averaging_loss
 from .folds import fold_panels, split
 from .moments import Moments, fitted_shares, unexplained_moments
 from .narrowing import Narrowing, narrowing, swap_test
-from .validation import cross_validate
+from .validation import rival_error
 
 TERMS_ALONE, ANCHOR_ALONE = "terms alone", "anchor alone"
 LEVEL, ANCHOR_LEVEL = 0.05, 0.01  # of the tests of θ = 0, without and beside an anchor
@@ -28,6 +30,7 @@ SMOOTHING, DECISIVE = 0.5, 0.25
 FEWEST_DEGREES = 30
 UNEXPLAINED = 0.2  # of the fall in variance, that an anchor has to leave
 WORTHWHILE, LEAST_HELP = 0.95, 0.005  # a term helps if it leaves this part of the error, and saves this much
+HINT = 0.25  # standard errors, to within which a further term is fitted
 BAD_ERROR, BAD_SCATTER = 1.1, 1.5
 
 
@@ -145,6 +148,7 @@ def gather(
     result: Fitted, intervals: Intervals, validation: Validation, jobs: Jobs, suggest: bool
 ) -> Evidence:
     """Cross-validate the rivals, and with `suggest` each further term; and fit an anchor in the kernel's place."""
+    announce(RIVALS)
     ratio, alternatives = validation.ratio_to_no_change, {}
     plain, panel = _for_rivals(result), result.likelihood.panel(result.data)
     problem, settings = plain._problem, result.settings
@@ -155,9 +159,13 @@ def gather(
     # A rival's folds start from its fit to all the data and keep that fit's noise, which can only favour it.
     models = dict(_with_terms(result) if suggest and plain is result else ())
     models |= {name: _noise_held(fit) for name, fit in rivals.items()}
-    for name, model in models.items() if ratio is not None else ():
-        other = cross_validate(problem.refit(1, template=model, settings=settings), jobs, name)
+    for done, (name, model) in enumerate(models.items() if ratio is not None else (), 1):
+        announce(RIVALS, done, len(models) + 2)  # the fits before this loop and the tests after it count too
+        hint = name in TERMS  # it has no part in the verdict, so it need not be as exact
+        refit = problem.refit(1, template=model, settings=settings, settled=HINT if hint else SETTLED)
+        other = rival_error(refit, jobs, name, warm=hint)
         alternatives[name] = other.ratio_to_no_change or 0.0
+    announce(RIVALS, len(models) + 1, len(models) + 2)
     near_anchor = LinearisedFit(anchored) if plain is result else None
     in_variance = narrowing(plain.data)
     beyond = narrowing(plain.data, fitted_shares(anchored))
@@ -204,7 +212,7 @@ def _anchor_log_loss(result: Fitted, validation: Validation, edges: list[float],
         return regression
     return min(
         regression,
-        (cross_validate(problem, jobs, "anchored people").log_loss or {"model": math.inf})["model"],
+        (rival_error(problem, jobs, "anchored people").log_loss or {"model": math.inf})["model"],
     )
 
 

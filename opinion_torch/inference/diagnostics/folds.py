@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from ...data.observations import Observations
+from ...optim.vectors import flatten
 from ..clock import Clock
 from ..likelihoods.following import Panel, model_losses
 from ..likelihoods.runs import from_start, from_waves, has_next
-from ..model import no_kernel
+from ..model import no_kernel, trainable
 from ..search.jobs import Jobs
 from ..search.problem import Problem
+from ..search.progress import FITTING, counted
 from ..search.starts import Found, Search
 from .averaging import averaging_loss
 
@@ -39,6 +41,7 @@ class Errors(TypedDict):
     past_average: float
     count: int
     converged: bool
+    solver: NotRequired[list[float]]
     log_losses: NotRequired[dict[str, float]]
 
 
@@ -67,12 +70,16 @@ def fold_after(data: Observations, first: float, last: float) -> Fold:
     return Fold(data.keep_waves(data.times < first), data, origins)
 
 
-def held_out_errors(problem: Problem, fold: Fold) -> Errors:
-    """Fit afresh, so that nothing learnt from the held-out waves leaks in through the starting point."""
+def held_out_errors(problem: Problem, fold: Fold, near: list[float] | None = None) -> Errors:
+    """Fit afresh, so that nothing learnt from the held-out waves leaks in through the starting point.
+
+    Or, to save time, go on from the values that another fold found for the `solver`.
+    """
     template = problem.template.copy()
     if template.clock is not None:  # a step that the fold has not seen goes at the last pace that it has
         template.clock = Clock.of(fold.train)
-    found = Search(with_best_strength(replace(problem, template=template, data=fold.train), Jobs())).run()
+    search = Search(with_best_strength(replace(problem, template=template, data=fold.train), Jobs()))
+    found = search.resume(near + template.vector()[len(near) :]) if near else search.run()
     runs = (
         from_start(found.model, fold.test)
         if fold.origins is None
@@ -86,6 +93,7 @@ def held_out_errors(problem: Problem, fold: Fold) -> Errors:
     errors = Errors(
         model=model, no_change=no_change, past_average=past_average, count=count, converged=converged
     )
+    errors["solver"] = flatten(trainable(found.model.solver)).tolist()
     if (panels := fold_panels(problem, fold)) is not None:
         errors["log_losses"] = _log_losses(replace(problem, data=fold.train), found, *panels)
     return errors
@@ -106,8 +114,11 @@ def fold_panels(problem: Problem, fold: Fold) -> tuple[Panel, Panel] | None:
 def _log_losses(problem: Problem, found: Found, train: Panel, test: Panel) -> dict[str, float]:
     """Fits with and without a kernel both have local optima, so each also starts from the other."""
     model, solver = found.model, found.model.solver
-    without = model.copy(kernel=no_kernel([0, solver.grid.dx]), compromise=0.5)
-    alone = Search(problem.refit(1, template=without, settings=replace(problem.settings, strength=0.0))).run()
+    without, alone = model.copy(kernel=no_kernel([0, solver.grid.dx]), compromise=0.5), found
+    if trainable(solver.kernel) or solver.kernel.weights(solver.grid).any():
+        alone = Search(
+            problem.refit(1, template=without, settings=replace(problem.settings, strength=0.0))
+        ).run()
     if alone.last["loss"] < found.last["loss"]:
         other = alone.model.copy(kernel=deepcopy(solver.kernel), compromise=deepcopy(solver.compromise))
         again = Search(problem.refit(1, template=other)).run()
@@ -135,7 +146,6 @@ def with_best_strength(problem: Problem, jobs: Jobs) -> Problem:
         for fold in split(problem.data, problem.likelihood.folds)[1]
         for trial in trials
     ]
-    errors = np.reshape(
-        [job.get("log_losses", job)["model"] for job in jobs.map("strength", calls)], (-1, len(STRENGTHS))
-    )
+    done = counted(FITTING, jobs.map("strength", calls), len(calls) + 1)  # the fit itself follows
+    errors = np.reshape([job.get("log_losses", job)["model"] for job in done], (-1, len(STRENGTHS)))
     return replace(problem, settings=replace(settings, strength=STRENGTHS[int(errors.sum(0).argmin())]))

@@ -8,7 +8,8 @@ from ..._messages import InputError
 from ..records import Fitted, Validation
 from ..search.jobs import Jobs
 from ..search.problem import Problem
-from .folds import Fold, fold_after, held_out_errors, split
+from ..search.progress import VALIDATION, counted
+from .folds import Errors, Fold, fold_after, held_out_errors, split
 
 
 @self_contained
@@ -31,15 +32,26 @@ def validate(result: Fitted, *, after: float | None = None, executor: Executor |
         if not (later.numel() and ((data.times <= after) & (data.times > data.start[:, None])).any()):
             raise InputError(f"after={after:g} must leave two waves to fit and a later one to predict.")
         held_out = "later waves", [fold_after(data, float(later.min()), float(later.max()))]
-    return cross_validate(result._problem.for_folds(), Jobs(executor), "validation", held_out)
+    return own_error(result, Jobs(executor), held_out)
 
 
-def cross_validate(
-    problem: Problem, jobs: Jobs, name: str, held_out: tuple[str, list[Fold]] | None = None
-) -> Validation:
+def own_error(result: Fitted, jobs: Jobs, held_out: tuple[str, list[Fold]] | None = None) -> Validation:
     """On the scheme and folds in `held_out`, by default those that suit the data."""
-    scheme, folds = held_out or split(problem.data, problem.likelihood.folds)
-    errors = list(jobs.map(f"{name} fold", [partial(held_out_errors, problem, fold) for fold in folds]))
+    scheme, folds = held_out or split(result.data, result.likelihood.folds)
+    calls = [partial(held_out_errors, result._problem.for_folds(), fold) for fold in folds]
+    return _summed(scheme, list(counted(VALIDATION, jobs.map("validation fold", calls), len(calls))))
+
+
+def rival_error(problem: Problem, jobs: Jobs, name: str, warm: bool = False) -> Validation:
+    """On the same folds. If `warm`, the first fold's fit is where the others start."""
+    scheme, folds = split(problem.data, problem.likelihood.folds)
+    calls = [partial(held_out_errors, problem, fold) for fold in folds]
+    errors = list(jobs.map(f"{name} fold", calls[:1])) if warm else []
+    calls = [partial(call, near=errors[0].get("solver")) for call in calls[1:]] if errors else calls
+    return _summed(scheme, [*errors, *jobs.map(f"{name} fold", calls, len(errors))])
+
+
+def _summed(scheme: str, errors: list[Errors]) -> Validation:
     model, count = sum(job["model"] for job in errors), sum(job["count"] for job in errors)
 
     def over(baseline: float) -> float | None:

@@ -90,10 +90,9 @@ def _blind(found: Found, data: Observations) -> str:
     objective, solver = found.objective, found.model.solver
     if not trainable(solver.kernel):
         return ""
-    edges, runs = (
-        report_edges(solver.kernel, data),
-        replace(objective.runs, model=found.model.copy().requires_grad_(False)),
-    )
+    edges, model = report_edges(solver.kernel, data), found.model.copy().requires_grad_(False)
+    model.revision = None  # it shows nothing of the kernel, and would need plain torch
+    runs = replace(objective.runs, model=model)
     slopes = runs.linearize(bin_weights(edges, solver.grid)).in_parameters
     felt = slopes[runs.seen].abs().amax(0) * Scales.of(data).rate > 1e-11
     if not felt.any():

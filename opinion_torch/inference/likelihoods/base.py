@@ -1,6 +1,6 @@
 """What every likelihood offers, with the paper's least squares as the default."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -10,7 +10,9 @@ from torch import Tensor
 from ..._messages import InputError
 from ...data.observations import Observations
 from ...dynamics.compromise import HALFWAY
+from ...dynamics.knots import Knots
 from ...dynamics.one_person import Revision
+from ...dynamics.terms import LinearTerm
 from ...grid import Grid
 from ..model import Model
 from ..response import Response
@@ -21,6 +23,7 @@ from .objective import Objective, Weights
 from .runs import Runs, resets_to_average, training_runs
 
 MANY_GROUPS = 8  # of independent residuals: enough for their disagreement to measure the noise
+MANY_WAVES = 150
 FEWEST_TO_RESAMPLE = 4  # populations
 FEWEST_ANSWERS = 5  # to estimate response noise; fewer give a wave's mean and spread, and little else
 FEWEST_TO_SHOW_NOISE = 10  # respondents an answer; with fewer, the form of a wave is mostly chance
@@ -138,7 +141,19 @@ class Likelihood:
     def objective(self, model: Model, data: Observations) -> Objective:
         """What the search minimises first."""
         runs = training_runs(model, data)
+        if self.interpolates(data, model.solver.terms) and runs.elapsed.shape[1] > 1:
+            runs = replace(runs, knots=Knots(runs.elapsed))
         return Objective(runs, self.weights(runs), runs.first)
+
+    def interpolates(self, data: Observations, terms: Iterable[object]) -> bool:
+        """Whether there are so many polls that the model hardly moves between them, and is solved at fewer times.
+
+        Shares without sizes may be exact, and a user's term may change abruptly, so those are not.
+        """
+        polls = self.least_squares and data.sizes is not None and data.grid is None
+        return (
+            polls and data.times.shape[1] > MANY_WAVES and all(isinstance(term, LinearTerm) for term in terms)
+        )
 
     def weights(self, runs: Runs) -> Weights:
         """Each wave by its size, which includes that of the wave that it is predicted from."""

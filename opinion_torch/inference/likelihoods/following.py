@@ -92,7 +92,7 @@ class Panel(NamedTuple):
 
     def total(self, values: Tensor, wave: int) -> Tensor:
         """(blocks, people, k) to (groups, k): the mean over those who are present."""
-        sums = (self.present[:, None, :, wave] @ values)[:, 0]
+        sums = (self.present[..., wave, None] * values).sum(1)
         return sums.new_zeros(len(self.times), sums.shape[1]).index_add(0, self.group, sums)
 
     def sizes(self, wave: int) -> Tensor:

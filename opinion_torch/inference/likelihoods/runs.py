@@ -1,26 +1,29 @@
 """Observations recast as runs of the solver: from this start, predict these later shares."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..._messages import InputError, option
 from ...data.observations import Observations
+from ...dynamics.knots import Knots
 from ...dynamics.linearize import linearize
 from ...dynamics.solver import ForwardSolver
 from ...dynamics.terms import Resets
 from ...grid import Grid, regrid
 from ..model import Model, trainable
-from ..response import Response, View
+from ..response import NoiseMoves, View
 from .densities import completed, interpolate, match
 from .multinomial import covariance, wave_sizes
 
 NUDGE = 1e-6  # of a share, for a central difference
+
+Value = TypeVar("Value")
 
 
 class Linear(NamedTuple):
@@ -44,6 +47,7 @@ class Runs:
         elapsed, target, sizes: (rows, waves[, thresholds]), the waves to predict. NaN in `target` is a gap.
         initial: (rows, cells), the population's initial density, where that is known without error.
         shape: (rows, cells), for a run that starts after `initial`: the form that it has between thresholds.
+        knots: the few times at which to solve, if the waves are so many that they are interpolated.
     """
 
     model: Model
@@ -59,6 +63,7 @@ class Runs:
     sizes: Tensor
     initial: Tensor | None = None
     shape: Tensor | None = None
+    knots: Knots | None = None
 
     @property
     def exact(self) -> bool:
@@ -87,92 +92,107 @@ class Runs:
 
     def predict(self) -> Tensor:
         """The model's shares in the shape of `target`."""
-        return self._predict(self.model.response)[0]
+        return self._remembered("shares", self.model, self._predict)
 
     def plain_loss(self) -> Tensor:
         """The paper's: half the mean squared error."""
         return (self.predict()[self.seen] - self.target[self.seen]).square().mean() / 2
 
+    @torch.no_grad()
     def linearize(self, extra_weights: Tensor | None = None, in_first: bool = False) -> Linear:
         """Derivatives in the parameters and then along `extra_weights`; and in `first`, if asked and not `exact`."""
-        solver, response = self.model.dynamics, self.model.response
-        with torch.no_grad():
-            view, count, moves = self._view(response), 0, None
-            if in_first and not self.exact:
-                nudges = NUDGE * torch.eye(count := self.first.shape[1], dtype=torch.float64)[:, None]
-                nudged = self.first + torch.cat([nudges, -nudges])
-                above, below = view.opinions(self._density(nudged), nudged).chunk(2)
-                moves = (above - below) / (2 * NUDGE)
-            start, base = self._opinions(view)
-            clock, times = self.model.clock, self._times(view)
-            given = (solver, start, self.model.passed(self.began, times), view.shares)
-        paced = clock is not None and clock.pace.requires_grad
-        options: dict = {
-            "base": base,
-            "extra_weights": extra_weights,
-            "f0_directions": moves,
-            "start": self._age(),
-        }
-        shares, slopes = (part.cpu() for part in linearize(*given, **options, in_times=paced))
-        in_pace = slopes[..., :0]
-        if clock is not None and paced:
-            spans = clock.spans(self.began[:, None], self.began[:, None] + times)
-            slopes, in_pace = slopes[..., :-1], slopes[..., -1:] * spans[:, :, None, 1:]
-        if self._carries(view):
-            shares, slopes, in_pace = (
-                self.first[:, None] + _since_start(shares),
-                _since_start(slopes),
-                in_pace[:, 1:],
-            )
-            slopes[..., slopes.shape[-1] - count :] += torch.eye(shares.shape[-1], count)
-        own = sum(parameter.numel() for parameter in trainable(solver))
-        in_solver, in_extra, in_start = slopes.tensor_split([own, slopes.shape[-1] - count], dim=-1)
-        return Linear(
-            shares, torch.cat([in_solver, *self._response_slopes(shares), in_pace, in_extra], -1), in_start
-        )
+        if extra_weights is not None:
+            return self._linearize(extra_weights, in_first)
+        if in_first:
+            self._memory.pop("linear", None)
+        linear = self._remembered("linear", self.model, partial(self._linearize, None, in_first))
+        self._remembered("shares", self.model, lambda: linear.shares)
+        return linear if in_first else linear._replace(in_first=linear.in_first[..., :0])
 
     @torch.no_grad()
     def opinions(self) -> Tensor:
         """(rows, cells), the densities of opinion at the start."""
-        return self._opinions(self._view(self.model.response))[0].cpu()
+        return self._opinions(self._view())[0].cpu()
 
-    def _predict(self, *responses: Response | None) -> list[Tensor]:
-        """Under each of these, in one run of the solver."""
-        views, count = [self._view(response) for response in responses], len(responses)
-        starts, bases = zip(*map(self._opinions, views))
-        densities = self.model(
-            torch.cat(starts),
-            self.began.repeat(count),
-            self._times(views[0]).repeat(count, 1),
-            base=None if bases[0] is None else torch.cat(bases),
-            start=self._age().repeat(count),
+    def _predict(self) -> Tensor:
+        view = self._view()
+        start, base = self._remembered("opinions", self.model.response, partial(self._opinions, view))
+        density = self.model(start, self.began, self._times(view), base=base, start=self._age())
+        shares = self._at_waves(view.shares(density).cpu(), view)
+        return self.first[:, None] + shares if self._carries(view) else shares
+
+    def _linearize(self, extra_weights: Tensor | None, in_first: bool) -> Linear:
+        solver, clock, view = self.model.dynamics, self.model.clock, self._view()
+        response, times, cuts = self.model.response, self._times(view), self.first.shape[1]
+        noise = self._remembered("noise", response, partial(NoiseMoves.of, view, response, self._opinions))
+        moves, count = noise.in_start, 0
+        if in_first and not self.exact:
+            nudges = NUDGE * torch.eye(count := cuts, dtype=torch.float64)[:, None]
+            nudged = self.first + torch.cat([nudges, -nudges])
+            above, below = view.opinions(self._density(nudged), nudged).chunk(2)
+            moves = torch.cat([moves, ((above - below) / (2 * NUDGE)).to(moves)])
+        paced = clock is not None and clock.pace.requires_grad
+        found = linearize(
+            solver,
+            noise.start,
+            self.model.passed(self.began, times),
+            noise.readout,
+            base=noise.base,
+            extra_weights=extra_weights,
+            f0_directions=moves,
+            base_directions=None if noise.in_base is None else pad(noise.in_base, (0, 0, 0, 0, 0, count)),
+            start=self._age(),
+            in_times=paced,
         )
-        found = [view.shares(part).cpu() for view, part in zip(views, densities.chunk(count))]
-        return [self.first[:, None] + _since_start(x) for x in found] if self._carries(views[0]) else found
+        wide, slopes = (part.cpu() for part in found)
+        (shares, *direct), slopes = wide.split(cuts, -1), slopes[:, :, :cuts]
+        own = sum(parameter.numel() for parameter in trainable(solver))
+        sizes = [own, 0 if extra_weights is None else len(extra_weights), len(direct), count, int(paced)]
+        in_solver, in_extra, in_noise, in_start, in_pace = slopes.split(sizes, -1)
+        in_noise = in_noise + torch.stack(direct, -1) if direct else in_noise
+        if clock is not None and paced:
+            in_pace = in_pace * clock.spans(self.began[:, None], self.began[:, None] + times)[:, :, None, 1:]
+        in_parameters = torch.cat([in_solver, in_noise, in_pace, in_extra], -1)
+        shares, in_parameters, in_start = (
+            self._at_waves(part, view) for part in (shares, in_parameters, in_start)
+        )
+        if self._carries(view):
+            shares, in_start = self.first[:, None] + shares, in_start + torch.eye(cuts, count)
+        return Linear(shares, in_parameters, in_start)
 
-    @torch.no_grad()
-    def _response_slopes(self, shares: Tensor) -> Iterator[Tensor]:
-        """By differences, since each parameter acts on the start, the base and the answers at once."""
-        response, nudged, nudges = self.model.response, [], []
-        for name, parameter in response.named_parameters() if response else ():
-            if response and parameter.requires_grad:
-                nudged.append(response.copy())
-                nudges.append(NUDGE * response.bounds(name)[1])
-                nudged[-1].get_parameter(name).add_(nudges[-1])
-        # Each run costs a device two transfers. On the CPU a larger run would only come nearer to `max_work`.
-        batches = [nudged] if nudged and self.model.solver._offloaded_to else [[one] for one in nudged]
-        for moved, nudge in zip((part for batch in batches for part in self._predict(*batch)), nudges):
-            yield (moved - shares)[..., None] / nudge
+    @cached_property
+    def _memory(self) -> dict[str, tuple[object, Any]]:
+        return {}
 
-    def _view(self, response: Response | None) -> View:
-        return View(self.model.solver.grid, self.thresholds, response)
+    def _remembered(self, name: str, part: nn.Module | None, work_out: Callable[[], Value]) -> Value:
+        """Worked out anew only once that part of the model has changed. A search asks for much more than once."""
+        if torch.is_grad_enabled():
+            return work_out()
+        values = [(p.tolist(), p.requires_grad) for p in part.parameters()] if part else []
+        point = values, self.model.solver.max_step
+        if name not in self._memory or self._memory[name][0] != point:
+            self._memory[name] = point, work_out()
+        return self._memory[name][1]
+
+    def _view(self) -> View:
+        response = self.model.response
+        return self._remembered(
+            "view", response, partial(View, self.model.solver.grid, self.thresholds, response)
+        )
 
     def _carries(self, view: View) -> bool:
         """Whether the first wave may hold more than its opinions explain. That part is taken to stay."""
         return view.below is not None and not self.exact
 
     def _times(self, view: View) -> Tensor:
-        return pad(self.elapsed, (1, 0)) if self._carries(view) else self.elapsed
+        """Those that the solver is asked for."""
+        times = self.elapsed if self.knots is None else self.knots.times
+        return pad(times, (1, 0)) if self._carries(view) else times
+
+    def _at_waves(self, values: Tensor, view: View) -> Tensor:
+        """From (rows, `_times`, ...) to (rows, waves, ...); only the change, where the first wave is carried."""
+        values = values[:, 1:] - values[:, :1] if self._carries(view) else values
+        return values if self.knots is None else self.knots.spread(values)
 
     def _age(self) -> Tensor:
         return self.model.passed(self.began - self.age, self.age[:, None])[:, 0].detach()
@@ -189,10 +209,6 @@ class Runs:
         return (
             interpolate(shares, self.thresholds, grid) if self.initial is None else regrid(self.initial, grid)
         )
-
-
-def _since_start(values: Tensor) -> Tensor:
-    return values[:, 1:] - values[:, :1]
 
 
 def resets_to_average(solver: ForwardSolver) -> bool:

@@ -17,6 +17,7 @@ from .methods import Method, gauss_newton
 from .parameters import Groups, parameter_groups
 
 EXACT = 1e-29  # a loss this small is rounding error in the shares
+STALLED = "no step lowers the loss, though its slope says that one should"
 WARM_UP_STEPS = 8
 STORED_PER_STEP = 500  # parameter values, on average
 CHECK_EVERY = 100  # steps of a gradient method between tests for convergence
@@ -159,5 +160,5 @@ def _ending(target: Loss, optimizer: Any, groups: Groups, run: Descent, limit: i
     if status == "converged":
         return True, "no step can lower the loss further"
     if status == "stalled":
-        return False, "no step lowers the loss, though its slope says that one should"
+        return False, STALLED
     return False, f"it reached max_iterations={limit}" if count >= limit else ""

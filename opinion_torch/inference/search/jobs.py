@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
-import torch
 from torch import nn
 from torch.nn.utils import parametrize
 
 from ..._devices import self_contained
+from ..._threads import one_thread
 from .checkpoint import Checkpoint
 
 
@@ -64,12 +64,5 @@ def _pickled(value: object) -> bytes:
 @self_contained
 def _run(call: bytes) -> bytes:
     """Jobs travel as bytes: they then share no tensors, and can hold kernels defined in a notebook."""
-    if multiprocessing.parent_process() is None:
+    with one_thread(solver_too=multiprocessing.parent_process() is not None):  # the workers fill the cores
         return cloudpickle.dumps(cloudpickle.loads(call)())
-    # The workers already fill the cores, and in a forked one torch's thread pool would hang.
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        return cloudpickle.dumps(cloudpickle.loads(call)())
-    finally:
-        torch.set_num_threads(threads)

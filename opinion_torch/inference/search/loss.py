@@ -1,6 +1,8 @@
 """The likelihood's objective with a penalty on roughness, and a faint one on response noise."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -38,13 +40,14 @@ class Loss:
         (residuals, slopes), parameters = self.objective.linearize(), trainable(self.objective.runs.model)
         residuals, slopes = residuals.cpu(), slopes.cpu()
         with torch.enable_grad():
-            restraint = self._restraint()
-            roughness, own = (
-                parameter_jacobian(part, parameters).cpu() for part in (self._roughness(), restraint)
-            )
+            roughness = parameter_jacobian(self._roughness(), parameters).cpu()
         size = residuals.norm().clamp(min=1e-300)
         return torch.cat(
-            [slopes, roughness, size * own + restraint.detach().outer(residuals @ slopes / size)]
+            [
+                slopes,
+                roughness,
+                size * self._restraint_slopes + self._restraint().detach().outer(residuals @ slopes / size),
+            ]
         )
 
     def _restraint(self) -> Tensor:
@@ -52,16 +55,21 @@ class Loss:
 
         Where nothing much moves, any noise fits, and a fit would else run to the largest with a wild θ.
         """
-        response = self.objective.runs.model.response
-        named = (
-            [(name, value) for name, value in response.named_parameters() if value.requires_grad]
-            if response
-            else []
-        )
-        if not (response and named):
-            return torch.zeros(0, dtype=torch.float64)
-        parts = torch.stack([value / response.bounds(name)[0] for name, value in named]).cpu()
-        return parts * (RESTRAINT / self.objective.independent) ** 0.5
+        if not len(slopes := self._restraint_slopes):
+            return slopes.new_zeros(0)
+        return slopes @ torch.cat([p.flatten() for p in trainable(self.objective.runs.model)]).cpu()
+
+    @cached_property
+    def _restraint_slopes(self) -> Tensor:
+        """(fitted parameters of the response, all trainable entries)."""
+        model, sizes = self.objective.runs.model, []
+        for path, parameter in model.named_parameters():
+            owner, _, name = path.partition(".")
+            if parameter.requires_grad:
+                most = model.response.bounds(name)[0] if model.response and owner == "response" else math.inf
+                sizes += [most] * parameter.numel()
+        slopes = (RESTRAINT / self.objective.independent) ** 0.5 / torch.tensor(sizes, dtype=torch.float64)
+        return slopes * (torch.arange(len(slopes)) == slopes.nonzero())
 
     def _roughness(self) -> Tensor:
         if not self.strength:

@@ -22,8 +22,8 @@ Method = Callable[[Groups], Optimizer]
 OptimizerLike = str | Optimizer | Callable[[list[Tensor]], Optimizer]
 
 
-def gauss_newton(groups: Groups, tolerance: float = 1e-8) -> GaussNewton:
-    return GaussNewton(_plain(groups), tolerance=tolerance)
+def gauss_newton(groups: Groups, tolerance: float = 1e-8, **options: float) -> GaussNewton:
+    return GaussNewton(_plain(groups), tolerance=tolerance, **options)
 
 
 def quasi_newton(groups: Groups, tolerance: float) -> QuasiNewton:

@@ -7,6 +7,8 @@ from ...data.observations import Observations
 from ..likelihoods.base import Likelihood
 from ..model import Model
 
+SETTLED = 0.05
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -23,12 +25,16 @@ class Settings:
 
 @dataclass(frozen=True)
 class Problem:
-    """Fit a copy of `template`, from its present values, to `data`."""
+    """Fit a copy of `template`, from its present values, to `data`.
+
+    `settled` is the number of standard errors by which a last round of weighing may still move the estimate.
+    """
 
     template: Model
     data: Observations
     likelihood: Likelihood
     settings: Settings
+    settled: float = SETTLED
 
     def refit(self, starts: int, **changes: Any) -> Self:
         """For folds, rivals and bootstrap draws, which always use Gauss–Newton, from at most this many starts."""

@@ -1,13 +1,39 @@
-"""What `fit` tells its callbacks."""
+"""What `fit` tells its callbacks, and what an analysis logs of its stages."""
 
+import logging
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from ...kernels.base import Kernel
 from ..model import Model
 from .descent import Step
+
+LOG = logging.getLogger("opinion_torch")
+STAGES = FITTING, INTERVALS, GRID, VALIDATION, RIVALS, REPORTING = (
+    "fitting",
+    "intervals",
+    "a finer grid",
+    "held-out error",
+    "rival models",
+    "the report",
+)
+Item = TypeVar("Item")
+
+
+def announce(stage: str, done: int = 0, total: int = 0) -> None:
+    """Log one of `STAGES`, with how many of its `total` parts are done. The record's `progress` has all three."""
+    count = f": {done} of {total} done" if total else ""
+    LOG.info("%s%s", stage, count, extra={"progress": (stage, done, total)})
+
+
+def counted(stage: str, parts: Iterable[Item], total: int) -> Iterator[Item]:
+    """The parts, each announced as done once it has been worked out."""
+    announce(stage, 0, total)
+    for done, part in enumerate(parts, 1):
+        announce(stage, done, total)
+        yield part
 
 
 @dataclass(frozen=True)

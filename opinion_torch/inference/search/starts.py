@@ -1,30 +1,35 @@
 """The search for the best parameters: several starts, then the best of them refined or reweighed."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
+
+import torch
 
 from ...dynamics.equation import choose_step
 from ...optim.vectors import flatten
 from ..likelihoods.objective import Objective
 from ..model import Model, has_network, trainable
 from ..scales import Scales
-from .descent import EXACT, Descent, Step, descend
+from .descent import EXACT, STALLED, Descent, Step, descend
 from .jobs import Jobs
 from .loss import Loss
 from .methods import Method, gauss_newton, quasi_newton
 from .parameters import parameter_groups, starting_point
-from .problem import Problem
+from .problem import SETTLED, Problem
 
 MOST_STARTS, MOST_ROUNDS = 32, 30
 # Starts are explored loosely, since a bad one can creep for ever, and only the best is refined.
 ROUGH, FINE, NETWORK = 1e-4, 1e-9, 1e-3
 NOISY = 1e-5  # with response noise: a few hundredths of a standard error
+LIGHT = 1e-4  # damping
 SAME_LOSS = 1.003  # two rough descents to one minimum end within this ratio
 RATE_MARGIN = 1.6  # how far the rates may rise during a descent before the time step halves
 FULL_STRIDES, STRIDE_DECAY = 4, 0.7  # nearly empty answers make full strides circle the optimum
-SETTLED = 0.05  # standard errors by which a round of weighing may still move the estimate
+MISFIT = 2.0  # a weighed loss at which the polls scatter four times as much as sampling explains
+SLACK = 0.05  # of the last round's gain, that a round may then leave to the next
 
 
 class Found(NamedTuple):
@@ -128,11 +133,19 @@ class Search:
         return Loss(objective, Scales.of(self.problem.data), settings.penalty, settings.strength)
 
     def _descend(
-        self, objective: Objective, stage: str, tolerance: float, warm_up: Loss | None = None
+        self,
+        objective: Objective,
+        stage: str,
+        tolerance: float,
+        warm_up: Loss | None = None,
+        near: bool = False,
     ) -> Descent:
-        method = self.method or partial(
-            gauss_newton if self.problem.likelihood.least_squares else quasi_newton, tolerance=tolerance
-        )
+        """`near` says that it starts close to the minimum."""
+        # Under a loose tolerance, the usual damping would make the first steps too short to count.
+        light = near and tolerance > FINE and not has_network(self.problem.template.solver)
+        newton = partial(gauss_newton, damping=LIGHT) if light else gauss_newton
+        newton = newton if self.problem.likelihood.least_squares else quasi_newton
+        method = self.method or partial(newton, tolerance=tolerance)
         report, limit = partial(self.report, stage), self.problem.settings.max_iterations
         return descend(self._loss(objective), method, limit, report, self.jobs.checkpoint, stage, warm_up)
 
@@ -142,26 +155,39 @@ class Search:
         )
         return self.problem.settings.starts is None and (min(losses) <= EXACT or agree)
 
-    def _steady_step(self, objective: Objective) -> None:
-        """The loss jumps a little where the time step halves, so take a step that is well short of that."""
+    def _steady_step(self, objective: Objective) -> bool:
+        """The loss jumps a little where the time step halves, so take a step that is well short of that.
+
+        Returns whether the step has changed.
+        """
         problem, solver = self.problem, objective.runs.model.solver
+        before = solver.max_step
         if not problem.likelihood.keeps_step(problem.template, problem.data):
             rate = solver._equation(solver.kernel._tensor(objective.runs.start)).fastest_rate(solver.grid.dx)
             step = choose_step(RATE_MARGIN * rate, problem.template.solver.max_step)
             solver.max_step = min(step, Scales.of(problem.data).horizon)
+        return solver.max_step != before
 
     def _weigh(self, objective: Objective, label: str) -> tuple[Objective, Descent]:
+        moved, enough = math.inf, max(self.problem.settled**2 / objective.count, self.tolerance)
         for number in range(1, MOST_ROUNDS + 1):
             if number < FULL_STRIDES:  # the first weights can move the rates a long way
                 self._steady_step(objective)
             objective = self.problem.likelihood.reweighed(
                 objective, STRIDE_DECAY ** max(0, number - FULL_STRIDES)
             )
-            before = float(self._loss(objective).value().detach())
-            descent = self._descend(objective, f"weighing {number}{label}", self.tolerance)
+            with torch.no_grad():
+                before = float(self._loss(objective).value())
+            # Gauss–Newton only creeps where residuals are large, and the next weights undo its last digits.
+            loose = before > MISFIT or self.problem.settled > SETTLED
+            tolerance = max(min(SLACK * max(moved, enough), ROUGH) * loose, self.tolerance)
+            descent = self._descend(objective, f"weighing {number}{label}", tolerance, near=True)
             gain = (before - descent["loss"]) / max(descent["loss"], 0.05)  # in units of the scatter
-            settled = number > 1 and gain <= max(SETTLED**2 / objective.count, self.tolerance)
-            if settled or not descent["converged"]:
+            moved = max(gain, tolerance)
+            if descent["converged"] and number > 1 and moved <= enough:
+                return objective, descent
+            again = descent["reason"] == STALLED and (self._steady_step(objective) or tolerance > enough)
+            if not (descent["converged"] or again):
                 return objective, descent
         return objective, descent | {
             "converged": False,

@@ -14,6 +14,7 @@ from ..likelihoods.base import Likelihood
 from ..records import Fitted
 from ..search.jobs import Jobs
 from ..search.problem import Problem
+from ..search.progress import INTERVALS, counted
 from ..search.starts import Search
 
 
@@ -33,7 +34,8 @@ def bootstrap_limits(
 ) -> tuple[np.ndarray, int]:
     """Limits of the bins and then of the parameters in `columns`; and how many refits failed."""
     refit = partial(_refit, result._problem.refit(starts=1, template=result._model), edges, unit)
-    fits = list(jobs.map(f"bootstrap of {unit}", [partial(refit, draw) for draw in range(draws)]))
+    calls = [partial(refit, draw) for draw in range(draws)]
+    fits = list(counted(INTERVALS, jobs.map(f"bootstrap of {unit}", calls), draws))
     table = np.array([fit["averages"] + [fit["vector"][column] for column in columns] for fit in fits])
     tail, count = (1 - level) / 2, len(result.data.populations)
     if unit == "populations":  # resampling a few understates their spread, so look further into the tails
