@@ -37,11 +37,11 @@ from .kernels.parametric import PowerLawKernel as PowerLawKernel
 from .kernels.piecewise import PiecewiseConstantKernel as PiecewiseConstantKernel
 from .optim.gauss_newton import GaussNewton as GaussNewton
 from .optim.projected import AdaptiveProjectedGradient as AdaptiveProjectedGradient
+from .report.kernel_plots import plot_kernel as plot_kernel
 from .report.page import write_report as write_report
 from .report.plots import plot_density as plot_density
 from .report.plots import plot_fit as plot_fit
 from .report.plots import plot_forecast as plot_forecast
-from .report.plots import plot_kernel as plot_kernel
 from .report.plots import plot_validation as plot_validation
 from .report.tensorboard import TensorBoardLogger as TensorBoardLogger
 from .simulation.agents import simulate_agents as simulate_agents

@@ -8,17 +8,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cache
-from typing import Any
 
 import torch
 from threadpoolctl import ThreadpoolController
 
 
 class _Process:
-    """The first thread to hold finds the user's counts, and the last to let go restores NumPy's."""
+    """Only the first thread to hold finds the user's own counts."""
 
     lock, holders, allowed = threading.Lock(), 0, 1
-    numpy_limit: Any = None
 
 
 _HERE = threading.local()
@@ -45,20 +43,19 @@ def one_thread(solver_too: bool = False) -> Iterator[None]:
 def _held() -> Iterator[None]:
     with _Process.lock:
         own = torch.get_num_threads()  # a thread's first call sets its count, so this has to come first
-        if not _Process.holders:
-            _Process.allowed, _Process.numpy_limit = own, _pools().limit(limits=1)
+        if first := not _Process.holders:
+            _Process.allowed = own
         _Process.holders += 1
         torch.set_num_threads(1)
     try:
-        yield
+        with _numpy_pools().limit(limits=1) if first else nullcontext():  # their count is one for the process
+            yield
     finally:
         with _Process.lock:
             _Process.holders -= 1
             torch.set_num_threads(_Process.allowed)
-            if not _Process.holders:
-                _Process.numpy_limit.restore_original_limits()
 
 
 @cache
-def _pools() -> ThreadpoolController:
+def _numpy_pools() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")

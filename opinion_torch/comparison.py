@@ -20,7 +20,7 @@ from .inference import summary
 from .inference.analyze import analyze
 from .inference.result import FitResult
 from .inference.uncertainty.intervals import intervals
-from .storage import strict
+from .storage.writing import strict
 
 
 @dataclass(frozen=True, repr=False)

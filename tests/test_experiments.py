@@ -5,6 +5,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import benchmark_commands
 import pytest
 
 import opinion_torch as ot
@@ -69,3 +70,9 @@ def test_the_shipped_experiment_is_what_simulate_prints(cli):
     design = ["--panel", "--populations", 16, "--control", 8, "--size", 30, "--waves", 3]
     model = ["--values", "0.6,0.6,0.1,0,0", "--compromise", 0.35, "--response-noise", 0.3]
     assert cli("simulate", *design, *model)[1] == (FOLDER / "simulated_experiment.csv").read_text()
+
+
+def test_the_benchmark_times_whole_commands_and_stops_if_one_fails():
+    assert benchmark_commands.seconds(["--help"], ["--help"]) > 0
+    with pytest.raises(SystemExit, match="nowhere"):
+        benchmark_commands.seconds(["--help"], ["nowhere"])

@@ -6,6 +6,7 @@ import signal
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -16,24 +17,9 @@ from .._messages import InputError, MissingExtraError
 
 RESULT, REPORT, CHECKPOINT = "result.json", "report.html", "checkpoint.pt"
 
-MaxSteps = Annotated[
-    float | None,
-    typer.Option(
-        metavar="N",
-        help="The most time steps in one solve. By default 1e5.",
-        min=1,
-        rich_help_panel="Running",
-    ),
-]
-MaxWork = Annotated[
-    float | None,
-    typer.Option(
-        metavar="N",
-        help="The most populations × steps × cells². By default 1e11.",
-        min=1,
-        rich_help_panel="Running",
-    ),
-]
+_limit = partial(typer.Option, metavar="N", min=1, rich_help_panel="Running")
+MaxSteps = Annotated[float | None, _limit(help="The most time steps in one solve. By default 1e5.")]
+MaxWork = Annotated[float | None, _limit(help="The most populations × steps × cells². By default 1e11.")]
 
 
 def limits(max_steps: float | None, max_work: float | None) -> dict[str, float]:

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from .. import storage
 from .._tensors import ArrayLike
 from ..dynamics.terms import Term
 from ..forecast import forecast
 from ..kernels.base import Kernel
+from ..storage import reading, writing
 from .records import Fitted
 from .summary import Summary
 
@@ -50,7 +50,7 @@ class FitResult(Fitted):
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> Path:
         """Write `result.json` into the folder, for `load_result`, and return its path."""
-        return storage.save(self, Path(folder), overwrite)
+        return writing.save(self, Path(folder), overwrite)
 
     def summary(self) -> str:
         """The verdict, its reasons, the kernel's table and the warnings, as the command prints them."""
@@ -72,7 +72,7 @@ def load_result(
         kernel: for a kernel or network of your own, a new instance. The saved values are loaded into it.
         terms: likewise, a new instance of each term of your own.
     """
-    return FitResult(**vars(storage.load(Path(path), kernel, terms)))
+    return FitResult(**vars(reading.load(Path(path), kernel, terms)))
 
 
 class Interrupted(KeyboardInterrupt):

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from .._files import write_atomically
 from ..data.tables import write_csv
 from ..inference.result import FitResult
-from .plots import SIZE, plot_forecast
+from .axes import SIZE
+from .plots import plot_forecast
 
 MOST_PANELS = 12
 

@@ -16,6 +16,8 @@ from ..inference import summary
 from ..inference.model import kernel_kind
 from ..inference.result import FitResult
 from . import plots
+from .axes import new_axes
+from .kernel_plots import draw_pulls, plot_kernel
 from .people_plots import draw_moves, moves_table
 
 
@@ -29,14 +31,14 @@ def write_report(
         raise FileExistsError(f"{path} already exists. Write elsewhere, or pass overwrite=True.")
 
     if isinstance(result, Comparison):
-        pictures = {"kernel": _picture(plots.plot_kernel, result), "pull": _picture(plots.draw_pulls, result)}
+        pictures = {"kernel": _picture(plot_kernel, result), "pull": _picture(draw_pulls, result)}
         arms = {name: _pictures_of_people(arm) for name, arm in result.results.items()}
         return _render("comparison.html", path, comparison=result, title=title, pictures=pictures, arms=arms)
 
     data, held = result.data, result.validation
     example = data.populations[int(data.waves.argmax())] if len(data.populations) > 1 else None
     pictures = {
-        "kernel": _picture(plots.plot_kernel, result),
+        "kernel": _picture(plot_kernel, result),
         "fit": _picture(plots.plot_fit, result),
         "density": _picture(plots.plot_density, result),
     }
@@ -57,7 +59,7 @@ def write_report(
 
 def _picture(plot: Callable, subject: object, **options: object) -> str:
     buffer = io.BytesIO()
-    plot(subject, plots.new_axes(), **options).figure.savefig(buffer, format="svg", dpi=150)
+    plot(subject, new_axes(), **options).figure.savefig(buffer, format="svg", dpi=150)
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

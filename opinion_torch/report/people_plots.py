@@ -9,7 +9,7 @@ from matplotlib.ticker import PercentFormatter
 from ..inference.diagnostics.averaging import Moves
 from ..inference.likelihoods.following import Panel, parts_of, predictions, step_counts
 from ..inference.result import FitResult
-from .plots import BLUE, ORANGE, legend_above, opened
+from .axes import BLUE, ORANGE, legend_above, opened
 
 MOST_POINTS, PER_POINT = 10, 30  # points in a plot, and answers behind each
 

@@ -1,7 +1,6 @@
-"""Plots of a fit. Each draws into `ax`, or into a new pyplot figure, and returns the axes."""
+"""Plots of a fit against its data. Each draws into `ax`, or into a new pyplot figure, and returns the axes."""
 
 import math
-from itertools import cycle
 from typing import Any
 
 import matplotlib.dates
@@ -10,120 +9,19 @@ import pandas as pd
 import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from .._devices import on_host
 from .._messages import InputError
-from ..comparison import Comparison
 from ..data.observations import Observations
 from ..forecast import answer_labels
 from ..inference.diagnostics.evidence import ANCHOR_ALONE, TERMS_ALONE
 from ..inference.likelihoods.densities import answer_edges, answer_shares
 from ..inference.likelihoods.runs import from_start, training_runs
-from ..inference.model import report_edges
 from ..inference.response import View
 from ..inference.result import FitResult
 from ..inference.summary import time_unit
-from ..kernels.base import Kernel
-
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8a8a8a"  # of Okabe and Ito's colour-blind-safe set
-ARM_COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-SIZE = (5.2, 3.7)
-
-
-def new_axes() -> Axes:
-    """Axes on a figure of their own, unknown to pyplot."""
-    return Figure(figsize=SIZE, layout="constrained").add_subplot()
-
-
-@torch.no_grad()
-def draw_kernel(
-    ax: Axes, kernel: Kernel, reach: float, truth: Kernel | None = None, unit: str = "unit of time"
-) -> None:
-    """θ as a curve from 0 to `reach`."""
-    r = (np.arange(1000) + 0.5) * reach / 1000
-    ax.plot(r, kernel(r).cpu(), color=BLUE, lw=2, label="fitted", zorder=3)
-    if truth is not None:
-        ax.plot(r, truth(r).cpu(), color=ORANGE, ls="--", label="true", zorder=4)
-    ax.set(
-        xlim=(0, reach), xlabel="distance between opinions (points of the scale)", ylabel=f"θ (per {unit})"
-    )
-    legend_above(ax)
-
-
-@on_host
-def plot_kernel(
-    result: FitResult | Comparison, ax: Axes | None = None, *, truth: Kernel | None = None
-) -> Axes:
-    """θ against distance, with its band and undetermined ranges if the result has intervals.
-
-    For a `Comparison`, each arm's θ and band.
-    """
-    if isinstance(result, Comparison):
-        return _plot_kernels(result, opened(ax), truth)
-    ax, limits, edges = opened(ax), result.intervals, report_edges(result.kernel, result.data)
-    draw_kernel(ax, result.kernel, edges[-1], truth, time_unit(result.data))
-    if result.data.axis is not None:
-        ax.set_xlabel(f"distance ({result.data.axis.distance_unit})")
-    if limits is not None:
-        # A wild value where the data is silent must not flatten the rest.
-        known = [limit for limit, determined in zip(limits.upper, limits.determined) if determined]
-        peak = float(np.max(ax.lines[-1 if truth is None else -2].get_ydata()[:50]))  # type: ignore[index]
-        top = (
-            1.15
-            * (max([*known, peak]) if known else max(filter(math.isfinite, limits.upper + limits.values)))
-            or 1.0
-        )
-        band = np.minimum(limits.upper, 2 * top)
-        ax.stairs(
-            band,
-            edges,
-            baseline=limits.lower,
-            fill=True,
-            color=BLUE,
-            alpha=0.22,
-            lw=0,
-            label=f"{100 * limits.level:g}% interval",
-        )
-        for count, k in enumerate(np.flatnonzero(np.logical_not(limits.determined))):
-            label = None if count else "not determined"
-            ax.axvspan(edges[k], edges[k + 1], fc="0.88", ec="0.7", hatch="//", lw=0, zorder=0, label=label)
-        ax.set_ylim(-0.02 * top, top)
-        legend_above(ax)
-    return ax
-
-
-@torch.no_grad()
-def _plot_kernels(comparison: Comparison, ax: Axes, truth: Kernel | None) -> Axes:
-    top = 0.0
-    for (name, result), colour in zip(comparison.results.items(), cycle(ARM_COLOURS)):
-        limits, edges = result.intervals, report_edges(result.kernel, result.data)
-        r = (np.arange(1000) + 0.5) * edges[-1] / 1000
-        ax.plot(r, result.kernel(r).cpu(), color=colour, lw=2, label=_text(name))
-        if limits is not None:
-            known = [upper for upper, determined in zip(limits.upper, limits.determined) if determined]
-            top = max(top, *known, *limits.lower, float(np.median(limits.values)))
-            band = np.minimum(limits.upper, 1e6 * (top or 1))
-            ax.stairs(band, edges, baseline=limits.lower, fill=True, color=colour, alpha=0.18, lw=0)
-    if truth is not None:
-        ax.plot(r, truth(r).cpu(), color="0.2", ls="--", label="true")
-    unit = result.data.axis.distance_unit if result.data.axis else "points of the scale"
-    ax.set(xlim=(0, edges[-1]), ylim=(-0.02 * top, 1.15 * top or 1.0), xlabel=f"distance ({unit})")
-    ax.set_ylabel(f"θ (per {time_unit(result.data)})")
-    legend_above(ax)
-    return ax
-
-
-def draw_pulls(comparison: Comparison, ax: Axes) -> Axes:
-    """Each arm's pull with its interval."""
-    for place, (pull, colour) in enumerate(zip(comparison.pull.values(), cycle(ARM_COLOURS))):
-        arms = [[pull["value"] - pull["lower"]], [min(pull["upper"] - pull["value"], 1e6)]]
-        ax.errorbar([pull["value"]], [place], xerr=arms, fmt="o", color=colour, capsize=4, clip_on=False)
-    ax.set_yticks(range(len(comparison.pull)), map(_text, comparison.pull))
-    unit = time_unit(next(iter(comparison.results.values())).data)
-    ax.set(xlim=(0, None), ylim=(len(comparison.pull) - 0.5, -0.5), xlabel=f"pull (per {unit})")
-    return opened(ax)
+from .axes import BLUE, GREY, ORANGE, as_text, legend_above, opened
 
 
 @on_host
@@ -165,7 +63,7 @@ def plot_fit(result: FitResult, ax: Axes | None = None, *, population: str | Non
         view = View(result.solver.grid, runs.thresholds[[row]], result._response)
         times, curve = times + data.start[row], view.shares(density)[0]
     for cut, colour in enumerate(_colours(len(labels) - 1)):
-        ax.plot(_dates(data, times), curve[:, cut], color=colour, lw=1.5, label=f"≤ {_text(labels[cut])}")
+        ax.plot(_dates(data, times), curve[:, cut], color=colour, lw=1.5, label=f"≤ {as_text(labels[cut])}")
         ax.plot(_dates(data, waves), data.shares[row, : len(waves), cut], "o", color=colour, ms=3.5)
     ax.set(ylabel="share at or below the answer", ylim=(0, 1))
     _finish_series(ax, data, row)
@@ -194,7 +92,7 @@ def plot_density(result: FitResult, ax: Axes | None = None, *, population: str |
     )
     if data.answers is not None and len(data.answers) <= 7:
         ends = answer_edges(data)[0].numpy()
-        ax.set_yticks((ends[1:] + ends[:-1]) / 2, [_text(label) for label in data.answers], fontsize=8)
+        ax.set_yticks((ends[1:] + ends[:-1]) / 2, [as_text(label) for label in data.answers], fontsize=8)
     return ax
 
 
@@ -235,7 +133,7 @@ def plot_forecast(
     own = forecast[forecast["population"] == data.populations[row]]
     for place, (label, colour) in enumerate(zip(labels, _colours(len(labels)))):
         ahead = own[own["answer"] == label].sort_values("time")
-        ax.plot(waves, past[:, place], "o-", color=colour, ms=3, lw=1, label=_text(label))
+        ax.plot(waves, past[:, place], "o-", color=colour, ms=3, lw=1, label=as_text(label))
         ax.plot(
             [waves[-1], *ahead["time"]], [float(past[-1, place]), *ahead["share"]], "--", color=colour, lw=1
         )
@@ -246,34 +144,6 @@ def plot_forecast(
     ax.set(ylabel="share who give the answer", ylim=(0, None))
     _finish_series(ax, data, row)
     return ax
-
-
-def opened(ax: Axes | None) -> Axes:
-    """`ax`, or new axes of pyplot's, without the top and right lines."""
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=SIZE, layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def legend_above(ax: Axes) -> None:
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=4,
-        frameon=False,
-        fontsize=9,
-        columnspacing=1,
-        handlelength=1.4,
-    )
-
-
-def _text(label: str) -> str:
-    """A user's label, short enough to fit, and safe from matplotlib's math mode and its hiding of "_names"."""
-    short = label if len(label) <= 22 else label[:21] + "…"
-    return (" " + short if short.startswith("_") else short).replace("$", r"\$")
 
 
 def _row(data: Observations, population: str | None) -> int:
@@ -310,7 +180,7 @@ def _finish_series(ax: Axes, data: Observations, row: int) -> None:
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.set(xlabel="date" if data.calendar else "time (in the table's unit)")
     if len(data.populations) > 1:
-        ax.set_title(_text(data.populations[row]), loc="left", fontsize=10)
+        ax.set_title(as_text(data.populations[row]), loc="left", fontsize=10)
     handles, labels = ax.get_legend_handles_labels()
     every = math.ceil(len(labels) / 13)
     ax.legend(

@@ -20,7 +20,8 @@ from ..inference.search.progress import Progress
 from ..kernels.base import Kernel
 from ..kernels.compare import relative_error
 from ..kernels.piecewise import PiecewiseConstantKernel
-from .plots import draw_kernel, new_axes
+from .axes import new_axes
+from .kernel_plots import draw_kernel
 
 # TensorBoard sorts the groups by name, and opens the first two.
 FIT, BINS = "1 fit", "2 kernel"

@@ -62,8 +62,23 @@ def test_backends_agree_at_any_compromise(seed, cells, compromise):
 def test_replaying_a_long_run_changes_nothing(backend, seed, compromise, monkeypatch):
     expected = everything("fused", 20, seed, compromise)
     monkeypatch.setattr(packing, "TAPE_BYTES", 0)
-    monkeypatch.setattr(reference, "GRAPH_BYTES", 150_000)
+    monkeypatch.setattr(reference, "GRAPH_BYTES", 150_000 if compromise else 40_000)
     assert_same(everything(backend, 20, seed, compromise), expected)
+
+
+def test_plain_torch_keeps_a_few_densities_for_each_step_and_no_pairs():
+    grid, sizes = ot.Grid(0, 1, 200), {}
+
+    def note(tensor):
+        sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        density = ot.ForwardSolver(ot.PowerLawKernel(), grid, backend="torch", max_step=0.1)(
+            grid.uniform(), [2]
+        )
+    assert density.requires_grad
+    assert sum(sizes.values()) < 8 * (20 * 32 * 200 + 2 * 200**2)  # the matrix of rates is kept once
 
 
 def function_of(backend):
@@ -193,20 +208,25 @@ def test_a_read_only_install_compiles_once_and_says_so(tmp_path):
     )
     (tmp_path / "opinion_torch/dynamics/fused/__pycache__").touch()  # unlike permissions, this stops root too
     (tmp_path / "blocked").touch()
-    code = "import opinion_torch as ot; g = ot.Grid(0, 1, 8); "
-    code += "print(ot.ForwardSolver(ot.PowerLawKernel(), g)(g.uniform(), [1]).sum().item())"
+    code = "import opinion_torch as ot; g = ot.Grid(0, 1, 70); k = ot.PowerLawKernel(); "
+    code += "print(g.variance(ot.ForwardSolver(k, g)(g.uniform(), [1])).item())"
+    # One of the two compilations lays its blocks out as for AVX-512, which any CPU can run in narrower registers.
+    wide = "import numba; numba.config.CPU_FEATURES = '+avx512f'; from opinion_torch.dynamics.fused import lanes; "
+    wide += "numba.config.CPU_FEATURES = None; assert lanes.WIDTH == 32; "
+    grid = ot.Grid(0, 1, 70)
+    wanted = grid.variance(ot.ForwardSolver(ot.PowerLawKernel(), grid, backend="torch")(grid.uniform(), [1]))
 
-    def run(home):
+    def run(home, first=""):
         env = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home), "NUMBA_CACHE_DIR": ""}
         done = subprocess.run(
-            [sys.executable, "-c", code], cwd=tmp_path, env=env, capture_output=True, text=True
+            [sys.executable, "-c", first + code], cwd=tmp_path, env=env, capture_output=True, text=True
         )
-        assert float(done.stdout) == pytest.approx(8), done.stderr
+        assert float(done.stdout) == pytest.approx(wanted.item(), rel=1e-12), done.stderr
         return done.stderr
 
     assert run(tmp_path / "home").count("compiling") == 1
     assert "compiling" not in run(tmp_path / "home")
-    assert "NUMBA_CACHE_DIR" in run(tmp_path / "blocked")
+    assert "NUMBA_CACHE_DIR" in run(tmp_path / "blocked", wide)
 
 
 @pytest.mark.parametrize("openmp", [True, False])

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from parts import Double, Exp
 from torch import nn
 from torch.nn.utils.parametrize import register_parametrization
 
@@ -12,19 +13,6 @@ import opinion_torch as ot
 GRID, EDGES = ot.Grid(-1, 1, 16), [0, 0.7, 2]
 F0 = [GRID.uniform(), GRID.uniform(-0.8, 0.4)]
 QUICK = {"grid": GRID, "starts": 1, "response_noise": 0}
-
-
-class Exp(nn.Module):
-    def forward(self, x):
-        return x.exp()
-
-    def right_inverse(self, x):
-        return x.log()
-
-
-class Double(nn.Module):
-    def forward(self, x):
-        return 2 * x
 
 
 class Two(ot.Kernel):

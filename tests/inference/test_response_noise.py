@@ -47,10 +47,21 @@ def test_opinions_come_back_from_noisy_answers():
     assert grid.variance(found).item() == pytest.approx(grid.variance(opinions).item(), rel=0.03)
 
 
-def test_the_jacobian_of_the_loss_matches_autograd(survey):
+@pytest.mark.parametrize("variance", [1e-4, 1e-3, 0.01, 0.1])
+def test_rounding_does_not_take_the_derivative_in_a_heap_of_zero(variance):
+    response, cuts = Response(variance, fitted=True), torch.tensor([1.0, 3.0, 8.0]).double()
+    below = response(ot.Grid(0, 10, 80), cuts)
+    (slope,) = torch.autograd.grad(below[:, 0].sum(), response.heaped)
+    assert slope.item() == pytest.approx(-below[:, 0].sum().item())  # the heap lies above the first cut
+    assert ((below >= 0) & (below <= 1)).all()
+
+
+@pytest.mark.parametrize("term", [ot.Anchor(0.1, 4.2), ot.Resets(0.2)])
+@pytest.mark.parametrize("apart", [0.0, 0.1])
+def test_the_jacobian_of_the_loss_matches_autograd(survey, term, apart):
     data = survey(populations=2, waves=3)
-    data = dataclasses.replace(data, thresholds=data.thresholds + torch.tensor([[0.0], [0.1]]))
-    solver = ot.ForwardSolver(ot.ConfidenceBoundKernel(4.1, 0.3), COARSE, terms=[ot.Anchor(0.1, 4.2)])
+    data = dataclasses.replace(data, thresholds=data.thresholds + torch.tensor([[0.0], [apart]]))
+    solver = ot.ForwardSolver(ot.ConfidenceBoundKernel(4.1, 0.3), COARSE, terms=[term])
     model, likelihood = Model(solver, Response(0.5, 3.0, fitted=True)), FreshSamples()
     model.set_vector([*model.vector()[:-2], 0.4, 0.05])
     loss = Loss(likelihood.reweighed(likelihood.objective(model, data)), Scales.of(data))

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from parts import Double, Exp
 from scipy.integrate import quad
 from torch import nn
 from torch.nn.utils import parametrize
@@ -35,19 +36,6 @@ class Sum(ot.Kernel):
 
     def forward(self, r):
         return sum(part(r) for part in self.parts)
-
-
-class Exp(nn.Module):
-    def forward(self, x):
-        return x.exp()
-
-    def right_inverse(self, x):
-        return x.log()
-
-
-class Double(nn.Module):
-    def forward(self, x):
-        return 2 * x
 
 
 class Shift(nn.Module):

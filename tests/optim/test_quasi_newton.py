@@ -17,3 +17,16 @@ def test_it_finds_rosenbrock_s_minimum_from_a_wrong_curvature_that_it_seldom_ask
             optimizer.step(residuals, lambda: asked.append(1) or torch.eye(2).double())
     assert (optimizer.status, x.tolist()) == ("converged", pytest.approx(wanted, abs=1e-4))
     assert len(asked) <= 2
+
+
+def test_an_accepted_trial_is_not_evaluated_again():
+    x, points = torch.nn.Parameter(torch.tensor([2.0, 3.0], dtype=torch.float64)), []
+
+    def residuals():
+        points.append(tuple(x.tolist()))
+        return torch.cat([x**2 - 2, x.new_ones(1)])
+
+    optimizer = QuasiNewton([x])
+    for _ in range(4):
+        optimizer.step(residuals, lambda: torch.cat([torch.diag(2 * x), x.new_zeros(1, 2)]))
+    assert len(points) == len(set(points)) >= 5

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 HERE = Path(__file__).parent
+RELEASES = [json.loads(path.read_text("utf-8")) for path in sorted(HERE.rglob("surface.json"))]
 RELEASED = json.loads((HERE / "surface.json").read_text("utf-8"))
 
 
@@ -20,10 +21,14 @@ def assert_still_accepts(old, new):
     assert [name for name, _, default in added if default is None] == []
 
 
-@pytest.mark.parametrize("name", RELEASED["arguments"])
-def test_a_name_keeps_its_arguments_and_members(surface, name):
-    assert_still_accepts(RELEASED["arguments"][name], surface["arguments"][name])
-    for member, arguments in RELEASED["members"].get(name, {}).items():
+def each(part):
+    return [pytest.param(release, name, id=name) for release in RELEASES for name in release[part]]
+
+
+@pytest.mark.parametrize(("release", "name"), each("arguments"))
+def test_a_name_keeps_its_arguments_and_members(surface, release, name):
+    assert_still_accepts(release["arguments"][name], surface["arguments"][name])
+    for member, arguments in release["members"].get(name, {}).items():
         assert_still_accepts(arguments or [], surface["members"][name][member] or [])
 
 
@@ -33,9 +38,9 @@ def test_analyze_takes_every_option_of_fit(surface):
     assert named <= taken.keys() or "VAR_KEYWORD" in taken.values()
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_a_command_keeps_its_flags_and_their_defaults(surface, command):
-    assert surface["flags"][command].items() >= RELEASED["flags"][command].items()
+@pytest.mark.parametrize(("release", "command"), each("flags"))
+def test_a_command_keeps_its_flags_and_their_defaults(surface, release, command):
+    assert surface["flags"][command].items() >= release["flags"][command].items()
 
 
 def test_the_program_computes_what_it_did(tmp_path, monkeypatch):

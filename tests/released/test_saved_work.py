@@ -97,3 +97,18 @@ def test_a_solver_loads_from_its_state_and_whole():
     wanted = json.loads((HERE / "solver.json").read_text())["density"]
     for solver in (rebuilt, torch.load(HERE / "solver.pt", weights_only=False)):
         assert solver(GRID.uniform(1.5, 8.5), [1.3])[0].tolist() == pytest.approx(wanted, rel=0, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", ["noisy", "people"])
+def test_a_run_in_format_2_opens_whole_and_its_checkpoint_resumes(name, tmp_path):
+    folder = HERE / "format2" / name
+    old, result = json.loads((folder / "result.json").read_text()), ot.load_result(folder)
+    del old["format_version"]
+    assert_holds(json.loads(result.save(tmp_path).read_text()), old)
+
+    start = ot.PiecewiseConstantKernel(old["kernel"]["edges"])
+    resumed = ot.fit(result.data, start, starts=1, checkpoint=shutil.copy(folder / "checkpoint.pt", tmp_path))
+    assert resumed.losses[: len(old["losses"])] == old["losses"]
+    found = ot.intervals(resumed)
+    for part in ("values", "lower", "upper"):
+        assert getattr(found, part) == pytest.approx(old["kernel"][part], rel=0.02, abs=1e-3), part

@@ -66,7 +66,11 @@ def store_in_turn(_: Any, array: Any, offset: Any, even: Any, odd: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         order = [lane + side for lane in range(WIDTH) for side in (0, WIDTH)]
         both = builder.shuffle_vector(*arguments[2:], ir.VectorType(ir.IntType(32), 2 * WIDTH)(order))
-        builder.store(both, _address(context, builder, signature.args[0], *arguments[:2], both.type), align=8)
+        builder.store(
+            both,
+            _address(context, builder, signature.args[0], arguments[0], arguments[1], both.type),
+            align=8,
+        )
 
     return types.void(array, types.intp, lanes, lanes), emit
 

@@ -22,13 +22,13 @@ Method = Callable[[Groups], Optimizer]
 OptimizerLike = str | Optimizer | Callable[[list[Tensor]], Optimizer]
 
 
-def gauss_newton(groups: Groups, tolerance: float = 1e-8, **options: float) -> GaussNewton:
-    return GaussNewton(_plain(groups), tolerance=tolerance, **options)
+def gauss_newton(groups: Groups, tolerance: float = 1e-8, damping: float = 0.1) -> GaussNewton:
+    return GaussNewton(_plain(groups), tolerance=tolerance, damping=damping)
 
 
-def quasi_newton(groups: Groups, tolerance: float) -> QuasiNewton:
+def quasi_newton(groups: Groups, tolerance: float, damping: float = 1e-3) -> QuasiNewton:
     """A log loss is far from zero at its least, and damping is relative to it, so there is less of that."""
-    return QuasiNewton(_plain(groups), tolerance=tolerance, damping=1e-3)
+    return QuasiNewton(_plain(groups), tolerance=tolerance, damping=damping)
 
 
 def _plain(groups: Groups) -> Groups:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -143,9 +143,9 @@ class Search:
         """`near` says that it starts close to the minimum."""
         # Under a loose tolerance, the usual damping would make the first steps too short to count.
         light = near and tolerance > FINE and not has_network(self.problem.template.solver)
-        newton = partial(gauss_newton, damping=LIGHT) if light else gauss_newton
-        newton = newton if self.problem.likelihood.least_squares else quasi_newton
-        method = self.method or partial(newton, tolerance=tolerance)
+        newton = gauss_newton if self.problem.likelihood.least_squares else quasi_newton
+        options: dict[str, Any] = {"damping": LIGHT} if light else {}
+        method = self.method or partial(newton, tolerance=tolerance, **options)
         report, limit = partial(self.report, stage), self.problem.settings.max_iterations
         return descend(self._loss(objective), method, limit, report, self.jobs.checkpoint, stage, warm_up)
 
