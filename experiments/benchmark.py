@@ -1,6 +1,7 @@
-"""Speed against torchdiffeq, JAX and SciPy, and how the cost grows. The peers need pip install ".[benchmark]".
+"""How long whole commands take; speed against torchdiffeq, JAX and SciPy; and how the cost grows.
 
-The case is the paper's |F| = 4 in float64, with 100 RK4 steps. Times are medians, and leave out the first call.
+The peers need pip install ".[benchmark]". The case for them is the paper's |F| = 4 in float64, with 100 RK4 steps.
+Its times are medians, and leave out the first call.
 """
 
 import argparse
@@ -10,9 +11,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import torch
+from benchmark_commands import commands
 from scipy.optimize import least_squares
 
 import opinion_torch as ot
@@ -256,22 +259,39 @@ def memory_and_compile_time():
             )
 
 
+def peers():
+    import benchmark_peers  # only some parts need torchdiffeq and JAX
+
+    return benchmark_peers
+
+
+def memory():
+    if sys.platform == "linux":
+        memory_and_compile_time()
+        following([10_000, 100_000])
+
+
+PARTS = {
+    "commands": lambda options: commands(options.data),
+    "gradients": lambda _: gradients(peers()),
+    "partway": lambda _: partway_gradients(peers()),
+    "orders": lambda _: orders([0.1, 0.2, 0.3, 0.5]),
+    "fits": lambda _: fits(peers()),
+    "growth": lambda _: scaling({"populations": 4, "steps": 100, "cells": 100, "thresholds": 4}, 2),
+    "memory": lambda _: memory(),
+}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--quick", action="store_true", help="only the growth of a tiny case, one order, and no peers"
     )
-    if parser.parse_args().quick:
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--data", type=Path, help="the folder of real surveys, to time commands on them too")
+    options = parser.parse_args()
+    if options.quick:
         scaling({"populations": 1, "steps": 2, "cells": 10, "thresholds": 1}, 0)
         orders([0.3])
     else:
-        import benchmark_peers
-
-        gradients(benchmark_peers)
-        partway_gradients(benchmark_peers)
-        orders([0.1, 0.2, 0.3, 0.5])
-        fits(benchmark_peers)
-        scaling({"populations": 4, "steps": 100, "cells": 100, "thresholds": 4}, 2)
-        if sys.platform == "linux":
-            memory_and_compile_time()
-            following([10_000, 100_000])
+        for part in options.only:
+            PARTS[part](options)
