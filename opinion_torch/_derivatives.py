@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from ._messages import InputError
-from ._tensors import ArrayLike, has_storage, in_transform
+from ._tensors import ArrayLike, has_storage
 
 _FORWARD_LOCKS = {os.getpid(): threading.RLock()}  # by process, since a fork may copy a lock that is held
 
@@ -26,7 +26,7 @@ def carries_derivative(value: object) -> bool:
 
 def only_backward(*tensors: Tensor) -> bool:
     """Whether autograd follows some of them, and in no other way than by a plain backward pass."""
-    if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)) or in_transform():
+    if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)):
         return False
     return all(has_storage(tensor) and not _has_tangent(tensor) for tensor in tensors)
 

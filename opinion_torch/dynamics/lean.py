@@ -20,15 +20,21 @@ def with_lean_backward(gain: Callable[[Tensor], Tensor], pair_rates: Tensor) -> 
 
 
 class _Gain(torch.autograd.Function):
+    generate_vmap_rule = True  # a checkpoint may be recomputed under vmap, though on plain tensors
+
     @staticmethod
-    def forward(ctx: Any, gain: Callable[[Tensor], Tensor], f: Tensor, rates: Tensor) -> Tensor:
-        ctx.save_for_backward(f, rates)
+    def forward(gain: Callable[[Tensor], Tensor], f: Tensor, rates: Tensor) -> Tensor:
         return gain(f)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[1:])
 
     @staticmethod
     def backward(ctx: Any, seeds: Tensor) -> tuple[None, Tensor, Tensor]:
         """In torch's own operations, so that it has derivatives too."""
         f, rates = ctx.saved_tensors
+        seeds, rates = seeds.to(f.dtype), rates.to(f.dtype)  # autocast may have lowered them
         cells, reach = f.shape[-1], len(rates)
         # Entry i + j is what a meeting of the cells i and j is worth where the two land.
         twice = torch.stack([seeds, seeds], -1).reshape(*seeds.shape[:-1], 2 * cells)

@@ -92,9 +92,13 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule, collide: Collision
     keep, last = set(schedule.whole.ravel().tolist()), int(schedule.whole.max())
     off_step = bool(schedule.rest.any()) or schedule.lag is not None
 
-    # Each of a step's four stages keeps a few densities, or if partway all pairs thrice. A user's term may keep more.
-    per_cell = 12 * cells if equation.compromise is not None else 32 if equation.own is None else 6 * cells
-    chunk = max(1, GRAPH_BYTES // (per_cell * f0.numel() * f0.element_size()))
+    # A step's four stages each work on three windows of half the reach, or if partway on all pairs thrice. Meeting
+    # halfway keeps only a few densities of that for the backward pass, but a user's term may keep as much.
+    per_cell = 6 * len(equation.pair_rates) if equation.compromise is None else 12 * cells
+    saved = 32 if equation.compromise is None and equation.own is None else per_cell
+    chunk, together = (
+        max(1, GRAPH_BYTES // (size * f0.numel() * f0.element_size())) for size in (saved, per_cell)
+    )
     long_run = last + off_step * schedule.rest.shape[1] > chunk
     recompute = long_run and torch.is_grad_enabled() and not in_transform()
     run: Callable = (
@@ -118,6 +122,6 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule, collide: Collision
     if off_step or last == 0:  # a side step of length 0 still ties the output to the kernel's graph
         begin, rest = table[1:, ..., None].to(f0.dtype)
         rest = rest if schedule.lag is None else rest + schedule.lag.T[..., None]
-        parts = zip(outputs.split(chunk), begin.split(chunk), rest.split(chunk))
+        parts = zip(outputs.split(together), begin.split(together), rest.split(together))
         outputs = torch.cat([run(rk4, slope, *part) for part in parts])
     return outputs.transpose(0, 1).contiguous()

@@ -123,7 +123,7 @@ def fit(
             if isinstance(callback, AbstractContextManager):
                 stack.enter_context(callback)
         try:
-            problem = with_best_strength(problem, jobs)
+            problem = with_best_strength(problem, jobs, FITTING)
             described["strength"] = problem.settings.strength
             search = Search(problem, method, jobs, monitor)
             found, profiles = scanned(search, search.run())

@@ -47,7 +47,11 @@ class Model(nn.Module):
         revision: Revision | None = None,
     ) -> None:
         super().__init__()
-        self.solver, self.revision, self.response, self.clock = solver, revision, response, clock
+        # Vectors, Jacobians and stored work all have the parameters in this order. A part that is set later
+        # takes its place too, where torch would put it last.
+        for name in ("solver", "revision", "clock", "response"):
+            self.register_module(name, None)
+        self.solver, self.revision, self.clock, self.response = solver, revision, clock, response
 
     @property
     def dynamics(self) -> ForwardSolver:

@@ -20,10 +20,10 @@ def table(cli, tmp_path, monkeypatch):
 
 def test_every_stage_is_shown_in_order_with_what_is_done(cli, table, monkeypatch):
     monkeypatch.setattr(display, "QUIET_SECONDS", 0)
-    status, out, shown = cli("fit", table, *QUICK, "--bootstrap", 20)
+    status, out, shown = cli("fit", table, *QUICK, "--bootstrap", 20, "--penalty", "smooth")
     numbers = [int(number) for number in re.findall(r"stage (\d) of 6", shown)]
     assert (status, numbers, set(numbers)) == (0, sorted(numbers), {1, 2, 3, 4, 5, 6})
-    assert "stage 1 of 6, fitting (start 1, step 1, loss" in shown
+    assert "stage 1 of 6, fitting: 7 of 8 done (start 1, step 1, loss" in shown
     assert "intervals: 13 of 20 done" in shown
     assert "stage" not in out
     assert (progress.LOG.handlers, progress.LOG.level) == ([], logging.NOTSET)

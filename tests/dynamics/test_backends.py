@@ -81,6 +81,38 @@ def test_plain_torch_keeps_a_few_densities_for_each_step_and_no_pairs():
     assert sum(sizes.values()) < 8 * (20 * 32 * 200 + 2 * 200**2)  # the matrix of rates is kept once
 
 
+def test_plain_torch_has_a_gradient_after_autocast():
+    grid = ot.Grid(0, 1, 20)
+    solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 1]), grid, backend="torch").float()
+    (wanted,) = torch.autograd.grad(grid.variance(solver(grid.uniform(), [1])), solver.kernel.values)
+    with torch.autocast("cpu"):
+        density = solver(grid.uniform(), [1])
+    (found,) = torch.autograd.grad(grid.variance(density), solver.kernel.values)
+    assert found.item() == pytest.approx(wanted.item(), rel=0.05)
+
+
+def test_a_checkpointed_run_can_be_differentiated_under_vmap(monkeypatch):
+    monkeypatch.setattr(reference, "GRAPH_BYTES", 1)
+    grid, seeds = ot.Grid(0, 1, 8), torch.eye(8, dtype=torch.float64)
+    solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 0.5, 1]), grid, backend="torch")
+    density = solver(grid.uniform(), [0.5])[0]
+
+    def pulled(seed):
+        return torch.autograd.grad(density, solver.kernel.values, seed, retain_graph=True)[0]
+
+    assert torch.allclose(torch.vmap(pulled)(seeds), torch.stack(list(map(pulled, seeds))), rtol=1e-12)
+
+
+def test_side_steps_are_taken_in_batches_that_their_pairs_fit_into(monkeypatch):
+    grid, batches, rk4 = ot.Grid(0, 1, 50), [], reference.rk4
+    monkeypatch.setattr(reference, "GRAPH_BYTES", 10 * 6 * 50 * 50 * 8)
+    monkeypatch.setattr(
+        reference, "rk4", lambda slope, f, *rest: batches.append(len(f)) or rk4(slope, f, *rest)
+    )
+    ot.ForwardSolver(ot.PowerLawKernel(), grid, backend="torch")(grid.uniform(), np.linspace(0.01, 0.1, 25))
+    assert batches == [10, 10, 5]
+
+
 def function_of(backend):
     """A function of θ and f0, both of which reach the solver as non-leaf tensors."""
     grid = ot.Grid(0, 1, 7)

@@ -7,7 +7,7 @@ import numpy as np
 import people
 import pytest
 import torch
-from realistic_surveys import as_counts
+from realistic_surveys import as_counts, by_rows
 
 import opinion_torch as ot
 from opinion_torch.inference.clock import Clock
@@ -162,3 +162,14 @@ def test_a_subclass_of_a_built_in_term_opens_without_its_class(tmp_path):
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         ot.fit(exact(), START, **options)
+
+
+@pytest.mark.parametrize("links", [False, True])
+def test_a_free_pace_and_a_fitted_noise_each_keep_their_own_values(links):
+    rng = np.random.default_rng(0)
+    opinions = people.interacting(rng, lambda r: 0.3 + 0 * r, 2, 300 if links else 20_000, 5)[:, [0, 1, 3, 4]]
+    data = by_rows(people.reported(rng, opinions, 0.4), 10)
+    result = ot.fit(data, ot.PiecewiseConstantKernel([0, 10], [0.2]), pace="free", links=links, starts=1)
+    assert result.pace == pytest.approx([1, 2, 1], abs=0.9 if links else 0.2)
+    posed = result._problem.template  # where folds and rivals start
+    assert (posed.clock.pace.tolist(), posed.response.tails.item()) == ([1, 1], 0)

@@ -2,6 +2,7 @@ import copy
 import dataclasses
 import json
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -204,3 +205,14 @@ def test_arms_are_compared(followed, tmp_path):
     assert "does not differ clearly" in str(ot.compare({"a": followed, "b": followed}))
     with pytest.raises(ValueError, match="two or more arms"):
         ot.compare({"a": followed})
+
+
+def test_distances_that_only_later_waves_reach_are_not_called_unseen():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"a": rng.integers(3, 6, 200), "b": rng.integers(1, 8, 200), "c": rng.integers(1, 8, 200)}
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ot.FitWarning)
+        result = ot.fit(ot.read_table(table, waves="a,b,c"), starts=1, max_iterations=3)
+    assert not any("says nothing" in text for text in result.warnings)

@@ -17,7 +17,7 @@ from ..likelihoods.runs import from_start, from_waves, has_next
 from ..model import no_kernel, trainable
 from ..search.jobs import Jobs
 from ..search.problem import Problem
-from ..search.progress import FITTING, counted
+from ..search.progress import counted
 from ..search.starts import Found, Search
 from .averaging import averaging_loss
 
@@ -133,7 +133,7 @@ def _log_losses(problem: Problem, found: Found, train: Panel, test: Panel) -> di
     )
 
 
-def with_best_strength(problem: Problem, jobs: Jobs) -> Problem:
+def with_best_strength(problem: Problem, jobs: Jobs, stage: str | None = None) -> Problem:
     """With the penalty's strength of lowest held-out error, if it is to be chosen; 0 if nothing can be held out."""
     settings = problem.settings
     if not settings.strength_chosen:
@@ -146,6 +146,7 @@ def with_best_strength(problem: Problem, jobs: Jobs) -> Problem:
         for fold in split(problem.data, problem.likelihood.folds)[1]
         for trial in trials
     ]
-    done = counted(FITTING, jobs.map("strength", calls), len(calls) + 1)  # the fit itself follows
+    done = jobs.map("strength", calls)
+    done = counted(stage, done, len(calls) + 1) if stage else done  # the fit itself follows
     errors = np.reshape([job.get("log_losses", job)["model"] for job in done], (-1, len(STRENGTHS)))
     return replace(problem, settings=replace(settings, strength=STRENGTHS[int(errors.sum(0).argmin())]))

@@ -90,11 +90,12 @@ def _blind(found: Found, data: Observations) -> str:
     objective, solver = found.objective, found.model.solver
     if not trainable(solver.kernel):
         return ""
-    edges, model = report_edges(solver.kernel, data), found.model.copy().requires_grad_(False)
-    model.revision = None  # it shows nothing of the kernel, and would need plain torch
-    runs = replace(objective.runs, model=model)
-    slopes = runs.linearize(bin_weights(edges, solver.grid)).in_parameters
-    felt = slopes[runs.seen].abs().amax(0) * Scales.of(data).rate > 1e-11
+    edges = report_edges(solver.kernel, data)
+    felt = torch.ones(len(edges) - 1, dtype=torch.bool)
+    if found.model.revision is None:  # people who revise alone can be at any distance
+        runs = replace(objective.runs, model=found.model.copy().requires_grad_(False))
+        slopes = runs.linearize(bin_weights(edges, solver.grid)).in_parameters
+        felt = slopes[runs.seen].abs().amax(0) * Scales.of(data).rate > 1e-11
     if not felt.any():
         return (
             "The data is blind to the kernel: every kernel gives these same shares, so the fitted values mean "

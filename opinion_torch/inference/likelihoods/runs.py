@@ -152,7 +152,7 @@ class Runs:
         in_noise = in_noise + torch.stack(direct, -1) if direct else in_noise
         if clock is not None and paced:
             in_pace = in_pace * clock.spans(self.began[:, None], self.began[:, None] + times)[:, :, None, 1:]
-        in_parameters = torch.cat([in_solver, in_noise, in_pace, in_extra], -1)
+        in_parameters = torch.cat([in_solver, in_pace, in_noise, in_extra], -1)
         shares, in_parameters, in_start = (
             self._at_waves(part, view) for part in (shares, in_parameters, in_start)
         )

@@ -35,7 +35,9 @@ def bootstrap_limits(
     """Limits of the bins and then of the parameters in `columns`; and how many refits failed."""
     refit = partial(_refit, result._problem.refit(starts=1, template=result._model), edges, unit)
     calls = [partial(refit, draw) for draw in range(draws)]
-    fits = list(counted(INTERVALS, jobs.map(f"bootstrap of {unit}", calls), draws))
+    # Checkpoints may hold draws with these two in the other order, under the plain name.
+    name = f"bootstrap of {unit}" + (", with pace and noise" if result._clock and result._response else "")
+    fits = list(counted(INTERVALS, jobs.map(name, calls), draws))
     table = np.array([fit["averages"] + [fit["vector"][column] for column in columns] for fit in fits])
     tail, count = (1 - level) / 2, len(result.data.populations)
     if unit == "populations":  # resampling a few understates their spread, so look further into the tails
