@@ -19,12 +19,15 @@ def _meet(opinions, first, second, luck, rates, spacing, compromise):
             opinions[j] -= compromise * gap
 
 
-def interacting(rng, kernel, groups, people, waves, top=10, compromise=0.5):
-    """Opinions from 0 to `top`, one unit of time apart. Each pair meets at the rate 2·kernel(gap) / (people − 1)."""
+def interacting(rng, kernel, groups, people, waves, top=10, compromise=0.5, beyond=0.0):
+    """Opinions from 0 to `top`, one unit of time apart. Each pair meets at the rate 2·kernel(gap) / (people − 1).
+
+    The starts reach `beyond` each end by that part of the scale, and those people pile up on the end.
+    """
     spacing = top / 1000
     rates, series = kernel((np.arange(1001) + 0.5) * spacing), np.empty((groups, waves, people))
     for group in range(groups):
-        opinions = top * rng.beta(*STARTS[group % 6], people)
+        opinions = top * ((1 + 2 * beyond) * rng.beta(*STARTS[group % 6], people) - beyond).clip(0, 1)
         for wave in range(waves):
             tries = rng.poisson(people**2 / (people - 1) * rates.max()) if wave else 0
             _meet(

@@ -35,7 +35,19 @@ def polls(rng, groups=6, size=1500, **noise):
     return as_counts(people.reported(rng, people.sampled(rng, opinions, size), **noise), 10)
 
 
-COVERAGE = {name: lambda rng, noise=noise: polls(rng, **noise) for name, noise in NOISES.items()}
+def five_answers(rng, beyond=0.0, size=5000):
+    """Each is two points wide, and the error's SD is half a point."""
+    views = people.sampled(
+        rng, people.interacting(rng, lambda r: 0.8 * (r < 4), 6, 50_000, 3, beyond=beyond), size
+    )
+    answers = np.array(list("abcde"))[people.reported(rng, views / 2 - 0.5, 0.25, top=4).astype(int)]
+    return ot.read_table(people.counts(answers), answers=list("abcde"), scale=(0, 10))
+
+
+COVERAGE = {name: lambda rng, noise=noise: polls(rng, **noise) for name, noise in NOISES.items()} | {
+    "five answers": five_answers,
+    "five answers, piled up at the ends": lambda rng: five_answers(rng, beyond=0.15),
+}
 PANELS = {
     "wobble": (people.wobbling, 100),
     "skewed": (lambda rng: people.wobbling(rng, skewed=True), 100),

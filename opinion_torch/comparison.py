@@ -14,10 +14,11 @@ import pandas as pd
 
 from ._devices import self_contained
 from ._files import write_atomically
-from ._messages import InputError
+from ._messages import InputError, option
 from .data.observations import Observations
 from .inference import summary
 from .inference.analyze import analyze
+from .inference.diagnostics.warnings import fewer_bins
 from .inference.result import FitResult
 from .inference.uncertainty.intervals import intervals
 from .storage.writing import strict
@@ -62,15 +63,33 @@ class Comparison:
         return texts
 
     def _tables(self) -> list[pd.DataFrame]:
-        differences = {f"{one['a']} − {one['b']}": one for one in self.differences}
+        # The stronger arm comes first, as it does in the conclusions.
+        ordered = (
+            one if one["value"] >= 0 else _difference(one["b"], one["a"], self.pull)
+            for one in self.differences
+        )
+        differences = {f"{one['a']} − {one['b']}": one for one in ordered}
         header = summary.interval_header(next(iter(self.results.values())))
         return [
             pd.DataFrame(summary.number_rows(rows), columns=[first, second, header])
             for first, second, rows in (("arm", "pull", self.pull), ("arms", "difference", differences))
         ]
 
+    def _reading(self) -> list[str]:
+        """How to read the tables."""
+        texts = [
+            "The difference is the experiment's answer. Each arm's verdict takes no account of the other arms."
+        ]
+        if any(result.pace for result in self.results.values()):
+            texts.append(
+                f"The pulls are those of the first step; {option('pace', 'steady')} averages over all steps."
+            )
+        for name, result in self.results.items():
+            texts += [f"{name}: {text}" for text in fewer_bins(result, result.intervals or intervals(result))]
+        return texts
+
     def _notes(self) -> list[str]:
-        return [
+        return self._reading() + [
             text
             for name, result in self.results.items()
             for text in (

@@ -14,7 +14,7 @@ from .._files import patiently
 from .._messages import InputError
 from .lists import number_or_fit, numbers
 from .running import CHECKPOINT, REPORT, MaxSteps, MaxWork, arm_folders, executor_for, limits, run_folder
-from .table_options import with_table
+from .table_options import table_notes, with_table
 
 # The options that `analyze` takes as they are.
 PASSED_ON = (
@@ -87,7 +87,7 @@ def fit(
     ] = None,
     max_iterations: Annotated[int | None, _option("Fitting", "N", "The most steps for each start.")] = None,
     seed: Annotated[int, _option("Fitting", "N", "For the starts and the bootstrap.", min=0)] = 0,
-    bootstrap: Annotated[int, _option("Fitting", "N", "Get intervals from N refits: slower, and safer.")] = 0,
+    bootstrap: Annotated[int, _option("Fitting", "N", "Get intervals from N refits, which is slower.")] = 0,
     resample: Annotated[
         str | None, _option("Fitting", "UNIT", "What to resample: populations or respondents.")
     ] = None,
@@ -108,7 +108,7 @@ def fit(
     from ..inference.model import named_kernel
 
     arms = data if isinstance(data, dict) else {"": data}
-    print(*dict.fromkeys(note for arm in arms.values() for note in arm.notes), sep="\n", flush=True)
+    print(*table_notes(arms), sep="\n", flush=True)
     options: dict[str, Any] = {
         "kernel": named_kernel(
             kernel, next(iter(arms.values())), seed, None if edges is None else numbers(edges, "--edges")
@@ -125,9 +125,12 @@ def fit(
     results = {}
     try:
         with executor_for(jobs, scheduler) as executor:
-            for name, folder in folders.items():
+            for number, (name, folder) in enumerate(folders.items(), 1):
+                arm = f"arm {number} of {len(folders)}, " if compare else ""
                 title = f"Interaction kernel of {file.name}" + (f", {compare} {name}" if compare else "")
-                results[name] = _run(arms[name], folder, title, context, top, executor=executor, **options)
+                results[name] = _run(
+                    arms[name], folder, title, arm, context, top, executor=executor, **options
+                )
     except InputError:
         # So that the corrected command may use the same folder.
         for folder in () if resume else folders.values():
@@ -146,14 +149,20 @@ def fit(
 
 
 def _run(
-    data: "ot.Observations", folder: Path, title: str, context: typer.Context, top: Path, **options: Any
+    data: "ot.Observations",
+    folder: Path,
+    title: str,
+    arm: str,
+    context: typer.Context,
+    top: Path,
+    **options: Any,
 ) -> "ot.FitResult":
     """Analyze, save and print one table or arm. Ctrl-C saves the best so far and exits."""
     from ..inference.search.progress import REPORTING, announce
     from .display import showing_progress
 
     interrupted, again = False, context.params["resume"] or context.params["overwrite"]
-    with showing_progress("" if folder == top else f"{folder.name}: ") as display:
+    with showing_progress(arm) as display:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ot.FitWarning)  # the summary shows them

@@ -39,11 +39,12 @@ def forecast(
     print(shown.drop(columns=["lower", "upper"]).head(MOST_ROWS).to_string(index=False, col_space=8))
     if len(table) > MOST_ROWS:
         print(f"The other {len(table) - MOST_ROWS:,} rows are in the file.")
+    print("Shares are of the people who give one of these answers.")
     if result.pace:
         print(
             f"The forecast assumes the pace of the last step: {result.pace[-1]:.2g} times that of the first."
         )
-    print(f"Of this fit: {verdict(result)}")
+    print(f"The fit's verdict: {verdict(result)}")
     for text in result.warnings:
         print(f"Warning: {text}")
     print("Wrote", " and ".join(map(str, paths)))

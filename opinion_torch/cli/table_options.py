@@ -88,6 +88,18 @@ def load_table(
     return ot.read_table(given.pop("file"), **given)
 
 
+def table_notes(arms: "dict[str, ot.Observations]") -> list[str]:
+    """What all arms share, then each arm's own notes under its name."""
+    shared = [
+        note for note in next(iter(arms.values())).notes if all(note in arm.notes for arm in arms.values())
+    ]
+    if len(arms) == 1:
+        return shared
+    found = ", ".join(f"{name!r} (populations: {len(arm.populations)})" for name, arm in arms.items())
+    own = [f"{name}: {note}" for name, arm in arms.items() for note in arm.notes if note not in shared]
+    return [*shared, f"Found {len(arms)} arms: {found}.", *own]
+
+
 def with_table(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the arguments FILE... and the table options, in place of its first parameter.
 

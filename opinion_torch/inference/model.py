@@ -30,7 +30,7 @@ KERNELS: dict[str, type[Kernel]] = {
     "power": PowerLawKernel,
     "neural": NeuralKernel,
 }
-NOISE, COMPROMISE = "response.variance", "solver.compromise"  # among a model's parameters
+NOISE, COMPROMISE, PACE = "response.variance", "solver.compromise", "clock.pace"  # among a model's parameters
 
 
 class Model(nn.Module):

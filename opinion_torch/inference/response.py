@@ -33,9 +33,11 @@ class Response(nn.Module):
             that stays would pass for proof that answers are sharp.
         most: the largest variance that is thought possible. If `variance` is not fitted and lies below
             that, it is only an assumption, and the intervals allow for the whole range.
+        lean: how far out the people in the two end answers are taken to be, for `leaning`. Only intervals vary it.
     """
 
     most: Tensor
+    lean = 0.0
 
     def __init__(self, variance: float = 0.0, most: float | None = None, fitted: bool = False) -> None:
         super().__init__()

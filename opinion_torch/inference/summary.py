@@ -26,7 +26,7 @@ class Summary(str):
     @on_host
     def __new__(cls, result: Fitted) -> Self:
         lead = [verdict(result), *(f"- {text}" for text in (result.check.findings if result.check else []))]
-        title = f"The kernel θ, in meetings per {time_unit(result.data)}:"
+        title = f"The kernel θ, per {time_unit(result.data)} (among people at that distance, one has 2θ meetings):"
         end = [*assumptions(result), status(result), *(f"Warning: {text}" for text in result.warnings)]
         texts = [table.to_string(index=False, col_space=12) for table in tables(result)]
         self = super().__new__(cls, "\n\n".join(["\n".join(lead), title, *texts, "\n".join(end)]))
@@ -73,7 +73,8 @@ def verdict(result: Fitted) -> str:
 
 def assumptions(result: Fitted) -> list[str]:
     """What the numbers in the tables mean, and take for granted."""
-    texts = ["The pull is about the rate at which a person closes the gap to their group's mean."]
+    rate = f"the rate, per {time_unit(result.data)},"
+    texts = [f"The pull is about {rate} at which a person closes the gap to their group's mean."]
     if result.compromise == HALFWAY and not result._model.fits("solver.compromise"):
         cure = option("compromise", "fit")
         texts.append(
@@ -89,9 +90,8 @@ def assumptions(result: Fitted) -> list[str]:
 def status(result: Fitted) -> str:
     """How the optimizer ended."""
     ending = "converged" if result.converged else "stopped without converging"
-    return (
-        f"The fit {ending} after {len(result.losses)} steps: {result.reason}. The loss is {result.loss:.3g}."
-    )
+    loss = f"The loss on the shares is {result.loss:.3g}."
+    return f"The fit {ending} after {len(result.losses)} steps: {result.reason}. {loss}"
 
 
 def _kernel_rows(result: Fitted) -> list[tuple[str, ...]]:

@@ -41,6 +41,10 @@ def plot_kernel(
     """
     if isinstance(result, Comparison):
         return _plot_kernels(result, opened(ax), truth)
+    if not isinstance(result, FitResult):
+        raise TypeError(
+            "result must be a FitResult or a Comparison. For a bare kernel, plot kernel(r).detach() over r."
+        )
     ax, limits, edges = opened(ax), result.intervals, report_edges(result.kernel, result.data)
     draw_kernel(ax, result.kernel, edges[-1], truth, time_unit(result.data))
     if result.data.axis is not None:
@@ -82,7 +86,8 @@ def _plot_kernels(comparison: Comparison, ax: Axes, truth: Kernel | None) -> Axe
         ax.plot(r, result.kernel(r).cpu(), color=colour, lw=2, label=as_text(name))
         if limits is not None:
             known = [upper for upper, determined in zip(limits.upper, limits.determined) if determined]
-            top = max(top, *known, *limits.lower, float(np.median(limits.values)))
+            bounded = [value for value, upper in zip(limits.values, limits.upper) if math.isfinite(upper)]
+            top = max(top, *known, *limits.lower, *bounded, float(np.median(limits.values)))
             band = np.minimum(limits.upper, 1e6 * (top or 1))
             ax.stairs(band, edges, baseline=limits.lower, fill=True, color=colour, alpha=0.18, lw=0)
     if truth is not None:
@@ -98,8 +103,15 @@ def draw_pulls(comparison: Comparison, ax: Axes) -> Axes:
     """Each arm's pull with its interval."""
     for place, (pull, colour) in enumerate(zip(comparison.pull.values(), cycle(ARM_COLOURS))):
         arms = [[pull["value"] - pull["lower"]], [min(pull["upper"] - pull["value"], 1e6)]]
-        ax.errorbar([pull["value"]], [place], xerr=arms, fmt="o", color=colour, capsize=4, clip_on=False)
+        ax.errorbar([pull["value"]], [place], xerr=arms, fmt="o", color=colour, capsize=4)
     ax.set_yticks(range(len(comparison.pull)), map(as_text, comparison.pull))
     unit = time_unit(next(iter(comparison.results.values())).data)
-    ax.set(xlim=(0, None), ylim=(len(comparison.pull) - 0.5, -0.5), xlabel=f"pull (per {unit})")
+    # One limit that is all but open must not push every estimate against zero.
+    values, uppers = ([pull[part] for pull in comparison.pull.values()] for part in ("value", "upper"))
+    right = 1.05 * min(max(uppers), max(4 * max(values), min(uppers)))
+    ax.set(
+        xlim=(0, right if 0 < right < math.inf else None),
+        ylim=(len(comparison.pull) - 0.5, -0.5),
+        xlabel=f"pull (per {unit})",
+    )
     return opened(ax)

@@ -13,7 +13,7 @@ from .._devices import self_contained
 from .._files import write_atomically
 from ..comparison import Comparison
 from ..inference import summary
-from ..inference.model import kernel_kind
+from ..inference.model import COMPROMISE, NOISE, kernel_kind
 from ..inference.result import FitResult
 from . import plots
 from .axes import new_axes
@@ -49,6 +49,10 @@ def write_report(
     settings = {
         "kernel": kernel_kind(result.kernel),
         "cells": result.solver.grid.cells,
+        "likelihood": type(result.likelihood).__name__,
+        "response noise": "fitted" if result._model.fits(NOISE) else f"{result.response_noise:.3g}",
+        "compromise": "fitted" if result._model.fits(COMPROMISE) else f"{result.compromise:.3g}",
+        "pace": "free" if result.pace else "steady",
         **asdict(result.settings),
     }
     pictures |= _pictures_of_people(result)

@@ -54,6 +54,10 @@ class TensorBoardLogger:
         figure_every: int = 100,
         purge_step: int | None = None,
     ) -> None:
+        if truth is not None and not isinstance(truth, Kernel):
+            raise TypeError(
+                "truth must be a Kernel. To use a function, return it from the forward of a subclass."
+            )
         if figure_every < 1:
             raise InputError(f"figure_every must be at least 1, not {figure_every}.")
         self.log_dir = new_run_folder() if log_dir is None else Path(log_dir)

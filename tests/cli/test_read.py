@@ -172,3 +172,13 @@ def test_real_surveys(command, waves, check, real_data, cli, read):
         assert frame.query(check[0])[["share", "size"]].squeeze().tolist() == pytest.approx(
             check[1:], rel=2e-5
         )
+
+
+def test_read_splits_arms_as_fit_does(cli, tmp_path):
+    path = tmp_path / "trial.csv"
+    path.write_text("arm,table,a,b\n=x,1,1,2\n=x,1,3,2\ny,1,1,1\ny,1,3,3\ny,1,2,2\n")
+    status, out, notes = cli("read", path, "--waves", "a,b", "--population", "table", "--compare", "arm")
+    assert (status, out.splitlines()[0]) == (0, "population,time,threshold,share,size,arm")
+    assert {line.split(",", 4)[4] for line in out.splitlines()[1:]} == {"2,'=x", "3,y"}
+    assert "Found 2 arms: '=x' (populations: 1), 'y' (populations: 1)." in notes
+    assert "y: The effective size of a wave is 3." in notes

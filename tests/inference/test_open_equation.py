@@ -1,5 +1,6 @@
 """Fits with another compromise, a changing pace, and terms of one's own."""
 
+import dataclasses
 import json
 import math
 
@@ -173,3 +174,17 @@ def test_a_free_pace_and_a_fitted_noise_each_keep_their_own_values(links):
     assert result.pace == pytest.approx([1, 2, 1], abs=0.9 if links else 0.2)
     posed = result._problem.template  # where folds and rivals start
     assert (posed.clock.pace.tolist(), posed.response.tails.item()) == ([1, 1], 0)
+
+
+def test_a_pace_that_runs_to_its_limit_warns_and_does_not_narrow_the_first_step_s_rates():
+    solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 10], [0.03]), ot.Grid(0, 10, 20))
+    data = ot.simulate_survey(solver, solver.grid.uniform(), [0, 0.001, 2], range(1, 10), size=10**9)
+    data = dataclasses.replace(
+        data, times=torch.tensor([[0.0, 1, 2]]).double(), sizes=data.sizes * 0 + 1000, panel=False
+    )
+    with pytest.warns(ot.FitWarning, match="pace of step 2 reached its limit"):
+        result = ot.fit(
+            data, ot.PiecewiseConstantKernel([0, 10]), pace="free", response_noise=0, grid=solver.grid
+        )
+    assert result.kernel.values.item() < 0.004
+    assert ot.intervals(result).upper[0] > 0.03  # a steady 0.03 is well within the noise of these polls

@@ -5,16 +5,18 @@ import numpy as np
 import people
 import pytest
 import torch
-from realistic_surveys import EDGES, TRUTH, polls
+from realistic_surveys import EDGES, TRUTH, five_answers, polls
 from scipy import stats
 
 import opinion_torch as ot
 from opinion_torch.inference.likelihoods import FreshSamples
+from opinion_torch.inference.likelihoods.densities import leaning
 from opinion_torch.inference.model import Model
 from opinion_torch.inference.response import Response, View
 from opinion_torch.inference.scales import Scales
 from opinion_torch.inference.search.jobs import Jobs
 from opinion_torch.inference.search.loss import Loss
+from opinion_torch.inference.uncertainty import valleys
 from opinion_torch.inference.uncertainty.bootstrap import bootstrap_limits
 
 BINS, COARSE = ot.PiecewiseConstantKernel(EDGES, [0.2] * 4), ot.Grid(-0.5, 10.5, 33)
@@ -183,3 +185,28 @@ def test_a_fit_with_noise_resumes_to_the_same_end(survey, tmp_path, monkeypatch)
         ot.fit(data, BINS, checkpoint=path, **options) for path in (tmp_path / "fit.pt", None)
     )
     assert (resumed.losses, resumed._profiles) == (straight.losses, straight._profiles)
+
+
+def test_leaning_keeps_every_share_and_moves_only_the_end_answers():
+    grid, cuts = ot.Grid(0, 10, 50), torch.tensor([[2.0, 4, 8], [4, 6, 10]]).double()  # the last is padding
+    density = grid.uniform().expand(2, -1)
+    leant = leaning(density, cuts, grid, 3.0)
+    assert torch.allclose(grid.cdf(leant, cuts), grid.cdf(density, cuts))
+    assert leant[0, 10:40].equal(density[0, 10:40])
+    assert (leant[0, 0] / leant[0, 9]).item() == pytest.approx(np.exp(3 * 0.9))
+    assert (leant[1, -1] / leant[1, 30]).item() == pytest.approx(np.exp(3 * 0.95))
+
+
+def test_with_five_answers_the_intervals_allow_for_people_who_pile_up_at_the_ends(monkeypatch):
+    data = five_answers(np.random.default_rng(0), beyond=0.15, size=50_000)
+    result = ot.fit(data, BINS, starts=1, response_noise=0.5)
+
+    def confident_misses():
+        found = ot.intervals(result)
+        parts = zip(TRUTH, found.lower, found.upper, found.determined)
+        return sum(sure and not lower <= true <= upper for true, lower, upper, sure in parts)
+
+    assert confident_misses() == 0
+    for allowance, without in (("LEANS", ()), ("GUESSED", 0)):
+        monkeypatch.setattr(valleys, allowance, without)
+        assert confident_misses() > 0

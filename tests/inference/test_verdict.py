@@ -1,5 +1,6 @@
 import dataclasses
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import people
@@ -12,6 +13,8 @@ from opinion_torch.inference.diagnostics import verdict
 from opinion_torch.inference.diagnostics.evidence import Evidence
 from opinion_torch.inference.diagnostics.moments import Moments
 from opinion_torch.inference.diagnostics.narrowing import Narrowing, narrowing
+from opinion_torch.inference.diagnostics.verdict import _on_the_shape
+from opinion_torch.inference.diagnostics.warnings import fewer_bins
 
 GRID = ot.Grid(-0.5, 10.5, 33)
 
@@ -112,3 +115,26 @@ def test_the_words_agree_with_the_numbers_whatever_they_are(analyzed):
             ("There is evidence", "Opinions draw together as if")
         ), text
         assert ("oise alone could give a kernel" in text) == (p > 0.05), text
+
+
+def shape_of(result, **changes):
+    found = dataclasses.replace(result.intervals, **changes)
+    evidence = SimpleNamespace(intervals=found, fits=True, above_zero=True, interaction=True)
+    return " ".join(_on_the_shape(result, evidence))
+
+
+def test_the_shape_is_read_only_from_what_the_data_pins_down(analyzed):
+    step = {"values": [0.9, 0, 0, 0, 0], "lower": [0.4, 0, 0, 0, 0], "upper": [1.4] + [0.1] * 4}
+    assert "Influence ends" in shape_of(analyzed, **step, determined=[True] * 5)
+    assert "Influence ends" not in shape_of(analyzed, **step, determined=[False] + [True] * 4)
+    assert "cannot tell at which distances" in shape_of(analyzed, lower=[0] * 5)
+    bound = {"bound": {"value": 2.74, "lower": 2, "upper": 3.5}}
+    assert "ends at a distance of 2.74" in shape_of(analyzed, parameters=bound)
+
+
+def test_an_open_pull_comes_with_the_edges_that_would_close_it(analyzed):
+    assert fewer_bins(analyzed, analyzed.intervals) == []
+    pull, upper = {"value": 0.4, "lower": 0, "upper": 35}, [1, 1, 1, np.inf, np.inf]
+    (advice,) = fewer_bins(analyzed, dataclasses.replace(analyzed.intervals, pull=pull, upper=upper))
+    assert "beyond a distance of 6" in advice
+    assert "[0.0, 2.0, 4.0, 11.0]" in advice

@@ -96,3 +96,10 @@ def test_tensorboard_serves_a_loop_s_events_on_loopback(tmp_path, monkeypatch):
             assert "loss" in tags[logger.log_dir.name]
         finally:
             server.kill()
+
+
+def test_a_function_is_no_truth_and_a_kernel_no_result():
+    with pytest.raises(TypeError, match="truth must be a Kernel"):
+        ot.TensorBoardLogger(truth=lambda r: r)
+    with pytest.raises(TypeError, match="bare kernel"):
+        ot.plot_kernel(ot.PowerLawKernel())

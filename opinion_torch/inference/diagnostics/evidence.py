@@ -128,9 +128,14 @@ class Evidence:
         return self.log_loss["model"] < self.anchor_log_loss - CLEAR_NATS
 
     @property
+    def differs_from_anchor(self) -> bool:
+        return self.halves_anchor or self.outdoes_anchor or self.moves_unlike_anchor
+
+    @property
     def told_from_anchor(self) -> bool:
-        differs = self.halves_anchor or self.outdoes_anchor or self.moves_unlike_anchor
-        return self.misfit_to_anchor < SMOOTHING or (self.anchor_p_value < ANCHOR_LEVEL and differs)
+        return self.misfit_to_anchor < SMOOTHING or (
+            self.anchor_p_value < ANCHOR_LEVEL and self.differs_from_anchor
+        )
 
     @property
     def interaction(self) -> bool:

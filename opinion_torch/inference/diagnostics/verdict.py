@@ -1,5 +1,6 @@
 """The evidence in plain words: does the model fit, do people interact, and which term would help?"""
 
+import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
 
@@ -12,6 +13,7 @@ from ..uncertainty.intervals import intervals
 from ..uncertainty.valleys import refitted_at
 from .evidence import ANCHOR_ALONE, BAD_SCATTER, LEVEL, SMOOTHING, TERMS_ALONE, Evidence, gather
 from .validation import validate
+from .warnings import fewer_bins
 
 KNOWN_NOISE = (
     0.5  # of the range thought possible; a wider interval for the noise's variance estimates nothing
@@ -47,6 +49,7 @@ def reach_verdict(
     parts = (
         _on_the_kernel(evidence, held),
         _on_the_shape(result, evidence),
+        fewer_bins(result, found),
         _on_the_anchor(evidence),
         _on_the_model(evidence),
         _on_noise(result, found),
@@ -108,9 +111,12 @@ def _on_the_kernel(evidence: Evidence, held: Validation) -> Iterator[str]:
     if ratio is None:
         yield "No prediction could be tested: there are too few waves, or no change between them."
     elif to_average is not None:
+        average = (
+            "" if math.isclose(ratio, to_average) else f' and {to_average:.2f} times that of "past average"'
+        )
         yield (
-            f"On held-out shares ({held.shares:,}, from {held.scheme}) the error is {ratio:.2f} "
-            f'times that of "no change" and {to_average:.2f} times that of "past average". Below 1 is better.'
+            f"On held-out shares, which the fit did not see ({held.shares:,}, from {held.scheme}), the error is "
+            f'{ratio:.2f} times that of "no change"{average}. Below 1 is better.'
         )
     if losses := evidence.log_loss:
         own, alone, averaging = (losses[name] for name in ("model", "no_interaction", "averaging"))
@@ -121,7 +127,7 @@ def _on_the_kernel(evidence: Evidence, held: Validation) -> Iterator[str]:
         )
     elif TERMS_ALONE in evidence.alternatives:
         better = "better" if evidence.helps else "no better"
-        yield f'The terms alone give {evidence.baseline:.2f} of "no change", and with the kernel it is {better}.'
+        yield f'The terms alone have {evidence.baseline:.2f} times the error of "no change"; the kernel does {better}.'
     if not evidence.above_zero:
         still = "Still, noise" if ratio is not None and evidence.helps else "Noise"
         yield f"{still} alone could give a kernel this large ({_p(evidence.intervals.p_value)})."
@@ -141,16 +147,22 @@ def _on_the_shape(result: Fitted, evidence: Evidence) -> Iterator[str]:
         return
     places = [axis.describe_distance(edge) if axis else f"{edge:.3g}" for edge in found.edges]
     felt = [k for k, lower in enumerate(found.lower) if lower > 0]
+    if (bound := found.parameters.get("bound")) and 0 < bound["lower"] <= bound["upper"] < found.edges[-1]:
+        yield f"If θ is a step, as this kernel assumes, influence ends at a distance of {bound['value']:.3g}."
+        return
+    peaks = [
+        min(FAINT * value, lower) * sure
+        for value, lower, sure in zip(found.values, found.lower, found.determined)
+    ]
     for k in range(1, len(found.values)):
-        limit = max(
-            (min(FAINT * value, lower) for value, lower in zip(found.values[:k], found.lower)), default=0
-        )
+        limit = max(peaks[:k])
         if found.upper[k] < limit and not any(found.lower[k:]):
             yield f"Influence ends, or nearly, at a distance of {places[k]}: there θ is under a third of its peak."
             return
-    reach = (
-        f"It reaches beyond a distance of {places[felt[-1]]}, and shows" if felt and felt[-1] else "It shows"
-    )
+    if not felt:
+        yield "The data cannot tell at which distances people draw together. Go by the pull, and not by the bins."
+        return
+    reach = f"It reaches beyond a distance of {places[felt[-1]]}, and shows" if felt[-1] else "It shows"
     if found.p_flat is not None and found.p_flat > LEVEL:
         yield f"θ is flat as far as the data can tell: its ups and downs are within noise. {reach} no clear end."
     else:
@@ -159,20 +171,29 @@ def _on_the_shape(result: Fitted, evidence: Evidence) -> Iterator[str]:
 
 def _on_the_anchor(evidence: Evidence) -> Iterator[str]:
     if ANCHOR_ALONE in evidence.alternatives:
-        yield f'In the kernel\'s place, an anchor ({ANCHOR}) gives {evidence.anchor:.2f} of "no change".'
+        yield (
+            f"A rival explanation is an anchor: {ANCHOR}, as from news. In the kernel's place it has "
+            f'{evidence.anchor:.2f} times the error of "no change".'
+        )
     if not (evidence.draws_together and evidence.beyond_anchor):
         return
     if evidence.anchor_log_loss is not None:
         worse = "clearly worse" if evidence.moves_unlike_anchor else "not clearly worse"
-        yield f"It predicts people's answers {worse}, with a log loss of {evidence.anchor_log_loss:.3f}."
-    if not evidence.told_from_anchor and (evidence.halves_anchor or evidence.outdoes_anchor):
-        yield f"Beside an anchor, noise alone could give what the kernel adds ({_p(evidence.anchor_p_value)})."
+        yield f"An anchor predicts people's answers {worse}, with a log loss of {evidence.anchor_log_loss:.3f}."
+    if not evidence.told_from_anchor and evidence.differs_from_anchor:
+        yield f"But beside an anchor, noise alone could give what the kernel adds ({_p(evidence.anchor_p_value)})."
     elif not evidence.told_from_anchor:
-        yield "An anchor explains that fall too. It moves each population's mean toward it; interaction moves none."
+        yield (
+            "An anchor could narrow opinion this much too, so it is not ruled out. It would move each "
+            "population's mean toward it, and interaction moves none, so populations with different means help."
+        )
         if evidence.beats_anchor and not evidence.log_loss:
-            yield "The kernel predicts better than the anchor, but by no more than smoothing noise could gain."
+            yield "The kernel predicts better than the anchor, but smoothing the first wave's noise could gain as much."
     elif evidence.misfit_to_anchor < SMOOTHING:
-        yield f"Over the whole series, the kernel's χ² is {evidence.misfit_to_anchor:.2f} times the anchor's."
+        yield (
+            f"Over the whole series, the kernel's misfit (χ²) is {evidence.misfit_to_anchor:.2f} times the anchor's. "
+            f"Under {SMOOTHING} counts as clearly better."
+        )
     elif evidence.outdoes_anchor and not evidence.beats_anchor:
         yield f"But the variance falls by {evidence.beyond_anchor.fall:.0%} more than an anchor explains."
 
@@ -185,9 +206,11 @@ def _on_the_model(evidence: Evidence) -> Iterator[str]:
         yield f"The mean drifts by about {drift:.2f} standard deviations of opinion; a kernel cannot move it."
     if scatter is not None and scatter > BAD_SCATTER:
         yield f"The polls scatter {scatter:.1f} times as much as sampling explains; the intervals allow for that."
+    elif scatter is not None and evidence.fits and not drift:
+        yield f"The model fits: the polls scatter around it {scatter:.1f} times as much as sampling explains."
     if term is not None:
-        error = evidence.alternatives[term]
-        yield f'Adding {term} ({option("terms", term)}) would bring the error to about {error:.2f} of "no change".'
+        errors = f"from {evidence.ratio:.3f} to about {evidence.alternatives[term]:.3f}"
+        yield f'Adding {term} ({option("terms", term)}) would bring the error {errors} of "no change".'
     elif growth and "diffusion" in evidence.alternatives:
         yield f"Diffusion ({option('terms', 'diffusion')}) can describe spreading, but does not predict clearly better."
     if evidence.interaction:
@@ -212,8 +235,9 @@ def _on_noise(result: Fitted, found: Intervals) -> Iterator[str]:
             else "is poorly known"
         )
         yield (
-            f"The error in an answer {how}. The intervals allow for an SD from {low:.2g} to {high:.2g}; at {high:.2g}, "
-            f"θ would be {there} in place of {here}. If you know the SD, give {option.response_noise}."
+            f"The response noise (the error in an answer) {how}. The intervals allow for an SD from {low:.2g} to "
+            f"{high:.2g}; at {high:.2g}, θ would be {there} in place of {here}. "
+            f"If you know the SD, give {option.response_noise}."
         )
     elif not response.variance.requires_grad:
         yield f"Each answer is taken to have an error with the SD {response.sd:.3g}, as given."

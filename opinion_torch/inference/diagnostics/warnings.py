@@ -8,9 +8,9 @@ import torch
 from ..._messages import ON_COMMAND_LINE, option
 from ...data.crowding import crowding_warning
 from ...data.observations import Observations
-from ...kernels.piecewise import bin_weights
+from ...kernels.piecewise import PiecewiseConstantKernel, bin_weights
 from ..likelihoods.densities import spanned
-from ..model import finer, report_edges, trainable
+from ..model import PACE, finer, report_edges, trainable
 from ..records import Fitted, Intervals
 from ..scales import Scales
 from ..search.descent import EXACT
@@ -21,6 +21,7 @@ from ..uncertainty.linearised import refitted
 SLOWEST = 0.1  # meetings over the whole series: the least height that a kernel is measured against
 DIFFERENT = 0.25  # of its height, by which another start's kernel has to differ
 COARSE = 0.05  # of its height, by which a finer grid has to move it
+OPEN = 3  # times its estimate, beyond which the pull's upper limit says little
 WORSE = 1.1  # times the loss of "no change"; θ = 0 comes closer to it than that
 
 
@@ -59,6 +60,26 @@ def grid_warnings(result: Fitted, limits: Intervals) -> list[str]:
     return [text] if moved.any() else []
 
 
+def fewer_bins(result: Fitted, limits: Intervals) -> list[str]:
+    """Advice where far bins with no upper limit leave the pull open."""
+    known = np.flatnonzero(np.isfinite(limits.upper))
+    usual = max(result.pull, 1 / Scales.of(result.data).horizon)
+    if not (
+        isinstance(result.kernel, PiecewiseConstantKernel)
+        and limits.pull
+        and limits.pull["upper"] > OPEN * usual
+    ):
+        return []
+    if not len(known) or known[-1] == len(limits.upper) - 1:
+        return []
+    edges = [float(f"{edge:.4g}") for edge in (*limits.edges[: known[-1] + 1], limits.edges[-1])]
+    cure = option("edges", [f"{edge:g}" for edge in edges]) if ON_COMMAND_LINE.get() else f"the edges {edges}"
+    return [
+        f"The data says little of θ beyond a distance of {limits.edges[known[-1] + 1]:.4g}, which leaves the pull's "
+        f"upper limit open. Fit fewer bins, with {cure}."
+    ]
+
+
 def _crowded(found: Found, data: Observations) -> str:
     return crowding_warning(data)
 
@@ -81,8 +102,9 @@ def _worse_than_no_change(found: Found, data: Observations) -> str:
     ):
         return ""
     return (
-        'The fitted model is further from the data than "no change" is. The search may be stuck where the loss '
-        f"is flat: start from slower rates, or ask for more starts with {option.starts}."
+        'The fitted model is further from the data than "no change" is. Either it cannot make the change that the data '
+        f"shows, such as a moving mean, which needs {option('terms', 'drift')}; or the search is stuck, and needs more "
+        f"{option.starts} or a kernel that starts from slower rates."
     )
 
 
@@ -129,10 +151,20 @@ def _without_gradient(found: Found, data: Observations) -> str:
 
 def _at_ceiling(found: Found, data: Observations) -> str:
     for group in parameter_groups(found.model, Scales.of(data)):
-        if group["kind"] == "rate" and (group["params"][0].abs() >= group["upper"] * (1 - 1e-9)).any():
+        reached = (group["params"][0].abs() >= group["upper"] * (1 - 1e-9)).flatten().nonzero()
+        if group["path"] == PACE and len(reached):
             return (
-                f"{type(group['owner']).__name__}.{group['name']} reached {group['upper']:.3g}, the fastest that "
-                "waves this far apart can show. The true value may be higher, or not determined."
+                f"The pace of step {int(reached[0]) + 2} reached its limit, {group['upper']:g} times the first's. "
+                f"The rates shown are the first step's. For one rate over all steps, give {option('pace', 'steady')}."
+            )
+        if group["kind"] == "rate" and len(reached):
+            owner, place = group["owner"], int(reached[0])
+            name = f"{type(owner).__name__}.{group['name']}"
+            if isinstance(owner, PiecewiseConstantKernel):
+                name = "θ at distances {:.4g} to {:.4g}".format(*owner.edges[place : place + 2].tolist())
+            return (
+                f"{name} reached {group['upper']:.3g}, the fastest that waves this far apart can show. "
+                "The true value may be higher, or not determined."
             )
     return ""
 

@@ -23,7 +23,7 @@ from .objective import Objective, Weights
 from .runs import Runs, resets_to_average, training_runs
 
 MANY_GROUPS = 8  # of independent residuals: enough for their disagreement to measure the noise
-MANY_WAVES = 150
+FEW_ANSWERS, MANY_WAVES = 7, 150
 FEWEST_TO_RESAMPLE = 4  # populations
 FEWEST_ANSWERS = 5  # to estimate response noise; fewer give a wave's mean and spread, and little else
 FEWEST_TO_SHOW_NOISE = 10  # respondents an answer; with fewer, the form of a wave is mostly chance
@@ -137,6 +137,11 @@ class Likelihood:
         if data.sizes is None or answers.median() < FEWEST_ANSWERS or resets_to_average(model.solver):
             return False
         return bool((data.sizes / answers).nanmedian() >= FEWEST_TO_SHOW_NOISE)
+
+    def guesses_ends(self, data: Observations) -> bool:
+        """Whether the end answers are so wide that it matters where within them people are taken to start."""
+        answers = data.thresholds.isfinite().sum(1).median() + 1
+        return self.least_squares and data.initial is None and bool(answers <= FEW_ANSWERS)
 
     def objective(self, model: Model, data: Observations) -> Objective:
         """What the search minimises first."""

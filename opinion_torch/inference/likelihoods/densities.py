@@ -21,6 +21,21 @@ def interpolate(shares: Tensor, thresholds: Tensor, grid: Grid) -> Tensor:
     return torch.from_numpy(density)
 
 
+def leaning(density: Tensor, thresholds: Tensor, grid: Grid, lean: float) -> Tensor:
+    """The same shares, with the density in each end answer tilted by e^lean from its inner to its outer edge."""
+    first, last = thresholds[:, :1], thresholds.where(thresholds < grid.high, grid.low).amax(1, keepdim=True)
+    for inner, outer in ((first, grid.low), (last, grid.high)):
+        along = ((grid.centers - inner) / (outer - inner)).nan_to_num(0.0, 0.0, 0.0)
+        own = density * (along > 0)
+        tilted = own * (lean * along.clamp(min=0)).exp()
+        density = (
+            density
+            - own
+            + tilted * (own.sum(-1, keepdim=True) / tilted.sum(-1, keepdim=True).clamp(min=1e-300))
+        )
+    return density
+
+
 def match(shares: Tensor, thresholds: Tensor, grid: Grid, shape: Tensor) -> Tensor:
     """As `interpolate`, but between thresholds each row keeps the form of its density in `shape`."""
     # An answer that the model left empty may still be given.

@@ -18,7 +18,7 @@ from ...dynamics.terms import Resets
 from ...grid import Grid, regrid
 from ..model import Model, trainable
 from ..response import NoiseMoves, View
-from .densities import completed, interpolate, match
+from .densities import completed, interpolate, leaning, match
 from .multinomial import covariance, wave_sizes
 
 NUDGE = 1e-6  # of a share, for a central difference
@@ -206,9 +206,10 @@ class Runs:
         grid = self.model.solver.grid
         if self.shape is not None:
             return match(shares, self.thresholds, grid, self.shape)
-        return (
-            interpolate(shares, self.thresholds, grid) if self.initial is None else regrid(self.initial, grid)
-        )
+        if self.initial is not None:
+            return regrid(self.initial, grid)
+        density, lean = interpolate(shares, self.thresholds, grid), getattr(self.model.response, "lean", 0.0)
+        return leaning(density, self.thresholds, grid, lean) if lean else density
 
 
 def resets_to_average(solver: ForwardSolver) -> bool:

@@ -21,7 +21,14 @@ from ..search.jobs import Jobs
 from ..search.parameters import per_entry
 from .bootstrap import bootstrap_limits, resampling_unit
 from .linearised import USUAL_LEVEL, LinearisedFit
-from .valleys import compromise_limits, is_approximate, noise_limits, other_fits, trades_against_noise
+from .valleys import (
+    compromise_limits,
+    is_approximate,
+    noise_limits,
+    other_fits,
+    trades_against_noise,
+    within_answers,
+)
 
 FARTHEST = (
     20  # heights of the kernel; beyond, the linearisation says nothing, since a fast rate's effect levels off
@@ -105,7 +112,7 @@ def find_intervals(
     determined = ~unbounded & (margin <= height)
     determined &= not crowding_warning(result.data)
     if result._response is not None:
-        determined &= ~trades_against_noise(local, margin, height)
+        determined &= ~(trades_against_noise(local, margin, height) | within_answers(local))
 
     method, doubts = "profile", []
     if bootstrap or resample:
@@ -143,7 +150,7 @@ def find_intervals(
         response_noise=noise_limits(result, variance),
         compromise=compromise,
         pull=pull,
-        p_flat=local.p_flat(seen),
+        p_flat=max(fit.p_flat(seen) for fit in (local, *others)),
     )
     return found, doubts
 

@@ -1,15 +1,16 @@
-"""What not knowing the response noise or the compromise does to the intervals.
+"""What not knowing the response noise, the compromise or the form of the start does to the intervals.
 
 θ follows each of them along a curve that one tangent misses, so the fit is linearised again at the far ends.
 """
 
 import math
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 
 from ...grid import regrid
-from ..model import COMPROMISE, NOISE, finer
+from ..model import COMPROMISE, NOISE, PACE, finer
 from ..records import Fitted
 from .linearised import USUAL_LEVEL, LinearisedFit, refitted
 
@@ -18,11 +19,14 @@ PLAUSIBLE = 6.0  # χ² over the least; more than 3.84, because a hollow may lie
 # A bin trades against the noise if that widens its interval this many times, to over this part of the kernel's
 # height and this many meetings in the whole series.
 WIDENED, WIDE, FEW_MEETINGS = 1.5, 0.2, 0.75
+GUESSED = 2  # answers
+FAST_PACE = 2.0
+LEANS = (-3.0, 3.0)  # each moves the mean of an end answer by about a fifth of its width
 BLURRED = 3  # SDs of the noise
 
 
 def other_fits(result: Fitted, local: LinearisedFit) -> list[LinearisedFit]:
-    """At each far end of the two ranges, and on a finer grid."""
+    """At each far end of the two ranges, and under other guesses of the pace, the grid and the start."""
     model, response, others = result._model, result._response, []
     if response is not None:
         own, ends = response.variance.item(), [response.most.item()]
@@ -38,11 +42,24 @@ def other_fits(result: Fitted, local: LinearisedFit) -> list[LinearisedFit]:
         others += [
             refitted_at(result, COMPROMISE, end) for end in ends if abs(end - result.compromise) > NEAR / 2
         ]
+    # A fast later pace scales the first step's rates down, and their intervals with them.
+    paces = local.columns_of(PACE)
     if (
-        is_approximate(result) and result.likelihood.has_valleys
-    ):  # the cells blur opinion a little, which the fit takes for one of the two
+        paces
+        and (
+            (local.point[paces] > FAST_PACE) & (local.limits(paces, local.bin_columns, USUAL_LEVEL)[0] <= 1)
+        ).any()
+    ):
+        others.append(refitted_at(result, PACE, 1.0))
+    # The cells blur opinion a little, which the fit takes for noise or a compromise.
+    if is_approximate(result) and result.likelihood.has_valleys:
         solver = model.copy(grid=finer(result.solver.grid), max_work=16 * result.solver.max_work).solver
         others.append(replace(result, solver=solver, initial=regrid(result.initial, solver.grid)))
+    if response is not None and result.likelihood.guesses_ends(result.data):
+        for lean in LEANS:
+            leant = deepcopy(response)
+            leant.lean = lean
+            others.append(replace(result, _response=leant))
     return [LinearisedFit(other, most_accounts=1) for other in others]
 
 
@@ -85,6 +102,14 @@ def trades_against_noise(local: LinearisedFit, margin: np.ndarray, height: float
         NOISE in local.result._profiles and np.array(local.edges[1:]) < BLURRED * local.result.response_noise
     )
     return wide | blurred
+
+
+def within_answers(local: LinearisedFit) -> np.ndarray:
+    """For each bin, whether it is so short that it is read mostly from the guessed form within wide answers."""
+    data = local.result.data
+    width = local.scales.span / (float(data.thresholds.isfinite().sum(1).median()) + 1)
+    short = np.array(local.edges[1:]) < (GUESSED + 1e-9) * width
+    return short & local.result.likelihood.guesses_ends(data)
 
 
 def noise_limits(result: Fitted, variance: dict[str, float] | None) -> dict[str, float]:

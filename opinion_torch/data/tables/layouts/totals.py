@@ -79,6 +79,8 @@ def tally_polls(table: Table, given: Polls) -> LongForm:
             )
         if not people.equals(rows["amount"]) and sums not in ("1", "100"):
             notes.append(f"The answers of a poll add up to {sums}; each poll was rescaled to a whole.")
+            if sized:
+                notes[-1] += " Its size is kept as given, with any people who gave none of these answers."
     else:
         people = rows["amount"]
         if not given.counts and (given.shares is None or _like_percentages(polls["total"], polls["total"])):
