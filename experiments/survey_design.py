@@ -51,7 +51,7 @@ print(
     + "|"
 )
 for name, choose in designs.items():
-    draws = [choose(np.random.default_rng([seed, 1])) for seed in range(2 if options.quick else 100)]
+    draws = [choose(np.random.default_rng([seed, 1])) for seed in range(1 if options.quick else 100)]
     errors, warned = np.transpose([refit(thresholds, seed) for seed, thresholds in enumerate(draws)])
     promise, rms = np.median([predicted(thresholds) for thresholds in draws]), np.sqrt(np.mean(errors**2))
     print(

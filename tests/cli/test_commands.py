@@ -86,7 +86,18 @@ def test_a_column_for_each_wave_is_a_panel_unless_told_otherwise(cli, tmp_path, 
     pairs = [(1, 2), (2, 2), (3, 3), (4, 4), (5, 4), (1, 1), (5, 5)] * 30
     pd.DataFrame(pairs, columns=["a", "b"]).to_csv(tmp_path / "t.csv", index=False)
     status, out, _ = cli(
-        "fit", tmp_path / "t.csv", "--waves", "a,b", "--out", tmp_path, "--cells", 15, "--no-links", *option
+        "fit",
+        tmp_path / "t.csv",
+        "--waves",
+        "a,b",
+        "--out",
+        tmp_path,
+        "--cells",
+        15,
+        "--no-links",
+        "--response-noise",
+        0,
+        *option,
     )
     assert (status, ot.load_result(tmp_path).data.panel, "are taken to answer every" in out) == (
         0,

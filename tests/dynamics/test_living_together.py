@@ -52,6 +52,7 @@ def test_the_tape_goes_with_the_graph_and_not_with_the_loss(monkeypatch):
 def test_ctrl_c_ends_a_long_sweep(monkeypatch):
     compiled, ended = runner._compiled, []
     pool = ThreadPoolExecutor(1)
+    pool.submit(int).result()  # Ctrl-C while it starts its thread would leave that unknown to `shutdown`
 
     def interrupted(sweep):
         def call(*arguments):
@@ -111,7 +112,8 @@ def test_private_names_of_torch_may_be_missing(monkeypatch):
     for name in ("_are_functorch_transforms_active", "_has_storage"):
         monkeypatch.delattr(torch._C, name)
     monkeypatch.delattr(torch._C._functorch, "is_functorch_wrapped_tensor")
-    assert torch.allclose(solver()(F0, [0.3]), wanted, rtol=1e-12)
+    with torch.no_grad():  # torch's own autograd functions use the first of them
+        assert torch.allclose(solver()(F0, [0.3]), wanted, rtol=1e-12)
 
 
 def test_openmp_may_be_missing(monkeypatch):

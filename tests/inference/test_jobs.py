@@ -59,11 +59,7 @@ def test_a_dask_cluster_gives_the_serial_result_though_it_loses_a_worker(serial,
         assert (tmp_path / "killed").exists()
 
         cli("simulate", "--populations", 1, "--waves", 2, "--out", tmp_path / "t.csv")
-        assert (
-            cli("fit", tmp_path / "t.csv", "--out", tmp_path / "a", "--scheduler", cluster.scheduler_address)[
-                0
-            ]
-            == 0
-        )
-    assert cli("fit", tmp_path / "t.csv", "--out", tmp_path / "b")[0] == 0
+        command = ["fit", tmp_path / "t.csv", "--cells", 22, "--edges", "0,11"]
+        assert cli(*command, "--out", tmp_path / "a", "--scheduler", cluster.scheduler_address)[0] == 0
+    assert cli(*command, "--out", tmp_path / "b")[0] == 0
     assert ot.load_result(tmp_path / "a").losses == pytest.approx(ot.load_result(tmp_path / "b").losses)
