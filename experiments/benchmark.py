@@ -218,8 +218,6 @@ def following(counts):
 
 
 def follow(count):
-    import resource
-
     import people
     from realistic_surveys import by_rows
 
@@ -230,9 +228,14 @@ def follow(count):
         ot.PeopleLoss(data),
         ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 100], [0.5]), ot.Grid(0, 100, 20)),
     )
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_megabytes()
     span = timed(lambda: loss(solver).backward(), 0)[1]
-    print(f"{span:.2f} s | {(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) // 1024} MB")
+    print(f"{span:.2f} s | {peak_megabytes() - before} MB")
+
+
+def peak_megabytes():
+    """Of this process alone. `getrusage` would start from the peak of the one that began it."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) // 1024
 
 
 def in_new_process(code, **variables):
@@ -243,12 +246,10 @@ def in_new_process(code, **variables):
 
 
 def memory_and_compile_time():
-    peak = "int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    peak = "b.peak_megabytes()"
     large = "b.gradient(b.observations(cells=2000, steps=1000))()"
     print("\nA gradient at 2,000 cells and 1,000 steps peaks at", end=" ")
-    print(
-        in_new_process(f"before = {peak}; {large}; print(({peak} - before) // 1024)"), "MB above the import."
-    )
+    print(in_new_process(f"before = {peak}; {large}; print({peak} - before)"), "MB above the import.")
     with tempfile.TemporaryDirectory() as cache:
         for when in ("compiling", "from the cache"):
             first = "t = time.time(); b.gradient(b.observations())(); print(round(time.time() - t, 1))"
