@@ -164,7 +164,7 @@ class NoiseMoves(NamedTuple):
 
     Attributes:
         start, base: (rows, cells), the densities of opinion. `base` is None without resets to an average.
-        in_start, in_base: (parameters, rows, cells). `in_base` is None if the base does not move.
+        in_start, in_base: (parameters, rows, cells). `in_base` is None without a base or a fitted parameter.
         readout: from densities to their shares, followed by the derivatives of those in each parameter.
     """
 

@@ -215,7 +215,7 @@ def backward(
             if done < whole[p, -1]:
                 _step_back(back, back_work, step, tape[done % slots], g, out[p])
             while t >= 0 and whole[p, t] == done:
-                store(seed, PAD + cells, fill(0.0))
+                store(seed, PAD + cells, fill(0.0))  # the last side step left values beyond the last cell
                 _copy(seed[PAD:], seeds[p, order[p, t]], cells)
                 if rest[p, t] > 0:
                     _combine(side[0], tape[done % slots, 0], 0.0, end)
