@@ -60,10 +60,11 @@ def on_host(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
     return wrapper
 
 
-def self_contained(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`on_host`, on one thread and outside inference mode: for a long call that takes derivatives for its own use.
+def with_plain_torch_state(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A decorator that runs a call with the CPU as the default device, on one thread and outside inference mode.
 
-    It adds one frame, which the `stacklevel` of a warning has to count.
+    It is for long calls that take derivatives for their own use. It adds one frame, which the `stacklevel`
+    of a warning has to count.
     """
 
     @wraps(function)

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from ._devices import self_contained
+from ._devices import with_plain_torch_state
 from ._files import write_atomically
 from ._messages import InputError, option
 from .data.observations import Observations
@@ -109,7 +109,7 @@ class Comparison:
         return "\n".join([*before, *(table.to_html(index=False) for table in self._tables()), *after])
 
 
-@self_contained
+@with_plain_torch_state
 def compare(arms: Mapping[str, FitResult | Observations], **options: Any) -> Comparison:
     """Compare the pull between independent arms, such as an experiment and its control.
 

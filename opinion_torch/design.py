@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ._derivatives import check_constant
-from ._devices import on_host, self_contained
+from ._devices import on_host, with_plain_torch_state
 from ._messages import InputError
 from ._tensors import ArrayLike, as_tensor
 from .dynamics.linearize import linearize
@@ -57,7 +57,7 @@ def plausible_kernels(
     ]
 
 
-@self_contained
+@with_plain_torch_state
 def design_survey(
     kernels: Sequence[PiecewiseConstantKernel],
     f0: ArrayLike,

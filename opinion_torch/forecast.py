@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from ._devices import self_contained
+from ._devices import with_plain_torch_state
 from ._messages import InputError
 from ._tensors import ArrayLike
 from .data.observations import Observations
@@ -25,7 +25,7 @@ from .inference.scales import Scales
 from .inference.uncertainty.linearised import LinearisedFit
 
 
-@self_contained
+@with_plain_torch_state
 @torch.no_grad()
 def forecast(result: Fitted, times: ArrayLike, level: float, size: float | None) -> pd.DataFrame:
     """See `FitResult.forecast`."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .._devices import self_contained
+from .._devices import with_plain_torch_state
 from ..data.observations import Observations
 from ..dynamics.terms import Term
 from ..grid import Grid
@@ -28,7 +28,7 @@ from .uncertainty.bootstrap import resampling_unit
 from .uncertainty.intervals import USUAL_LEVEL, find_intervals
 
 
-@self_contained
+@with_plain_torch_state
 def analyze(
     data: Observations,
     kernel: Kernel | str = "bins",

@@ -13,15 +13,15 @@ from typing import Any
 import torch
 
 from .. import __version__
-from .._devices import self_contained
+from .._devices import with_plain_torch_state
 from ..data.observations import Observations
 from ..dynamics.terms import Term
 from ..grid import Grid
 from ..kernels.base import Kernel
+from .building import build_problem
 from .diagnostics.folds import with_best_strength
 from .diagnostics.warnings import fit_warnings
 from .likelihoods.runs import Runs, from_start, initial_densities, training_runs
-from .posing import pose
 from .records import FitWarning
 from .result import FitResult, Interrupted
 from .scales import Scales
@@ -34,7 +34,7 @@ from .search.scans import scanned
 from .search.starts import Search
 
 
-@self_contained
+@with_plain_torch_state
 def fit(
     data: Observations,
     kernel: Kernel | str = "bins",
@@ -145,7 +145,7 @@ def _resumed(
     options: dict[str, Any], path: str | os.PathLike | None
 ) -> tuple[Problem, Method | None, Checkpoint]:
     """What to solve, and the work done. A fit that was begun under earlier defaults goes on under them."""
-    problem, method = pose(**options)
+    problem, method = build_problem(**options)
     if not path:
         return problem, method, Checkpoint()
 
@@ -153,7 +153,7 @@ def _resumed(
         return identity(problem, None if problem.settings.optimizer in METHODS else method)
 
     if Path(path).exists() and not Checkpoint.belongs_to(path, *inputs(problem)):
-        earlier = (pose(**each)[0] for each in _earlier_defaults(options))
+        earlier = (build_problem(**each)[0] for each in _earlier_defaults(options))
         problem = next((each for each in earlier if Checkpoint.belongs_to(path, *inputs(each))), problem)
     return problem, method, Checkpoint(path, *inputs(problem))
 

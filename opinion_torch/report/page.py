@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jinja2
 
-from .._devices import self_contained
+from .._devices import with_plain_torch_state
 from .._files import write_atomically
 from ..comparison import Comparison
 from ..inference import summary
@@ -21,7 +21,7 @@ from .kernel_plots import draw_pulls, plot_kernel
 from .people_plots import draw_moves, moves_table
 
 
-@self_contained
+@with_plain_torch_state
 def write_report(
     result: FitResult | Comparison, path: str | os.PathLike, *, title: str = "", overwrite: bool = False
 ) -> Path:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._devices import self_contained
+from .._devices import with_plain_torch_state
 from .._messages import InputError
 from ..data.calendar import Calendar
 from ..data.observations import Observations
@@ -33,7 +33,7 @@ from ..kernels.piecewise import PiecewiseConstantKernel
 from .writing import FILE_NAME, FORMAT_VERSION, NO_LIMITS, NUMBERS, TENSORS
 
 
-@self_contained
+@with_plain_torch_state
 def load(path: Path, kernel: Kernel | None, terms: Sequence[Term]) -> Fitted:
     """See `load_result`."""
     if kernel is not None and not isinstance(kernel, Kernel):

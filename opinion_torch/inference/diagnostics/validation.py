@@ -3,7 +3,7 @@
 from concurrent.futures import Executor
 from functools import partial
 
-from ..._devices import self_contained
+from ..._devices import with_plain_torch_state
 from ..._messages import InputError
 from ..records import Fitted, Validation
 from ..search.jobs import Jobs
@@ -12,7 +12,7 @@ from ..search.progress import VALIDATION, counted
 from .folds import Errors, Fold, fold_after, held_out_errors, split
 
 
-@self_contained
+@with_plain_torch_state
 def validate(result: Fitted, *, after: float | None = None, executor: Executor | None = None) -> Validation:
     """Refit without part of the data, and compare the error on it with "no change" and "past average".
 

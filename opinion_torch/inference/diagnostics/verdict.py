@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
 
-from ..._devices import self_contained
+from ..._devices import with_plain_torch_state
 from ..._messages import option
 from ..model import NOISE
 from ..records import Fitted, Intervals, ModelCheck, Validation
@@ -23,7 +23,7 @@ NOTABLE_HEAP = 0.03
 ANCHOR = "a pull toward one outside position"
 
 
-@self_contained
+@with_plain_torch_state
 def check_model(result: Fitted, *, suggest: bool = True, executor: Executor | None = None) -> ModelCheck:
     """Judge the fit in plain words. It uses `result.intervals` and `result.validation`, or computes them.
 

@@ -11,7 +11,7 @@ import cloudpickle
 from torch import nn
 from torch.nn.utils import parametrize
 
-from ..._devices import self_contained
+from ..._devices import with_plain_torch_state
 from ..._threads import one_thread
 from .checkpoint import Checkpoint
 
@@ -61,7 +61,7 @@ def _pickled(value: object) -> bytes:
     return buffer.getvalue()
 
 
-@self_contained
+@with_plain_torch_state
 def _run(call: bytes) -> bytes:
     """Jobs travel as bytes: they then share no tensors, and can hold kernels defined in a notebook."""
     with one_thread(solver_too=multiprocessing.parent_process() is not None):  # the workers fill the cores

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch.nn.utils.parametrize import ParametrizationList
 
-from ..._devices import self_contained
+from ..._devices import with_plain_torch_state
 from ..._messages import InputError
 from ...data.crowding import crowding_warning
 from ...dynamics.terms import LinearTerm
@@ -35,7 +35,7 @@ FARTHEST = (
 )
 
 
-@self_contained
+@with_plain_torch_state
 def intervals(
     result: Fitted,
     *,

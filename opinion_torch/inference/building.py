@@ -29,7 +29,7 @@ LONG_SERIES_STEPS = 32  # of the solver, where the waves are interpolated; faste
 FIRST_COMPROMISE = 0.3  # as in most experiments, and away from ½, where shares have no derivative in it
 
 
-def pose(
+def build_problem(
     data: Observations,
     kernel: Kernel | str,
     *,
