@@ -103,10 +103,10 @@ def design_survey(
     moves = None if first_wave_size is None else _first_wave_errors(f0, thresholds, grid, first_wave_size)
     solvers = [ForwardSolver(deepcopy(kernel), grid).double().cpu().requires_grad_() for kernel in kernels]
     response, bins = Response.given(response_noise, grid.high - grid.low), len(kernels[0].values)
-    shares, slopes = _linearized(solvers, f0, times, thresholds, moves, response)
-    before = torch.zeros(len(kernels), len(f0), slopes.shape[-1], slopes.shape[-1], dtype=torch.float64)
+    shares, jacobian = _linearized(solvers, f0, times, thresholds, moves, response)
+    before = torch.zeros(len(kernels), len(f0), jacobian.shape[-1], jacobian.shape[-1], dtype=torch.float64)
     if response is None:  # the errors in f0 are scaled to be of unit variance
-        before[..., bins + 1 :, bins + 1 :] = torch.eye(slopes.shape[-1] - bins - 1)
+        before[..., bins + 1 :, bins + 1 :] = torch.eye(jacobian.shape[-1] - bins - 1)
     elif first_wave_size is not None:
         before = _information(
             *_linearized(solvers, f0, 0 * times[:1], thresholds, moves, response), first_wave_size
@@ -116,7 +116,7 @@ def design_survey(
     def error(choice: Choice, prior: float = 1e-4) -> float:
         """A faint prior keeps a blind design finite, so that the search can find its way out of one."""
         rows: tuple = (slice(None), *np.ix_(*choice))
-        full = _information(shares[rows], slopes[rows], size) + before[:, choice[0]]
+        full = _information(shares[rows], jacobian[rows], size) + before[:, choice[0]]
         # Each population has its own errors in f0, and all share the response noise.
         information = _without(_without(full, bins + 1).sum(1), bins) * norms[:, None, None] ** 2
         return float((1 / (torch.linalg.eigvalsh(information).clamp(min=0) + prior)).sum(-1).sqrt().mean())
@@ -157,17 +157,17 @@ def _linearized(
         linearize(solver, f0, times, View(grid, cuts, response).shares, f0_directions=moves)
         for solver in solvers
     ]
-    shares, slopes = (torch.stack(part) for part in zip(*runs))
-    in_noise, bins = torch.zeros_like(shares), slopes.shape[-1] - (0 if moves is None else len(moves))
+    shares, jacobian = (torch.stack(part) for part in zip(*runs))
+    in_noise, bins = torch.zeros_like(shares), jacobian.shape[-1] - (0 if moves is None else len(moves))
     if response is not None and moves is not None:
         noisier = View(grid, cuts, Response((1 + NUDGE) * response.variance.item()))
         in_noise = (torch.stack([noisier.shares(solver(f0, times)) for solver in solvers]) - shares) / NUDGE
-    return shares, torch.cat([slopes[..., :bins], in_noise[..., None], slopes[..., bins:]], dim=-1)
+    return shares, torch.cat([jacobian[..., :bins], in_noise[..., None], jacobian[..., bins:]], dim=-1)
 
 
-def _information(shares: Tensor, slopes: Tensor, size: float) -> Tensor:
+def _information(shares: Tensor, jacobian: Tensor, size: float) -> Tensor:
     """(kernels, populations, columns, columns), for multinomial counts."""
-    scores = answer_shares(slopes.mT, total=0).mT * (size / padded_chances(shares, size)).sqrt()[..., None]
+    scores = answer_shares(jacobian.mT, total=0).mT * (size / padded_chances(shares, size)).sqrt()[..., None]
     return scores.flatten(2, 3).mT @ scores.flatten(2, 3)
 
 

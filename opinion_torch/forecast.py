@@ -84,9 +84,9 @@ def _parameter_root(result: Fitted) -> Tensor:
     """R with R·Rᵀ the covariance of the parameters. What the data does not see varies by its natural size."""
     if not trainable(result._model):
         return torch.zeros(0, 0, dtype=torch.float64)
-    local = LinearisedFit(result, most_accounts=1)
+    local = LinearisedFit(result, most_error_models=1)
     columns = local.parameter_columns
-    quadratic, scatter = local.quadratic(local.accounts[0], columns)
+    quadratic, scatter = local.quadratic(local.error_models[0], columns)
     matrix = quadratic.matrix / np.sqrt(np.clip(scatter.factor, 1e-12, 1e12))
     _, singular, right = np.linalg.svd(matrix)
     return torch.from_numpy(local.scale[columns, None] * right.T / np.hypot(singular, 1))
@@ -94,9 +94,9 @@ def _parameter_root(result: Fitted) -> Tensor:
 
 def _predict(runs: Runs, root: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The share of each answer; its variance on the arcsine scale; and that of one poll's sampling noise alone."""
-    cumulative, slopes, carried = runs.linearize(in_first=True)
+    cumulative, jacobian, carried = runs.linearize(initial_jacobian=True)
     start = runs.first_root()[:, None]
-    spread = answer_shares(torch.cat([slopes @ root, carried @ start], dim=-1).mT, total=0).square().sum(-2)
+    spread = answer_shares(torch.cat([jacobian @ root, carried @ start], dim=-1).mT, total=0).square().sum(-2)
     shares = answer_shares(possible_shares(cumulative)).clamp(0, 1)
     noise, stretch = on_arcsine_scale(shares, runs.sizes)
     return shares, spread * stretch + noise, noise

@@ -29,8 +29,8 @@ from .search.checkpoint import Checkpoint, identity
 from .search.jobs import Jobs
 from .search.methods import METHODS, Method, OptimizerLike
 from .search.problem import Problem
+from .search.profiles import profiled
 from .search.progress import FITTING, Callback, Monitor, announce
-from .search.scans import scanned
 from .search.starts import Search
 
 
@@ -126,7 +126,7 @@ def fit(
             problem = with_best_strength(problem, jobs, FITTING)
             described["strength"] = problem.settings.strength
             search = Search(problem, method, jobs, monitor)
-            found, profiles = scanned(search, search.run())
+            found, profiles = profiled(search, search.run())
             jobs.checkpoint.write()
             result = _result(
                 problem, found.objective.runs, monitor, found.last["converged"], found.last["reason"]

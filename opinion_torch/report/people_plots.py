@@ -18,11 +18,11 @@ MOST_POINTS, PER_POINT = 10, 30  # points in a plot, and answers behind each
 def moves_table(result: FitResult, panel: Panel) -> pd.DataFrame:
     """Means by distance from the others: the `move` toward them and the share who `stay`, observed and fitted."""
     parts, moves = parts_of(result._model.copy(), panel), Moves.of(panel)
-    beliefs = predictions(parts, panel, step_counts(parts, result.solver.max_step))
+    filtered_probs = predictions(parts, panel, step_counts(parts, result.solver.max_step))
     chances = torch.cat(
         [
-            (belief @ parts.errors[:-1].T)[panel.scored[..., wave] > 0]
-            for wave, belief in enumerate(beliefs, 1)
+            (probs @ parts.emission[:-1].T)[panel.scored[..., wave] > 0]
+            for wave, probs in enumerate(filtered_probs, 1)
         ]
     ).cpu()
     middles = ((panel.edges[1:] + panel.edges[:-1]) / 2).cpu()

@@ -118,7 +118,7 @@ def test_every_column_of_the_jacobian_is_in_its_parameter_s_place(survey):
     wanted = torch.cat(
         [part.flatten() for part in torch.autograd.grad(runs.predict(), list(model.parameters()), seeds)]
     )
-    assert torch.einsum("rwt,rwtp->p", seeds, runs.linearize().in_parameters).tolist() == pytest.approx(
+    assert torch.einsum("rwt,rwtp->p", seeds, runs.linearize().jacobian).tolist() == pytest.approx(
         wanted.tolist(), rel=1e-4
     )
 

@@ -11,7 +11,7 @@ from opinion_torch.inference.likelihoods import multinomial as noise
 from opinion_torch.inference.likelihoods.panel import looks_like_panel
 from opinion_torch.inference.likelihoods.runs import from_start
 from opinion_torch.inference.model import Model
-from opinion_torch.inference.uncertainty.linearised import discounted
+from opinion_torch.inference.uncertainty.linearised import errors_in_variables_corrected
 from opinion_torch.inference.uncertainty.quadratic import Quadratic
 from opinion_torch.simulation.example import GRID, two_camps
 
@@ -27,7 +27,7 @@ def test_the_covariance_is_that_of_multinomial_draws():
 def test_whitening_inverts_the_full_covariance_with_the_first_wave_carried_through(survey):
     solver = ot.ForwardSolver(ot.ConfidenceBoundKernel(4, 0.3), ot.Grid(-0.5, 10.5, 44))
     runs = from_start(Model(solver), survey(populations=1))
-    fitted, _, carried = runs.linearize(in_first=True)
+    fitted, _, carried = runs.linearize(initial_jacobian=True)
     b = carried[0].reshape(30, 10)
     full = (
         torch.block_diag(*noise.covariance(fitted, runs.sizes)[0])
@@ -40,9 +40,9 @@ def test_whitening_inverts_the_full_covariance_with_the_first_wave_carried_throu
 
 
 def test_a_profile_far_from_the_bounds_is_the_textbook_interval():
-    slopes = np.random.default_rng(0).normal(size=(30, 3))
-    quadratic = Quadratic.around(np.full(3, 9.0), np.zeros(30), slopes, np.zeros(3))
-    error = np.sqrt(np.linalg.inv(slopes.T @ slopes)[1, 1])
+    jacobian = np.random.default_rng(0).normal(size=(30, 3))
+    quadratic = Quadratic.around(np.full(3, 9.0), np.zeros(30), jacobian, np.zeros(3))
+    error = np.sqrt(np.linalg.inv(jacobian.T @ jacobian)[1, 1])
     assert quadratic.profile(1, 1.96**2) == pytest.approx((9 - 1.96 * error, 9 + 1.96 * error))
 
 
@@ -82,9 +82,9 @@ def test_discounted_slopes_give_the_spread_of_total_least_squares():
     xx, yy, xy = (x * x).sum(1), (y * y).sum(1), (x * y).sum(1)
     estimates = (yy - xx + np.hypot(yy - xx, 2 * xy)) / (2 * xy)
     # The best guess at u has the variance 1/5, and so has a residual's weight.
-    slopes = ((x[0] + 2 * y[0]) / 5 / 5**0.5)[:, None]
-    assert 1 / np.linalg.norm(slopes) < 0.65 * estimates.std()
-    information = np.linalg.norm(discounted(slopes, np.array([[2000 / 5 / 5]])))
+    jacobian = ((x[0] + 2 * y[0]) / 5 / 5**0.5)[:, None]
+    assert 1 / np.linalg.norm(jacobian) < 0.65 * estimates.std()
+    information = np.linalg.norm(errors_in_variables_corrected(jacobian, np.array([[2000 / 5 / 5]])))
     assert 1 / information == pytest.approx(estimates.std(), rel=0.15)
 
 

@@ -197,11 +197,11 @@ def gather(
 
 def _over_anchor(scatter: float | None, anchored: LinearisedFit) -> float:
     """The fit's χ² per degree of freedom over the anchor's, where there are enough of them to go by."""
-    account = anchored.accounts[0]
-    degrees = int(account.seen.sum()) - len(anchored.parameter_columns)
+    error_model = anchored.error_models[0]
+    degrees = int(error_model.seen.sum()) - len(anchored.parameter_columns)
     if scatter is None or degrees < FEWEST_DEGREES:
         return math.inf
-    return scatter / max(float(np.square(account.residuals).sum()) / degrees, 1e-300)
+    return scatter / max(float(np.square(error_model.residuals).sum()) / degrees, 1e-300)
 
 
 def _anchor_log_loss(result: Fitted, validation: Validation, edges: list[float], jobs: Jobs) -> float:

@@ -71,7 +71,7 @@ def narrowing(data: Observations, expected: Tensor | None = None) -> Narrowing |
 
 
 def _noise(left: np.ndarray, degrees: int, sampling: float) -> tuple[float, float]:
-    """The variance of a residual, and its degrees of freedom. Scatter beyond sampling noise lasts from wave to wave."""
+    """The variance of a residual, and its degrees of freedom. Excess scatter lasts from wave to wave."""
     total = float(np.square(left).sum())
     if degrees < 1 or stats.chi2.sf(total / max(sampling, 1e-24), degrees) > SCATTER_LEVEL:
         return max(sampling, total / max(degrees, 1)), np.inf

@@ -10,7 +10,7 @@ from ..model import NOISE
 from ..records import Fitted, Intervals, ModelCheck, Validation
 from ..search.jobs import Jobs
 from ..uncertainty.intervals import intervals
-from ..uncertainty.valleys import refitted_at
+from ..uncertainty.nuisance import refitted_at
 from .evidence import ANCHOR_ALONE, BAD_SCATTER, LEVEL, SMOOTHING, TERMS_ALONE, Evidence, gather
 from .validation import validate
 from .warnings import fewer_bins

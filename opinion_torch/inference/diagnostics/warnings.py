@@ -116,8 +116,8 @@ def _blind(found: Found, data: Observations) -> str:
     felt = torch.ones(len(edges) - 1, dtype=torch.bool)
     if found.model.revision is None:  # people who revise alone can be at any distance
         runs = replace(objective.runs, model=found.model.copy().requires_grad_(False))
-        slopes = runs.linearize(bin_weights(edges, solver.grid)).in_parameters
-        felt = slopes[runs.seen].abs().amax(0) * Scales.of(data).rate > 1e-11
+        jacobian = runs.linearize(bin_weights(edges, solver.grid)).jacobian
+        felt = jacobian[runs.seen].abs().amax(0) * Scales.of(data).rate > 1e-11
     if not felt.any():
         return (
             "The data is blind to the kernel: every kernel gives these same shares, so the fitted values mean "
@@ -138,12 +138,12 @@ def _without_gradient(found: Found, data: Observations) -> str:
     named = {name: parameter for name, parameter in kernel.named_parameters() if parameter.requires_grad}
     with torch.enable_grad():
         total = kernel.weights(found.model.solver.grid).sum()
-    slopes = (
+    jacobian = (
         torch.autograd.grad(total, list(named.values()), allow_unused=True)
         if total.requires_grad
         else [None] * len(named)
     )
-    names = ", ".join(name for name, slope in zip(named, slopes) if slope is None)
+    names = ", ".join(name for name, slope in zip(named, jacobian) if slope is None)
     if not names:
         return ""
     return f"The kernel has no derivative in {names}, which was therefore not fitted. Make a jump in θ a sigmoid."

@@ -33,35 +33,35 @@ MOST_NOISE, USUAL_NOISE = 2 / 3, 1 / 3
 
 
 @dataclass(frozen=True)
-class Account:
-    """A fit's errors under one account of the noise, which makes them independent and of one size.
+class ErrorModel:
+    """A fit's errors under one error model, which makes them independent and of one size.
 
     Attributes:
-        residuals, slopes, seen: (rows, waves, thresholds[, columns]): the errors, their derivatives, and which exist.
-        groups: (rows, waves), numbers the sets of errors that are independent whatever the account.
+        residuals, jacobian, seen: (rows, waves, thresholds[, columns]): the errors, their derivatives, and which exist.
+        groups: (rows, waves), numbers the sets of errors that are independent whatever the error_model.
         counted: whether known sample sizes give the errors their unit.
         at_least_one: whether they cannot truly vary by less than that unit.
         tests: whether the test of θ = 0 has to pass under it, and not only the intervals.
         design_effect: how many times more the estimates vary, at least, than independent errors would make them.
-        false_information: (columns, columns), the part of slopesᵀ·slopes that is only noise in the slopes.
+        noise_information: (columns, columns), the part of slopesᵀ·jacobian that is only noise in the jacobian.
     """
 
     residuals: np.ndarray
-    slopes: np.ndarray
+    jacobian: np.ndarray
     seen: np.ndarray
     groups: np.ndarray
     counted: bool = False
     at_least_one: bool = False
     tests: bool = True
     design_effect: float = 1.0
-    false_information: np.ndarray | float = 0.0
+    noise_information: np.ndarray | float = 0.0
 
     @classmethod
-    def of(cls, objective: Objective, errors: Tensor, slopes: Tensor) -> "Account":
+    def of(cls, objective: Objective, errors: Tensor, jacobian: Tensor) -> "ErrorModel":
         """Under the objective's weights, with each population as a group."""
         runs, size = objective.runs, objective.count**0.5
         residuals, derivatives = (
-            size * objective.weighted(x).reshape(x.shape).numpy() for x in (errors, slopes)
+            size * objective.weighted(x).reshape(x.shape).numpy() for x in (errors, jacobian)
         )
         groups = np.broadcast_to(runs.population.numpy()[:, None], errors.shape[:2])
         return cls(residuals, derivatives, runs.seen.numpy(), groups)
@@ -76,7 +76,7 @@ class Likelihood:
         agreeing_starts: how many starts must end at the best loss for the search to stop.
         reweighs: whether the weights depend on the fit, so that the search alternates with `reweighed`.
         least_squares: whether the loss is a sum of squares, whose Jacobian is cheap and gives its curvature.
-        has_valleys: whether θ trades so freely against the noise and μ that a fit has to walk along them.
+        profiles_nuisance: whether θ trades so freely against the noise and μ that a fit has to walk along them.
         precision: multiplies the search's tolerance, which is relative to the loss.
         folds: into which populations are split, for cross-validation.
         form_error: the relative error that its approximations leave in θ, μ and the pull. Intervals allow for it.
@@ -86,7 +86,7 @@ class Likelihood:
     agreeing_starts: ClassVar[int] = 3
     reweighs: ClassVar[bool] = False
     least_squares: ClassVar[bool] = True
-    has_valleys: ClassVar[bool] = True
+    profiles_nuisance: ClassVar[bool] = True
     precision: ClassVar[float] = 1.0
     folds: ClassVar[int] = 4
     # The start's form within each answer is a guess, which on exact shares moves θ by up to 2%.
@@ -174,21 +174,23 @@ class Likelihood:
         """Whether the data may be the solver's own output, which only the same time steps match exactly."""
         return model.solver.max_step is None and data.sizes is None
 
-    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> Iterator[Account]:
-        """Each account of the noise that the data leaves open, the main one first. Intervals hold under all.
+    def error_models(
+        self, model: Model, data: Observations, initial: Tensor, bins: Tensor
+    ) -> Iterator[ErrorModel]:
+        """Each error model that the data leaves open, the main one first. Intervals hold under all.
 
-        The slopes are in the parameters and then along the grid weights `bins`. The fit started from `initial`.
+        The jacobian are in the parameters and then along the grid weights `bins`. The fit started from `initial`.
         """
         objective = self.objective(model, data)
         linear = objective.runs.linearize(bins)
-        yield Account.of(objective, objective.errors(linear.shares), linear.in_parameters)
+        yield ErrorModel.of(objective, objective.errors(linear.shares), linear.jacobian)
 
     def disagreement(
         self, model: Model, data: Observations, initial: Tensor, bins: Tensor
-    ) -> Iterator[Account]:
-        """A further account where there are many populations: how much they disagree under the plain loss."""
+    ) -> Iterator[ErrorModel]:
+        """A further error model where there are many populations: how much they disagree under the plain loss."""
         if len(data.populations) >= MANY_GROUPS:
-            yield replace(next(Likelihood.accounts(self, model, data, initial, bins)), tests=False)
+            yield replace(next(Likelihood.error_models(self, model, data, initial, bins)), tests=False)
 
     def resampling_unit(self, data: Observations, asked: str | None) -> str:
         """What a bootstrap resamples. Raises if the data does not allow it."""

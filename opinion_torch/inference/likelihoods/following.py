@@ -1,4 +1,4 @@
-"""The chance of each person's next answer, from a hidden Markov filter whose field is the group's beliefs."""
+"""The chance of each person's next answer, from a hidden Markov filter."""
 
 import math
 from typing import NamedTuple, Self
@@ -109,14 +109,14 @@ class Parts(NamedTuple):
 
     Attributes:
         resets: the rate of those resets whose base is the group's mean distribution so far.
-        errors: (steps + 1, cells), the chance of each answer from each cell, and then ones for no answer.
+        emission: (steps + 1, cells), the chance of each answer from each cell, and then ones for no answer.
         start: (groups, cells), where each group is thought to be before its first answers.
         spans: (groups, waves − 1), the time between waves on the model's clock.
     """
 
     rates: Rates
     resets: Tensor
-    errors: Tensor
+    emission: Tensor
     start: Tensor
     spans: Tensor
 
@@ -152,10 +152,10 @@ def parts_of(model: Model, panel: Panel, more_weights: Tensor | float = 0.0) -> 
 
     # On cells this wide the error's walk from cell to cell would be too peaked, so it is taken on finer ones.
     fine = Grid(grid.low, grid.high, FINER * grid.cells)
-    errors = response(fine, panel.edges).to(weights).unflatten(0, (-1, FINER)).mean(1).diff().T
-    errors = pad((1 - STRAY) * errors + STRAY / len(errors), (0, 0, 0, 1), value=1.0)
+    emission = response(fine, panel.edges).to(weights).unflatten(0, (-1, FINER)).mean(1).diff().T
+    emission = pad((1 - STRAY) * emission + STRAY / len(emission), (0, 0, 0, 1), value=1.0)
     spans = model.passed(panel.times[:, 0], panel.times - panel.times[:, :1]).to(weights).diff()
-    return Parts(rates, resets, errors, _start(panel, grid, response.variance.to(weights)), spans)
+    return Parts(rates, resets, emission, _start(panel, grid, response.variance.to(weights)), spans)
 
 
 def _start(panel: Panel, grid: Grid, noise: Tensor) -> Tensor:
@@ -178,23 +178,23 @@ def step_counts(parts: Parts, max_step: float | None) -> list[int]:
 def predictions(parts: Parts, panel: Panel, steps: list[int]) -> list[Tensor]:
     """For each wave after the first, (blocks, people, cells): where each person is thought to be before they answer."""
 
-    def answered(belief: Tensor, wave: int) -> Tensor:
-        joint = belief * parts.errors[panel.answers[..., wave]]
+    def answered(probs: Tensor, wave: int) -> Tensor:
+        joint = probs * parts.emission[panel.answers[..., wave]]
         return joint / joint.sum(-1, keepdim=True)
 
     sizes = panel.sizes(0)[:, None]
     own_form = panel.total(answered(parts.start[panel.group, None], 0), 0)
-    belief = ((OWN_FORM * parts.start + sizes * own_form) / (OWN_FORM + sizes))[panel.group, None]
+    probs = ((OWN_FORM * parts.start + sizes * own_form) / (OWN_FORM + sizes))[panel.group, None]
     found, shares = [], []
     for wave, count in enumerate(steps):
-        belief, size = answered(belief, wave), panel.sizes(wave)
-        shares.append(panel.total(belief, wave))
+        probs, size = answered(probs, wave), panel.sizes(wave)
+        shares.append(panel.total(probs, wave))
         rates = parts.rates._replace(
             alone=parts.rates.alone + parts.resets * torch.stack(shares).mean(0)[:, None]
         )
         others = size / (size - 1).clamp(min=0.5)
-        chances = transitions(rates, shares[-1], others, parts.spans[:, wave], count)
-        found.append(belief := (belief @ chances[panel.group]).clamp(min=0))
+        transition_matrix = transitions(rates, shares[-1], others, parts.spans[:, wave], count)
+        found.append(probs := (probs @ transition_matrix[panel.group]).clamp(min=0))
     return found
 
 
@@ -202,7 +202,7 @@ def log_losses(parts: Parts, panel: Panel, steps: list[int]) -> Tensor:
     """(blocks, people, waves − 1): minus the log of each answer's chance given all earlier ones, times its weight."""
     found = enumerate(predictions(parts, panel, steps), 1)
     chances = torch.stack(
-        [(belief * parts.errors[panel.answers[..., wave]]).sum(-1) for wave, belief in found], -1
+        [(probs * parts.emission[panel.answers[..., wave]]).sum(-1) for wave, probs in found], -1
     )
     return -panel.scored[..., 1:] * chances.log()
 
@@ -211,11 +211,11 @@ def model_losses(model: Model, panel: Panel) -> Tensor:
     """`log_losses` under the model as it is."""
     parts = parts_of(model, panel)
     steps = step_counts(parts, model.solver.max_step)
-    return log_losses(*to_device(model, parts, panel), steps).to(parts.errors.device)
+    return log_losses(*to_device(model, parts, panel), steps).to(parts.emission.device)
 
 
 def to_device(model: Model, parts: Parts, panel: Panel) -> tuple[Parts, Panel]:
     """Where the solver takes its time steps, in a few transfers."""
-    device = model.solver._offloaded_to or parts.errors.device
+    device = model.solver._offloaded_to or parts.emission.device
     moved = move_together([*parts.tensors(), *panel], device)
     return Parts.of(moved[: -len(panel)]), Panel(*moved[-len(panel) :])

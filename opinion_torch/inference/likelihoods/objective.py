@@ -58,9 +58,9 @@ class Objective:
     def linearize(self) -> tuple[Tensor, Tensor]:
         """The residuals, and their derivatives (residuals, parameters)."""
         linear = self.runs.linearize()
-        return self.weighted(self.errors(linear.shares)).flatten(), self.weighted(
-            linear.in_parameters
-        ).flatten(0, 1)
+        return self.weighted(self.errors(linear.shares)).flatten(), self.weighted(linear.jacobian).flatten(
+            0, 1
+        )
 
     def errors(self, shares: Tensor) -> Tensor:
         """Model minus data, as if the run had started from the first wave as observed. Gaps are zero."""
@@ -75,9 +75,9 @@ class Objective:
         """With weights for multinomial noise around `linear`. `stride` is the part of the way that they move."""
         runs = self.runs
         expected = linear.shares if self.expected is None else self.expected.lerp(linear.shares, stride)
-        weights = Whitening(covariance(expected, runs.sizes), first_root, linear.in_first, runs.seen)
-        noise = (self.observed_first - runs.first)[:, : linear.in_first.shape[-1]]
-        carried = torch.einsum("rwts,rs->rwt", linear.in_first, noise)
+        weights = Whitening(covariance(expected, runs.sizes), first_root, linear.initial_jacobian, runs.seen)
+        noise = (self.observed_first - runs.first)[:, : linear.initial_jacobian.shape[-1]]
+        carried = torch.einsum("rwts,rs->rwt", linear.initial_jacobian, noise)
         return replace(self, weights=weights, expected=expected, carried_noise=carried)
 
     def with_better_start(self, stride: float = 1.0) -> Self:

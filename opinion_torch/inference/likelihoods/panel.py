@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._messages import InputError, option
 from ...data.observations import Observations
 from ..model import Model
-from .base import FEWEST_TO_RESAMPLE, MANY_GROUPS, Account, Likelihood
+from .base import FEWEST_TO_RESAMPLE, MANY_GROUPS, ErrorModel, Likelihood
 from .densities import answer_shares
 from .samples import RoughSamples
 
@@ -30,19 +30,21 @@ class PanelCounts(Likelihood):
         return bool(data.panel)
 
     @torch.no_grad()
-    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> Iterator[Account]:
+    def error_models(
+        self, model: Model, data: Observations, initial: Tensor, bins: Tensor
+    ) -> Iterator[ErrorModel]:
         objective = self.objective(model, data)
         runs, linear = objective.runs, objective.runs.linearize(bins)
         objective = objective.weighed_by_noise(
             linear, runs.first_root()
-        )  # with no slopes in it, that is exact
-        errors, slopes = (
+        )  # with no Jacobian in it, that is exact
+        errors, jacobian = (
             objective.errors(linear.shares),
-            linear.in_parameters.where(runs.seen[..., None], 0.0),
+            linear.jacobian.where(runs.seen[..., None], 0.0),
         )
         # The errors add up, so it is their steps that are independent.
-        steps = Account.of(
-            objective, *(part.diff(dim=1, prepend=0 * part[:, :1]) for part in (errors, slopes))
+        steps = ErrorModel.of(
+            objective, *(part.diff(dim=1, prepend=0 * part[:, :1]) for part in (errors, jacobian))
         )
         if len(np.unique(steps.groups)) < MANY_GROUPS:
             steps = replace(steps, groups=np.arange(steps.groups.size).reshape(steps.groups.shape))
@@ -51,7 +53,7 @@ class PanelCounts(Likelihood):
         # Response noise is drawn afresh, so it makes the first wave as unsure as a sample's. Taken as exact, its
         # chance bumps fade in later waves, and a kernel that smooths them away seems to be at work.
         if model.response is not None:
-            yield next(RoughSamples().accounts(model, data, initial, bins))
+            yield next(RoughSamples().error_models(model, data, initial, bins))
 
     def resampling_unit(self, data: Observations, asked: str | None) -> str:
         if asked == "respondents" or len(data._changing) < FEWEST_TO_RESAMPLE:

@@ -18,7 +18,7 @@ from ...grid import Grid
 from ..clock import Clock, wave_times
 from ..model import Model, trainable
 from ..scales import Scales
-from .base import FEWEST_TO_RESAMPLE, MANY_GROUPS, Account, Likelihood
+from .base import FEWEST_TO_RESAMPLE, MANY_GROUPS, ErrorModel, Likelihood
 from .following import (
     CELLS,
     Panel,
@@ -70,13 +70,15 @@ class PeopleObjective(Objective):
     def linearize(self) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             residuals, parameters = self.residuals(), trainable(self.runs.model)
-            slopes = torch.autograd.grad(residuals[0], parameters, allow_unused=True, materialize_grads=True)
+            jacobian = torch.autograd.grad(
+                residuals[0], parameters, allow_unused=True, materialize_grads=True
+            )
         each = (
             scores(self.runs.model, self.sample).flatten(0, 2)
             / max(1, int((self.sample.scored > 0).sum())) ** 0.5
         )
         root = torch.linalg.qr(nn.functional.pad(each, (0, 0, 0, each.shape[1])), mode="r").R
-        return residuals.detach(), torch.cat([torch.cat([slope.flatten() for slope in slopes])[None], root])
+        return residuals.detach(), torch.cat([torch.cat([slope.flatten() for slope in jacobian])[None], root])
 
 
 @torch.no_grad()
@@ -93,7 +95,7 @@ def scores(model: Model, panel: Panel, bins: Tensor | None = None) -> Tensor:
                 moved.append(parts_of(model, panel))
             finally:
                 entry.copy_(before)
-    for weights in () if bins is None else bins.to(here.errors):
+    for weights in () if bins is None else bins.to(here.emission):
         nudges.append(NUDGE / here.spans.max().item())
         moved.append(parts_of(model, panel, nudges[-1] * weights))
     steps, together = (
@@ -114,7 +116,7 @@ class FollowedPeople(Likelihood):
     """The chance of each answer, given the person's earlier ones and their group's. First answers are not scored."""
 
     agreeing_starts, folds, precision = 2, 2, 0.05
-    least_squares = has_valleys = False
+    least_squares = profiles_nuisance = False
     # A person's place within their cell is forgotten at each wave. Among 48,000 simulated people that made μ
     # and the pull a few percent too small, and hid some noise.
     form_error, hidden_noise = 0.04, 1 / 6
@@ -154,17 +156,19 @@ class FollowedPeople(Likelihood):
     def keeps_step(self, model: Model, data: Observations) -> bool:
         return True
 
-    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> Iterator[Account]:
+    def error_models(
+        self, model: Model, data: Observations, initial: Tensor, bins: Tensor
+    ) -> Iterator[ErrorModel]:
         """A row for each person. People in a group are not independent, so the groups' disagreement counts."""
         panel = self.panel(data)
         answers = (panel.scored > 0).sum(-1).cpu()
-        slopes, kept = scores(model, panel, bins).sum(2).cpu()[answers > 0], answers > 0
+        jacobian, kept = scores(model, panel, bins).sum(2).cpu()[answers > 0], answers > 0
         weights = (panel.scored.sum(-1).cpu()[kept] / answers[kept]).numpy()[:, None, None]
         groups = panel.group.cpu()[:, None].expand_as(kept)[kept].numpy()[:, None]
         root, few = np.sqrt(weights), len(np.unique(groups)) < MANY_GROUPS
         effect = np.square(weights).mean() / weights.mean() ** 2 * (PAIRED if few else 1.0)
-        yield Account(
-            root, slopes.numpy()[:, None, None] / root[..., None], root > 0, groups, design_effect=effect
+        yield ErrorModel(
+            root, jacobian.numpy()[:, None, None] / root[..., None], root > 0, groups, design_effect=effect
         )
 
     def for_rivals(self, data: Observations) -> tuple[Observations, Likelihood]:

@@ -30,8 +30,8 @@ class Linear(NamedTuple):
     """The model's shares (rows, waves, thresholds), and their derivatives along one more axis."""
 
     shares: Tensor
-    in_parameters: Tensor
-    in_first: Tensor
+    jacobian: Tensor
+    initial_jacobian: Tensor
 
 
 @dataclass(frozen=True)
@@ -99,15 +99,17 @@ class Runs:
         return (self.predict()[self.seen] - self.target[self.seen]).square().mean() / 2
 
     @torch.no_grad()
-    def linearize(self, extra_weights: Tensor | None = None, in_first: bool = False) -> Linear:
+    def linearize(self, extra_weights: Tensor | None = None, initial_jacobian: bool = False) -> Linear:
         """Derivatives in the parameters and then along `extra_weights`; and in `first`, if asked and not `exact`."""
         if extra_weights is not None:
-            return self._linearize(extra_weights, in_first)
-        if in_first:
+            return self._linearize(extra_weights, initial_jacobian)
+        if initial_jacobian:
             self._memory.pop("linear", None)
-        linear = self._remembered("linear", self.model, partial(self._linearize, None, in_first))
+        linear = self._remembered("linear", self.model, partial(self._linearize, None, initial_jacobian))
         self._remembered("shares", self.model, lambda: linear.shares)
-        return linear if in_first else linear._replace(in_first=linear.in_first[..., :0])
+        return (
+            linear if initial_jacobian else linear._replace(initial_jacobian=linear.initial_jacobian[..., :0])
+        )
 
     @torch.no_grad()
     def opinions(self) -> Tensor:
@@ -121,12 +123,12 @@ class Runs:
         shares = self._at_waves(view.shares(density).cpu(), view)
         return self.first[:, None] + shares if self._carries(view) else shares
 
-    def _linearize(self, extra_weights: Tensor | None, in_first: bool) -> Linear:
+    def _linearize(self, extra_weights: Tensor | None, initial_jacobian: bool) -> Linear:
         solver, clock, view = self.model.dynamics, self.model.clock, self._view()
         response, times, cuts = self.model.response, self._times(view), self.first.shape[1]
         noise = self._remembered("noise", response, partial(NoiseMoves.of, view, response, self._opinions))
         moves, count = noise.in_start, 0
-        if in_first and not self.exact:
+        if initial_jacobian and not self.exact:
             nudges = NUDGE * torch.eye(count := cuts, dtype=torch.float64)[:, None]
             nudged = self.first + torch.cat([nudges, -nudges])
             above, below = view.opinions(self._density(nudged), nudged).chunk(2)
@@ -144,21 +146,19 @@ class Runs:
             start=self._age(),
             in_times=paced,
         )
-        wide, slopes = (part.cpu() for part in found)
-        (shares, *direct), slopes = wide.split(cuts, -1), slopes[:, :, :cuts]
+        wide, jacobian = (part.cpu() for part in found)
+        (shares, *direct), jacobian = wide.split(cuts, -1), jacobian[:, :, :cuts]
         own = sum(parameter.numel() for parameter in trainable(solver))
         sizes = [own, 0 if extra_weights is None else len(extra_weights), len(direct), count, int(paced)]
-        in_solver, in_extra, in_noise, in_start, in_pace = slopes.split(sizes, -1)
+        in_solver, in_extra, in_noise, in_start, in_pace = jacobian.split(sizes, -1)
         in_noise = in_noise + torch.stack(direct, -1) if direct else in_noise
         if clock is not None and paced:
             in_pace = in_pace * clock.spans(self.began[:, None], self.began[:, None] + times)[:, :, None, 1:]
-        in_parameters = torch.cat([in_solver, in_pace, in_noise, in_extra], -1)
-        shares, in_parameters, in_start = (
-            self._at_waves(part, view) for part in (shares, in_parameters, in_start)
-        )
+        jacobian = torch.cat([in_solver, in_pace, in_noise, in_extra], -1)
+        shares, jacobian, in_start = (self._at_waves(part, view) for part in (shares, jacobian, in_start))
         if self._carries(view):
             shares, in_start = self.first[:, None] + shares, in_start + torch.eye(cuts, count)
-        return Linear(shares, in_parameters, in_start)
+        return Linear(shares, jacobian, in_start)
 
     @cached_property
     def _memory(self) -> dict[str, tuple[object, Any]]:

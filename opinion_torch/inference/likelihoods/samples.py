@@ -12,7 +12,7 @@ from ..._messages import option
 from ...data.observations import Observations
 from ..model import Model
 from ..response import View
-from .base import Account, Likelihood
+from .base import ErrorModel, Likelihood
 from .densities import completed, possible_shares
 from .multinomial import Whitening, draw, wave_sizes
 from .objective import Objective
@@ -38,10 +38,12 @@ class FreshSamples(Likelihood):
     def reweighed(self, objective: Objective, stride: float = 1.0) -> Objective:
         objective = objective.with_better_start(stride) if _estimates_start(objective.runs) else objective
         runs = objective.runs
-        return objective.weighed_by_noise(runs.linearize(in_first=True), runs.first_root(), stride)
+        return objective.weighed_by_noise(runs.linearize(initial_jacobian=True), runs.first_root(), stride)
 
     @torch.no_grad()
-    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> Iterator[Account]:
+    def error_models(
+        self, model: Model, data: Observations, initial: Tensor, bins: Tensor
+    ) -> Iterator[ErrorModel]:
         objective, counted = self.objective(model, data), data.sizes is not None
         if noisy_start := _estimates_start(objective.runs):
             view = View(model.solver.grid, objective.runs.thresholds, model.response)
@@ -50,13 +52,13 @@ class FreshSamples(Likelihood):
             # Such a fit took the first wave as it stood, or `initial` holds only what opinions explain of it.
             if not self.reweighs or view.below is not None:
                 objective = self.reweighed(self.reweighed(objective)).with_better_start()
-        linear = objective.runs.linearize(bins, in_first=True)
+        linear = objective.runs.linearize(bins, initial_jacobian=True)
         objective = objective.weighed_by_noise(linear, objective.runs.first_root())
-        account = Account.of(objective, objective.errors(linear.shares), linear.in_parameters)
+        error_model = ErrorModel.of(objective, objective.errors(linear.shares), linear.jacobian)
         # The first wave scatters as much as the others.
-        scatter = max(np.square(account.residuals).sum() / objective.count, float(counted))
-        false = scatter * _false_information(objective, bins, linear.in_parameters) if noisy_start else 0.0
-        yield replace(account, counted=counted, at_least_one=counted, false_information=false)
+        scatter = max(np.square(error_model.residuals).sum() / objective.count, float(counted))
+        false = scatter * _noise_information(objective, bins, linear.jacobian) if noisy_start else 0.0
+        yield replace(error_model, counted=counted, at_least_one=counted, noise_information=false)
 
     def resampled(self, data: Observations, unit: str, rng: np.random.Generator) -> Observations:
         if unit == "populations":
@@ -80,8 +82,10 @@ class RoughSamples(FreshSamples):
     def suits(data: Observations) -> bool:
         return True
 
-    def accounts(self, model: Model, data: Observations, initial: Tensor, bins: Tensor) -> Iterator[Account]:
-        yield from super().accounts(model, data, initial, bins)
+    def error_models(
+        self, model: Model, data: Observations, initial: Tensor, bins: Tensor
+    ) -> Iterator[ErrorModel]:
+        yield from super().error_models(model, data, initial, bins)
         yield from self.disagreement(model, data, initial, bins)
 
     def warnings(self, objective: Objective, data: Observations) -> list[str]:
@@ -97,11 +101,11 @@ def _estimates_start(runs: Runs) -> bool:
     return not runs.exact and runs.base is None
 
 
-def _false_information(objective: Objective, bins: Tensor, slopes: Tensor) -> np.ndarray:
+def _noise_information(objective: Objective, bins: Tensor, jacobian: Tensor) -> np.ndarray:
     """What errors in the first wave seem to tell about θ: from moving it one standard error along each axis."""
-    runs, total = objective.runs, torch.zeros(slopes.shape[-1], slopes.shape[-1], dtype=torch.float64)
-    for error in cast(Whitening, objective.weights).first_wave_doubt().unbind(-1):
-        moved = replace(runs, first=possible_shares(runs.first + error)).linearize(bins).in_parameters
-        change = objective.weighted(moved - slopes).flatten(0, 1)
+    runs, total = objective.runs, torch.zeros(jacobian.shape[-1], jacobian.shape[-1], dtype=torch.float64)
+    for error in cast(Whitening, objective.weights).first_wave_covariance_root().unbind(-1):
+        moved = replace(runs, first=possible_shares(runs.first + error)).linearize(bins).jacobian
+        change = objective.weighted(moved - jacobian).flatten(0, 1)
         total += objective.count * change.T @ change
     return total.numpy()

@@ -17,7 +17,7 @@ from ..scales import Scales
 PENALTIES = ("smooth", "tv")
 SLICES = 64  # a kernel without bins is cut this finely, or it could hide a spike inside one
 ROUNDING = 0.01  # of |jump| near zero, in natural rates, so that it has a derivative
-RESTRAINT = 9.0  # the gain in χ² that it takes to move a parameter of the response to its upper bound
+PRIOR_PRECISION = 9.0  # the gain in χ² that it takes to move a parameter of the response to its upper bound
 
 
 @dataclass(frozen=True)
@@ -31,36 +31,36 @@ class Loss:
 
     def residuals(self) -> Tensor:
         residuals = self.objective.residuals().cpu()
-        return torch.cat([residuals, self._roughness(), residuals.norm() * self._restraint()])
+        return torch.cat([residuals, self._roughness(), residuals.norm() * self._prior()])
 
     def value(self) -> Tensor:
         return self.residuals().square().sum() / 2
 
     def jacobian(self) -> Tensor:
-        (residuals, slopes), parameters = self.objective.linearize(), trainable(self.objective.runs.model)
-        residuals, slopes = residuals.cpu(), slopes.cpu()
+        (residuals, jacobian), parameters = self.objective.linearize(), trainable(self.objective.runs.model)
+        residuals, jacobian = residuals.cpu(), jacobian.cpu()
         with torch.enable_grad():
             roughness = parameter_jacobian(self._roughness(), parameters).cpu()
         size = residuals.norm().clamp(min=1e-300)
         return torch.cat(
             [
-                slopes,
+                jacobian,
                 roughness,
-                size * self._restraint_slopes + self._restraint().detach().outer(residuals @ slopes / size),
+                size * self._prior_jacobian + self._prior().detach().outer(residuals @ jacobian / size),
             ]
         )
 
-    def _restraint(self) -> Tensor:
+    def _prior(self) -> Tensor:
         """Holds the response's parameters at zero unless the data speaks for more, in parts of the residuals' length.
 
         Where nothing much moves, any noise fits, and a fit would else run to the largest with a wild θ.
         """
-        if not len(slopes := self._restraint_slopes):
-            return slopes.new_zeros(0)
-        return slopes @ torch.cat([p.flatten() for p in trainable(self.objective.runs.model)]).cpu()
+        if not len(jacobian := self._prior_jacobian):
+            return jacobian.new_zeros(0)
+        return jacobian @ torch.cat([p.flatten() for p in trainable(self.objective.runs.model)]).cpu()
 
     @cached_property
-    def _restraint_slopes(self) -> Tensor:
+    def _prior_jacobian(self) -> Tensor:
         """(fitted parameters of the response, all trainable entries)."""
         model, sizes = self.objective.runs.model, []
         for path, parameter in model.named_parameters():
@@ -68,8 +68,10 @@ class Loss:
             if parameter.requires_grad:
                 most = model.response.bounds(name)[0] if model.response and owner == "response" else math.inf
                 sizes += [most] * parameter.numel()
-        slopes = (RESTRAINT / self.objective.independent) ** 0.5 / torch.tensor(sizes, dtype=torch.float64)
-        return slopes * (torch.arange(len(slopes)) == slopes.nonzero())
+        jacobian = (PRIOR_PRECISION / self.objective.independent) ** 0.5 / torch.tensor(
+            sizes, dtype=torch.float64
+        )
+        return jacobian * (torch.arange(len(jacobian)) == jacobian.nonzero())
 
     def _roughness(self) -> Tensor:
         if not self.strength:

@@ -46,5 +46,5 @@ class Problem:
         return replace(self, settings=new, **changes)
 
     def for_folds(self) -> Self:
-        """With two starts, or one where each is dear."""
+        """The problem as cross-validation solves it: from two starts, or from one if each takes long."""
         return self.refit(starts=2 if self.likelihood.least_squares else 1)

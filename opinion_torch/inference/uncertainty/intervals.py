@@ -21,7 +21,7 @@ from ..search.jobs import Jobs
 from ..search.parameters import per_entry
 from .bootstrap import bootstrap_limits, resampling_unit
 from .linearised import USUAL_LEVEL, LinearisedFit
-from .valleys import (
+from .nuisance import (
     compromise_limits,
     is_approximate,
     noise_limits,
@@ -142,8 +142,8 @@ def find_intervals(
         upper=np.where(unbounded, math.inf, asked[1, :bins]).tolist(),
         determined=determined.tolist(),
         parameters=numbers,
-        scatter=local.quadratic(local.accounts[0], local.bin_columns)[1].ratio
-        if local.accounts[0].counted
+        scatter=local.quadratic(local.error_models[0], local.bin_columns)[1].ratio
+        if local.error_models[0].counted
         else None,
         p_value=local.p_value(),
         level=level,

@@ -1,4 +1,4 @@
-"""A fit seen from close by: a quadratic loss in its parameters and in the bins, under each account of the noise."""
+"""A fit seen from close by: a quadratic loss in its parameters and in the bins, under each error model."""
 
 from dataclasses import replace
 from itertools import islice
@@ -7,14 +7,14 @@ import numpy as np
 from scipy import stats
 
 from ...kernels.piecewise import bin_weights
-from ..likelihoods.base import Account
+from ..likelihoods.base import ErrorModel
 from ..likelihoods.runs import initial_densities
 from ..model import COMPROMISE, Model, report_edges
 from ..records import Fitted
 from ..scales import Scales
 from ..search.parameters import parameter_groups, per_entry
 from ..search.starts import Search
-from .overdispersion import Scatter, estimate_scatter
+from .overdispersion import Dispersion, estimate_dispersion
 from .quadratic import Quadratic
 
 USUAL_LEVEL = 0.95  # whether a bin is determined is judged at this level, whatever level is asked for
@@ -26,7 +26,7 @@ class LinearisedFit:
     `point` is in natural sizes; multiply by `scale` for the user's units.
     """
 
-    def __init__(self, result: Fitted, most_accounts: int | None = None) -> None:
+    def __init__(self, result: Fitted, most_error_models: int | None = None) -> None:
         model, self.scales, self.result = result._model.copy(), Scales.of(result.data), result
         kernel, self.groups = model.solver.kernel, parameter_groups(model, self.scales)
         self.edges = report_edges(kernel, result.data)
@@ -47,33 +47,35 @@ class LinearisedFit:
         for name in ("lower", "upper"):
             getattr(self, name)[self.idle] = per_entry(self.groups, name)[self.idle] / self.scale[self.idle]
         self.weights = bin_weights(self.edges, model.solver.grid)
-        accounts = result.likelihood.accounts(model, result.data, result.initial, self.weights)
-        self.accounts = list(islice(accounts, most_accounts))
+        error_models = result.likelihood.error_models(model, result.data, result.initial, self.weights)
+        self.error_models = list(islice(error_models, most_error_models))
 
     def quadratic(
-        self, account: Account, columns: list[int], wanted: np.ndarray | None = None
-    ) -> tuple[Quadratic, Scatter]:
+        self, error_model: ErrorModel, columns: list[int], wanted: np.ndarray | None = None
+    ) -> tuple[Quadratic, Dispersion]:
         """The quadratic in these columns, and the scatter that its best point leaves, for each or for `wanted`."""
-        point, false = self.point[columns], account.false_information * np.outer(self.scale, self.scale)
-        jacobian = (account.slopes * self.scale)[..., columns].reshape(-1, len(columns))
-        jacobian = discounted(jacobian, false[np.ix_(columns, columns)])
+        point, false = self.point[columns], error_model.noise_information * np.outer(self.scale, self.scale)
+        jacobian = (error_model.jacobian * self.scale)[..., columns].reshape(-1, len(columns))
+        jacobian = errors_in_variables_corrected(jacobian, false[np.ix_(columns, columns)])
         bounds = self.lower[columns], self.upper[columns]
-        quadratic = Quadratic.around(point, account.residuals.ravel(), jacobian, *bounds)
-        slopes, wanted = (
-            jacobian.reshape(*account.seen.shape, -1),
+        quadratic = Quadratic.around(point, error_model.residuals.ravel(), jacobian, *bounds)
+        by_share, wanted = (
+            jacobian.reshape(*error_model.seen.shape, -1),
             np.eye(len(columns)) if wanted is None else wanted,
         )
-        left = account.residuals + slopes @ (quadratic.minimum()[0] - point)
-        scatter = estimate_scatter(left, slopes, account.seen, account.groups, account.at_least_one, wanted)
-        least = account.design_effect * scatter.ratio if account.design_effect > 1 else 0
+        left = error_model.residuals + by_share @ (quadratic.minimum()[0] - point)
+        scatter = estimate_dispersion(
+            left, by_share, error_model.seen, error_model.groups, error_model.at_least_one, wanted
+        )
+        least = error_model.design_effect * scatter.ratio if error_model.design_effect > 1 else 0
         return quadratic, scatter._replace(factor=np.maximum(scatter.factor, least))
 
     def limits(self, wanted: list[int], free: list[int], level: float) -> np.ndarray:
         """(2, wanted), in the user's units, while the columns `free` vary. They hold the estimate."""
         ends = [self.point[wanted]]
-        for account in self.accounts if wanted else []:
-            quadratic, scatter = self.quadratic(account, free)
-            rises = scatter.rises(level)
+        for error_model in self.error_models if wanted else []:
+            quadratic, scatter = self.quadratic(error_model, free)
+            rises = scatter.critical_values(level)
             ends.extend(
                 np.transpose([quadratic.profile(free.index(c), rises[free.index(c)]) for c in wanted])
             )
@@ -81,31 +83,33 @@ class LinearisedFit:
 
     def pull_limits(self, level: float) -> np.ndarray:
         """(2,). Near the fit the pull is linear in the bins and in μ."""
-        result, columns, slopes = self.result, self.bin_columns, np.zeros(len(self.scale))
-        slopes[self.bins] = (
+        result, columns, jacobian = self.result, self.bin_columns, np.zeros(len(self.scale))
+        jacobian[self.bins] = (
             2 * min(result.compromise, 1 - result.compromise) * (self.weights @ result._gaps).numpy()
         )
-        slopes[self.columns_of(COMPROMISE)] = result.pull / (result.compromise - (result.compromise > 0.5))
-        weights, ends = (slopes * self.scale / self.scales.rate)[columns], [result.pull]
-        for account in self.accounts:
-            quadratic, scatter = self.quadratic(account, columns, weights[:, None])
-            found = quadratic.with_combination(weights).profile(len(columns), scatter.rises(level)[0])
+        jacobian[self.columns_of(COMPROMISE)] = result.pull / (result.compromise - (result.compromise > 0.5))
+        weights, ends = (jacobian * self.scale / self.scales.rate)[columns], [result.pull]
+        for error_model in self.error_models:
+            quadratic, scatter = self.quadratic(error_model, columns, weights[:, None])
+            found = quadratic.with_combination(weights).profile(
+                len(columns), scatter.critical_values(level)[0]
+            )
             ends += [result.pull + (end - weights @ self.point[columns]) * self.scales.rate for end in found]
         return np.array([max(min(ends), 0.0), max(ends)])
 
     def p_flat(self, seen: np.ndarray) -> float:
         """The chance of the bins in `seen` differing this much if θ is the same in all of them."""
         same, found = np.flatnonzero(seen), [float(seen.sum() < 2)]
-        for account in self.accounts if seen.sum() > 1 else ():
-            quadratic, scatter = self.quadratic(account, self.bin_columns)
+        for error_model in self.error_models if seen.sum() > 1 else ():
+            quadratic, scatter = self.quadratic(error_model, self.bin_columns)
             rise = (quadratic.tied(same).minimum()[1] - quadratic.minimum()[1]) / np.median(
                 scatter.factor[same]
             )
-            found.append(float(stats.f.sf(rise / (len(same) - 1), len(same) - 1, scatter.degrees)))
+            found.append(float(stats.f.sf(rise / (len(same) - 1), len(same) - 1, scatter.degrees_of_freedom)))
         return max(found)
 
     def p_value(self) -> float:
-        """The chance of this much improvement over θ = 0 from noise alone, under the least favourable account."""
+        """The chance of this much improvement over θ = 0 from noise alone, under the least favourable error model."""
         bins, found = len(self.bins), []
         # Without a kernel μ explains nothing, and without terms either, nor do the pace and the response noise.
         held = (
@@ -113,11 +117,15 @@ class LinearisedFit:
             if self.columns_of("solver.terms.") + self.columns_of("revision.")
             else self.idle
         )
-        for account in self.accounts:
-            if account.tests:
-                quadratic, scatter = self.quadratic(account, [c for c in self.bin_columns if c not in held])
+        for error_model in self.error_models:
+            if error_model.tests:
+                quadratic, scatter = self.quadratic(
+                    error_model, [c for c in self.bin_columns if c not in held]
+                )
                 found.append(
-                    quadratic.p_value(range(bins), float(np.median(scatter.factor[:bins])), scatter.degrees)
+                    quadratic.p_value(
+                        range(bins), float(np.median(scatter.factor[:bins])), scatter.degrees_of_freedom
+                    )
                 )
         return max(found)
 
@@ -139,7 +147,7 @@ def refitted(result: Fitted, model: Model, steps: int | None = None) -> Fitted:
     )
 
 
-def discounted(jacobian: np.ndarray, false: np.ndarray) -> np.ndarray:
+def errors_in_variables_corrected(jacobian: np.ndarray, false: np.ndarray) -> np.ndarray:
     """J·G⁻¹·(G − N), whose information is the true one. A direction that is all noise keeps none.
 
     Noise in the derivatives J adds a false part N to the information G = JᵀJ. The estimate then varies

@@ -27,13 +27,15 @@ class Quadratic:
         cls,
         point: np.ndarray,
         residuals: np.ndarray,
-        slopes: np.ndarray,
+        jacobian: np.ndarray,
         lower: np.ndarray,
         upper: np.ndarray | None = None,
     ) -> "Quadratic":
         # A faint pull towards the fit gives directions that the data does not see one best value.
-        ridge = 1e-11 * max(float(np.linalg.norm(slopes)), 1.0) * np.eye(len(point))
-        rows = np.block([[slopes, (slopes @ point - residuals)[:, None]], [ridge, (ridge @ point)[:, None]]])
+        ridge = 1e-11 * max(float(np.linalg.norm(jacobian)), 1.0) * np.eye(len(point))
+        rows = np.block(
+            [[jacobian, (jacobian @ point - residuals)[:, None]], [ridge, (ridge @ point)[:, None]]]
+        )
         triangle = np.asarray(np.linalg.qr(rows, mode="r"))[: len(point)]
         return cls(
             triangle[:, :-1], triangle[:, -1], lower, np.full(len(point), np.inf) if upper is None else upper

@@ -1,7 +1,7 @@
 """Walks along the two parameters that trade against θ, for other minima and for their profiles.
 
 A tight cluster with noisy answers looks much like a looser one with sharp answers, and many small compromises
-look like a few large ones. So the loss has long, curved valleys, and the first often has two hollows.
+look like a few large ones. So the loss has long, curved valleys, and the first often has two local minima.
 """
 
 import math
@@ -13,33 +13,37 @@ import torch
 
 from ..likelihoods.objective import Objective
 from ..model import COMPROMISE, NOISE, Model
-from .loss import RESTRAINT
+from .loss import PRIOR_PRECISION
 from .parameters import COMPROMISES
 from .problem import Problem
 from .starts import Found, Search
 
-FEWEST_STEPS, MOST_STEPS, SIGNAL_PER_STEP = 3, 24, 5  # the more the kernel explains, the narrower the hollows
+FEWEST_STEPS, MOST_STEPS, SIGNAL_PER_STEP = (
+    3,
+    24,
+    5,
+)  # the more the kernel explains, the narrower the local minima
 COMPROMISE_STEP = 0.07
-HOPELESS, BETTER = 15.0, 0.5  # differences in χ²
+LARGEST_CHI_SQUARE_RISE, BETTER = 15.0, 0.5  # differences in χ²
 
 Profiles = dict[
     str, list[list[float]]
 ]  # for a parameter's name, rising values, each with its χ² over the least
 
 
-def scanned(search: Search, found: Found) -> tuple[Found, Profiles]:
-    """The fit in the best hollow, and the profile of each of the two that is fitted."""
+def profiled(search: Search, found: Found) -> tuple[Found, Profiles]:
+    """The fit in the best local minimum, and the profile of each of the two that is fitted."""
     profiles = {}
-    for name in (NOISE, COMPROMISE) if search.problem.likelihood.has_valleys else ():
+    for name in (NOISE, COMPROMISE) if search.problem.likelihood.profiles_nuisance else ():
         if not (found.model.fits(name) and found.last["converged"]):
             continue
         values, chi_squares, vectors = _walk(search, found, name)
-        restrained = chi_squares + (
-            RESTRAINT * (values / _most_noise(found.model)) ** 2 if name == NOISE else 0
+        penalised = chi_squares + (
+            PRIOR_PRECISION * (values / _most_noise(found.model)) ** 2 if name == NOISE else 0
         )
-        if restrained.min() < restrained[0] - BETTER and search.method is None:
+        if penalised.min() < penalised[0] - BETTER and search.method is None:
             label = ", at another " + ("noise" if name == NOISE else "compromise")
-            found = search.resume(vectors[restrained.argmin()], label)._replace(starts=found.starts)
+            found = search.resume(vectors[penalised.argmin()], label)._replace(starts=found.starts)
         profiles[name] = sorted(np.stack([values, chi_squares - chi_squares.min()], 1).tolist())
     return found, profiles
 
@@ -57,7 +61,7 @@ def _walk(search: Search, found: Found, name: str) -> tuple[np.ndarray, np.ndarr
     points = [(own, squares / unit, found.model.vector())]
     for direction, end in ((-1, low), (1, high)):
         value, chi_square, vector = points[0]
-        while value != end and chi_square <= min(point[1] for point in points) + HOPELESS:
+        while value != end and chi_square <= min(point[1] for point in points) + LARGEST_CHI_SQUARE_RISE:
             value = float(np.clip(max(value ** (1 / power) + direction * step, 0) ** power, low, high))
             refit = partial(_refit, search.problem, found.model.copy(vector), name, value)
             ((loss, vector),) = search.jobs.map(f"scan of {name}", [refit], len(points))

@@ -15,7 +15,9 @@ from ..records import Fitted
 from .linearised import USUAL_LEVEL, LinearisedFit, refitted
 
 NEAR = 0.05  # of a parameter's range: within this, one linearisation serves
-PLAUSIBLE = 6.0  # χ² over the least; more than 3.84, because a hollow may lie between two points of the walk
+PLAUSIBLE = (
+    6.0  # χ² over the least; more than 3.84, because a local minimum may lie between two points of the walk
+)
 # A bin trades against the noise if that widens its interval this many times, to over this part of the kernel's
 # height and this many meetings in the whole series.
 WIDENED, WIDE, FEW_MEETINGS = 1.5, 0.2, 0.75
@@ -30,7 +32,7 @@ def other_fits(result: Fitted, local: LinearisedFit) -> list[LinearisedFit]:
     model, response, others = result._model, result._response, []
     if response is not None:
         own, ends = response.variance.item(), [response.most.item()]
-        if model.fits(NOISE) and not result.likelihood.has_valleys:
+        if model.fits(NOISE) and not result.likelihood.profiles_nuisance:
             ends = [own]
         elif model.fits(NOISE):
             ends = [value for value, rise in result._profiles.get(NOISE, []) if rise <= PLAUSIBLE]
@@ -52,7 +54,7 @@ def other_fits(result: Fitted, local: LinearisedFit) -> list[LinearisedFit]:
     ):
         others.append(refitted_at(result, PACE, 1.0))
     # The cells blur opinion a little, which the fit takes for noise or a compromise.
-    if is_approximate(result) and result.likelihood.has_valleys:
+    if is_approximate(result) and result.likelihood.profiles_nuisance:
         solver = model.copy(grid=finer(result.solver.grid), max_work=16 * result.solver.max_work).solver
         others.append(replace(result, solver=solver, initial=regrid(result.initial, solver.grid)))
     if response is not None and result.likelihood.guesses_ends(result.data):
@@ -60,7 +62,7 @@ def other_fits(result: Fitted, local: LinearisedFit) -> list[LinearisedFit]:
             leant = deepcopy(response)
             leant.lean = lean
             others.append(replace(result, _response=leant))
-    return [LinearisedFit(other, most_accounts=1) for other in others]
+    return [LinearisedFit(other, most_error_models=1) for other in others]
 
 
 def is_approximate(result: Fitted) -> bool:
@@ -81,10 +83,10 @@ def refitted_at(result: Fitted, name: str, value: float) -> Fitted:
 def compromise_limits(result: Fitted, local: LinearisedFit, level: float) -> list[float]:
     """Where its profile crosses the limit. The root of χ² is nearly straight between the points of the walk."""
     values, rises = np.transpose(result._profiles[COMPROMISE])
-    scatter = local.quadratic(local.accounts[0], local.bin_columns)[1]
+    scatter = local.quadratic(local.error_models[0], local.bin_columns)[1]
     # The walk's χ² already allows for the residuals' size, but not for their lasting from wave to wave.
-    size = max(scatter.ratio, float(local.accounts[0].at_least_one))
-    limit = scatter.rises(level)[local.bin_columns.index(local.columns_of(COMPROMISE)[0])] / size
+    size = max(scatter.ratio, float(local.error_models[0].at_least_one))
+    limit = scatter.critical_values(level)[local.bin_columns.index(local.columns_of(COMPROMISE)[0])] / size
     fine = np.union1d(values, np.linspace(values[0], values[-1], 2001))
     inside = np.r_[fine[np.interp(fine, values, np.sqrt(rises)) ** 2 <= limit], result.compromise]
     return [float(inside.min()), float(inside.max())]
@@ -97,7 +99,7 @@ def trades_against_noise(local: LinearisedFit, margin: np.ndarray, height: float
         local.limits(local.bins, known, USUAL_LEVEL) - (local.point * local.scale)[local.bins]
     ).max(0)
     wide = (margin > WIDENED * alone) & (margin > max(WIDE * height, FEW_MEETINGS / local.scales.horizon))
-    # Within a few SDs the two look so alike that a narrow interval may only be that of the wrong hollow.
+    # Within a few SDs the two look so alike that a narrow interval may only be that of the wrong local minimum.
     blurred = (
         NOISE in local.result._profiles and np.array(local.edges[1:]) < BLURRED * local.result.response_noise
     )
