@@ -85,9 +85,13 @@ def _parameter_root(result: Fitted) -> Tensor:
     if not trainable(result._model):
         return torch.zeros(0, 0, dtype=torch.float64)
     local = LinearisedFit(result, most_error_models=1)
-    columns = local.parameter_columns
-    quadratic, scatter = local.quadratic(local.error_models[0], columns)
-    matrix = quadratic.matrix / np.sqrt(np.clip(scatter.factor, 1e-12, 1e12))
+    error_model, columns = local.error_models[0], local.parameter_columns
+    # The scatter is measured around the bins. A network has more weights than there are shares, and what its
+    # linearisation leaves unexplained would depend on rounding errors.
+    factor = np.median(local.quadratic(error_model, local.bin_columns)[1].factor)
+    jacobian = (error_model.jacobian * local.scale)[..., columns].reshape(-1, len(columns))
+    matrix = np.linalg.qr(np.vstack([jacobian, np.zeros((len(columns),) * 2)]), mode="r")
+    matrix /= np.sqrt(np.clip(factor, 1e-12, 1e12))
     _, singular, right = np.linalg.svd(matrix)
     return torch.from_numpy(local.scale[columns, None] * right.T / np.hypot(singular, 1))
 

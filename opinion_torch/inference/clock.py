@@ -1,5 +1,7 @@
 """A pace of change for each step between waves, as a clock that runs at a learnable speed."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -13,9 +15,11 @@ FASTEST = 20.0  # times the first step's pace
 class Clock(nn.Module):
     """The model's time for each of the table's. Rates are those of the first step, whose pace is 1.
 
+    Each population counts its own steps, so it does not matter on which date it began.
+
     Attributes:
-        times: of the waves, over all populations.
-        pace: of each step after the first. The last one holds for all later times.
+        times: the usual time of each wave, which a saved run records.
+        pace: the speed of each step after the first. The last one also holds after a population's last wave.
     """
 
     times: Tensor
@@ -27,8 +31,8 @@ class Clock(nn.Module):
 
     @classmethod
     def of(cls, data: Observations) -> "Clock | None":
-        """None if there is only one step."""
-        times = wave_times(data)
+        """A clock for the steps of this data, or None if there is only one."""
+        times = wave_times(data).nanmedian(0).values
         if len(times) > MOST_STEPS + 1:
             raise InputError(
                 f"{option('pace', 'free')} takes up to {MOST_STEPS} steps between waves, but the data has "
@@ -38,23 +42,34 @@ class Clock(nn.Module):
 
     @classmethod
     def named(cls, pace: object, data: Observations) -> "Clock | None":
-        """For a user's "steady" or "free"."""
+        """The clock for a user's "steady" or "free"."""
         if pace not in ("steady", "free"):
             raise InputError(f"{option.pace} must be steady or free, not {pace!r}.")
         return cls.of(data) if pace == "free" else None
 
-    def forward(self, start: Tensor, end: Tensor) -> Tensor:
-        """The model's time that passes between the two."""
-        spans = self.spans(start, end).to(self.pace)
+    def forward(self, waves: Tensor, began: Tensor, elapsed: Tensor) -> Tensor:
+        """The model's time for `elapsed` (rows, times) after `began` (rows,), given each row's `wave_times`."""
+        spans = self.spans(waves, began, elapsed).to(self.pace)
         return spans[..., 0] + spans[..., 1:] @ self.pace
 
-    def spans(self, start: Tensor, end: Tensor) -> Tensor:
-        """(..., steps), how much of the time between the two lies in each step."""
-        first, last = self.times[:-1].to(end), self.times[1:].to(end).clone()
-        last[-1] = torch.inf
-        return end[..., None].clamp(first, last) - start[..., None].clamp(first, last)
+    def spans(self, waves: Tensor, began: Tensor, elapsed: Tensor) -> Tensor:
+        """(rows, times, steps), how much of the elapsed time lies in each step."""
+        steps = len(self.pace) + 1
+        starts = waves.nan_to_num(-torch.inf).cummax(1).values - began[:, None]
+        starts = starts[:, torch.arange(steps, device=waves.device).clamp(max=waves.shape[1] - 1)]
+        after = (elapsed[..., None] - starts.clamp(min=0)[:, None]).clamp(min=0)
+        return after - nn.functional.pad(after[..., 1:], (0, 1))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        """A stored clock brings its own number of steps."""
+        for name in ("times", "pace"):
+            if prefix + name in state:
+                getattr(self, name).data = getattr(self, name).new_empty(state[prefix + name].shape)
+        super()._load_from_state_dict(state, prefix, *others)
 
 
 def wave_times(data: Observations) -> Tensor:
-    """Every time at which some population starts or has a wave."""
-    return torch.cat([data.start, data.times[data.times.isfinite()]]).unique()
+    """(populations, waves), each population's start and then its later waves, padded with NaN."""
+    times = torch.cat([data.start[:, None], data.times.where(data.times > data.start[:, None], torch.nan)], 1)
+    times = times.sort(1).values
+    return times[:, : int(times.isfinite().sum(1).max())]

@@ -20,7 +20,7 @@ from ..kernels.neural import DefaultNetwork, NeuralKernel
 from ..kernels.parametric import ConfidenceBoundKernel, PowerLawKernel
 from ..kernels.piecewise import PiecewiseConstantKernel
 from ..optim.vectors import assign, flatten
-from .clock import Clock
+from .clock import Clock, wave_times
 from .response import Response
 from .scales import Scales, default_edges
 
@@ -62,13 +62,17 @@ class Model(nn.Module):
         solver._offloaded_to = self.solver._offloaded_to
         return solver
 
-    def forward(self, f0: Tensor, began: Tensor, elapsed: Tensor, **options: Any) -> Tensor:
-        """The densities (rows, times, cells), `elapsed` (rows, times) after the table's times `began` (rows,)."""
-        return self.dynamics(f0, self.passed(began, elapsed), **options)
+    def forward(self, f0: Tensor, times: Tensor, **options: Any) -> Tensor:
+        """The densities (rows, times, cells), at `times` on the solver's clock."""
+        return self.dynamics(f0, times, **options)
 
-    def passed(self, began: Tensor, elapsed: Tensor) -> Tensor:
-        """`elapsed` on the solver's clock."""
-        return elapsed if self.clock is None else self.clock(began[:, None], began[:, None] + elapsed)
+    def passed(self, waves: Tensor, began: Tensor, elapsed: Tensor) -> Tensor:
+        """`elapsed` on the solver's clock. The arguments are those of a `Clock`."""
+        return elapsed if self.clock is None else self.clock(waves, began, elapsed)
+
+    def from_start(self, f0: Tensor, data: Observations, elapsed: Tensor) -> Tensor:
+        """The densities (populations, times, cells) on the host, `elapsed` after each population's start."""
+        return self(f0, self.passed(wave_times(data), data.start, elapsed)).cpu()
 
     def copy(self, vector: list[float] | None = None, **changes: Any) -> "Model":
         """An independent copy, with other parameter values, and then another kernel, grid or terms, if given.

@@ -159,8 +159,12 @@ class Fitted:
     @property
     def pull(self) -> float:
         """For a flat θ, the rate at which a person closes the gap to the group's mean. See `Intervals`."""
-        weights = self.kernel.weights(self.solver.grid).detach().cpu()
-        return 2 * min(self.compromise, 1 - self.compromise) * float(weights @ self._gaps)
+        return 2 * min(self.compromise, 1 - self.compromise) * self._mean_rate
+
+    @property
+    def _mean_rate(self) -> float:
+        """The mean of θ over the first wave's pairs, each weighted by its squared distance."""
+        return float(self.kernel.weights(self.solver.grid).detach().cpu() @ self._gaps)
 
     @property
     @on_host

@@ -1,3 +1,4 @@
+import functools
 import io
 import json
 import os
@@ -190,11 +191,14 @@ def test_ctrl_c_keeps_the_best_and_a_killed_fit_resumes_to_the_same_end(cli, tab
     ]
     folder = tmp_path / "stopped"
 
+    # A shell starts background jobs with Ctrl-C ignored, and their children inherit that.
+    heed_ctrl_c = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+
     def stop_with(number, *more):
         """Stop the command once it has begun to write events."""
         before = set(folder.glob("events*"))
         with subprocess.Popen(
-            [*PROGRAM, *command, "--out", folder, *more], stdout=subprocess.DEVNULL
+            [*PROGRAM, *command, "--out", folder, *more], stdout=subprocess.DEVNULL, preexec_fn=heed_ctrl_c
         ) as process:
             while set(folder.glob("events*")) == before and process.poll() is None:
                 time.sleep(0.02)

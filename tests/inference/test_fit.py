@@ -240,3 +240,17 @@ def test_bad_options_are_named(small, options):
 def test_a_yes_no_poll_asks_for_its_initial_distribution():
     with pytest.raises(ValueError, match="initial='uniform'"):
         fit(ot.Observations.from_shares(np.array([[0.4], [0.3]]), [0, 1], [0.5], scale=(0, 1)))
+
+
+@pytest.mark.parametrize("optimizer", ["gauss-newton", "adam"])
+def test_a_bug_in_a_kernel_is_raised_and_not_taken_for_a_bad_step(small, optimizer):
+    class Faulty(ot.Kernel):
+        def __init__(self):
+            super().__init__()
+            self.rate = torch.nn.Parameter(torch.tensor(0.1).double())
+
+        def forward(self, r):
+            return self.rate + 0 * r if self.rate < 0.2 else int("a slip")
+
+    with pytest.raises(ValueError, match="a slip"):
+        ot.fit(small(), Faulty(), starts=1, optimizer=optimizer)

@@ -64,3 +64,14 @@ def test_bands_widen_with_the_level_and_narrow_with_the_size(analyzed):
         for options in ({"size": 1e6}, {}, {"level": 0.99})
     ]
     assert ((widths[0] < widths[1]) & (widths[1] < widths[2])).all()
+
+
+@pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
+def test_a_network_s_bands_do_not_hang_on_its_last_digits(survey):
+    """It has more weights than these polls have shares, so most directions of its Jacobian are rounding error."""
+    options = {"response_noise": 0, "max_iterations": 5, "grid": ot.Grid(-0.5, 10.5, 22)}
+    result = ot.fit(survey(populations=1, waves=3), "neural", **options)
+    before = result.forecast([4])["upper"].tolist()
+    for weights in result.kernel.parameters():
+        weights.data *= 1 + 1e-15
+    assert result.forecast([4])["upper"].tolist() == pytest.approx(before, rel=0, abs=1e-9)

@@ -216,3 +216,17 @@ def test_distances_that_only_later_waves_reach_are_not_called_unseen():
         warnings.simplefilter("ignore", ot.FitWarning)
         result = ot.fit(ot.read_table(table, waves="a,b,c"), starts=1, max_iterations=3)
     assert not any("says nothing" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize("pace", ["steady", "free"])
+def test_single_precision_does_not_round_dates_or_leave_a_trace(pace):
+    table = (
+        people.rows(experiment(groups=3, size=10)).reset_index().melt(["index", "group"], value_name="answer")
+    )
+    table["time"] = 1.7e9 + 60 * table["variable"].str[1].astype(int)
+    loss = ot.PeopleLoss(ot.read_table(table, person="index", population="group", scale=(0, 100)), pace=pace)
+    solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 100], [0.01]), ot.Grid(0, 100, 21))
+    wanted = loss(solver).item()
+    assert loss(copy.deepcopy(solver).float()).item() == pytest.approx(wanted, rel=1e-4)
+    assert loss(solver).item() == wanted
+    assert loss.float()(solver.float()).item() == pytest.approx(wanted, rel=1e-4)

@@ -16,7 +16,7 @@ from opinion_torch.inference.response import Response, View
 from opinion_torch.inference.scales import Scales
 from opinion_torch.inference.search.jobs import Jobs
 from opinion_torch.inference.search.loss import Loss
-from opinion_torch.inference.uncertainty import valleys
+from opinion_torch.inference.uncertainty import nuisance
 from opinion_torch.inference.uncertainty.bootstrap import bootstrap_limits
 
 BINS, COARSE = ot.PiecewiseConstantKernel(EDGES, [0.2] * 4), ot.Grid(-0.5, 10.5, 33)
@@ -208,5 +208,5 @@ def test_with_five_answers_the_intervals_allow_for_people_who_pile_up_at_the_end
 
     assert confident_misses() == 0
     for allowance, without in (("LEANS", ()), ("GUESSED", 0)):
-        monkeypatch.setattr(valleys, allowance, without)
+        monkeypatch.setattr(nuisance, allowance, without)
         assert confident_misses() > 0

@@ -202,3 +202,20 @@ def test_the_level_sets_the_width_and_not_what_is_determined(survey):
     for options, words in [({"level": 95}, "fraction"), ({"level": 0.99, "bootstrap": 50}, "at least 100")]:
         with pytest.raises(ValueError, match=words):
             ot.intervals(result, **options)
+
+
+def test_the_bootstrap_resamples_the_pull_too(survey):
+    result = ot.fit(survey([0.3] * 5, 2, 2), ot.PiecewiseConstantKernel([0, 11]), starts=1, response_noise=0)
+    found = ot.intervals(result, bootstrap=20)
+    ratio = found.pull["value"] / found.values[0]  # with one bin, the pull is a fixed multiple of it
+    assert [found.pull["lower"], found.pull["upper"]] == pytest.approx(
+        [ratio * found.lower[0], ratio * found.upper[0]]
+    )
+    assert found.pull != ot.intervals(result).pull
+
+
+@pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
+def test_a_full_swap_has_no_pull_and_leaves_the_kernel_open(survey):
+    data, flat = survey(populations=2, waves=2), ot.PiecewiseConstantKernel([0, 11])
+    found = ot.intervals(ot.fit(data, flat, starts=1, response_noise=0, compromise=1))
+    assert (found.pull["value"], found.determined, found.upper) == (0, [False], [math.inf])

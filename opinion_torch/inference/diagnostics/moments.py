@@ -29,7 +29,7 @@ class Moments(NamedTuple):
 def fitted_shares(result: Fitted) -> torch.Tensor:
     """The answers of the fitted run from each population's start, in the shape of the data's shares."""
     data, solver = result.data, result.solver
-    run = result._model(result.initial, data.start, (data.times - data.start[:, None]).nan_to_num(0.0))
+    run = result._model.from_start(result.initial, data, (data.times - data.start[:, None]).nan_to_num(0.0))
     return View(solver.grid, completed(data)[1], result._response).shares(run).cpu()
 
 

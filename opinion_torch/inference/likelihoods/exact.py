@@ -30,8 +30,8 @@ class _Wrapped(Model):
         super().__init__(solver_within(wrapper))
         self.wrapper = wrapper
 
-    def forward(self, f0: Tensor, began: Tensor, elapsed: Tensor, **options: Any) -> Tensor:
-        return self.wrapper(f0, elapsed, **(options if self.solver.terms else {}))
+    def forward(self, f0: Tensor, times: Tensor, **options: Any) -> Tensor:
+        return self.wrapper(f0, times, **(options if self.solver.terms else {}))
 
 
 @on_host

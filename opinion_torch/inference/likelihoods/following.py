@@ -88,7 +88,9 @@ class Panel(NamedTuple):
         return cls(edges, group, blocked(steps, -1), blocked(scored, 0), blocked(present, 0), times)
 
     def to(self, like: Tensor) -> "Panel":
-        return Panel(*(part.to(like) if part.is_floating_point() else part.to(like.device) for part in self))
+        """A copy with the dtype and on the device of `like`. The times stay in float64, since they may be dates."""
+        moved = Panel(*(part.to(like) if part.is_floating_point() else part.to(like.device) for part in self))
+        return moved._replace(times=self.times.to(like.device))
 
     def total(self, values: Tensor, wave: int) -> Tensor:
         """(blocks, people, k) to (groups, k): the mean over those who are present."""
@@ -154,7 +156,7 @@ def parts_of(model: Model, panel: Panel, more_weights: Tensor | float = 0.0) -> 
     fine = Grid(grid.low, grid.high, FINER * grid.cells)
     emission = response(fine, panel.edges).to(weights).unflatten(0, (-1, FINER)).mean(1).diff().T
     emission = pad((1 - STRAY) * emission + STRAY / len(emission), (0, 0, 0, 1), value=1.0)
-    spans = model.passed(panel.times[:, 0], panel.times - panel.times[:, :1]).to(weights).diff()
+    spans = model.passed(panel.times, panel.times[:, 0], panel.times - panel.times[:, :1]).diff().to(weights)
     return Parts(rates, resets, emission, _start(panel, grid, response.variance.to(weights)), spans)
 
 

@@ -15,7 +15,7 @@ from ...data.observations import Observations
 from ...dynamics.one_person import Revision
 from ...dynamics.solver import ForwardSolver
 from ...grid import Grid
-from ..clock import Clock, wave_times
+from ..clock import Clock
 from ..model import Model, trainable
 from ..scales import Scales
 from .base import FEWEST_TO_RESAMPLE, MANY_GROUPS, ErrorModel, Likelihood
@@ -129,7 +129,7 @@ class FollowedPeople(Likelihood):
     def defaults(self, data: Observations) -> dict[str, object]:
         return {
             "compromise": "fit",
-            "pace": "free" if len(wave_times(data)) <= MOST_PACED_WAVES else "steady",
+            "pace": "free" if data.waves.max() <= MOST_PACED_WAVES else "steady",
         }
 
     def grid(self, data: Observations) -> Grid:
@@ -251,7 +251,7 @@ class PeopleLoss(nn.Module):
             raise InputError(f"The solver's grid must span the scale of the data, {self._scale}.")
         for part in (self.revision, *solver.terms):
             part._check()  # type: ignore[operator]
-        self._panel = panel = self._panel.to(solver.kernel._tensor(0.0))
+        panel = self._panel.to(solver.kernel._tensor(0.0))
         losses = model_losses(Model(solver, self.response, self.clock, self.revision), panel)
         return losses.sum() / (panel.scored > 0).sum().clamp(min=1)
 

@@ -16,6 +16,7 @@ from ...dynamics.linearize import linearize
 from ...dynamics.solver import ForwardSolver
 from ...dynamics.terms import Resets
 from ...grid import Grid, regrid
+from ..clock import wave_times
 from ..model import Model, trainable
 from ..response import NoiseMoves, View
 from .densities import completed, interpolate, leaning, match
@@ -43,7 +44,7 @@ class Runs:
         thresholds: (rows, thresholds).
         first, first_size: the shares that each run starts from, and how many respondents gave them.
         average: (rows, thresholds), the population's mean shares up to the start, which `Resets` draws from.
-        began, age: (rows,), the table's time at the start, and how long the population has run by then.
+        waves, began: the population's `wave_times`, and (rows,) the table's time at the start of the run.
         elapsed, target, sizes: (rows, waves[, thresholds]), the waves to predict. NaN in `target` is a gap.
         initial: (rows, cells), the population's initial density, where that is known without error.
         shape: (rows, cells), for a run that starts after `initial`: the form that it has between thresholds.
@@ -56,8 +57,8 @@ class Runs:
     first: Tensor
     first_size: Tensor
     average: Tensor
+    waves: Tensor
     began: Tensor
-    age: Tensor
     elapsed: Tensor
     target: Tensor
     sizes: Tensor
@@ -119,7 +120,7 @@ class Runs:
     def _predict(self) -> Tensor:
         view = self._view()
         start, base = self._remembered("opinions", self.model.response, partial(self._opinions, view))
-        density = self.model(start, self.began, self._times(view), base=base, start=self._age())
+        density = self.model(start, self._passed(self._times(view)), base=base, start=self._age())
         shares = self._at_waves(view.shares(density).cpu(), view)
         return self.first[:, None] + shares if self._carries(view) else shares
 
@@ -137,7 +138,7 @@ class Runs:
         found = linearize(
             solver,
             noise.start,
-            self.model.passed(self.began, times),
+            self._passed(times),
             noise.readout,
             base=noise.base,
             extra_weights=extra_weights,
@@ -153,7 +154,7 @@ class Runs:
         in_solver, in_extra, in_noise, in_start, in_pace = jacobian.split(sizes, -1)
         in_noise = in_noise + torch.stack(direct, -1) if direct else in_noise
         if clock is not None and paced:
-            in_pace = in_pace * clock.spans(self.began[:, None], self.began[:, None] + times)[:, :, None, 1:]
+            in_pace = in_pace * clock.spans(self.waves, self.began, times)[:, :, None, 1:]
         jacobian = torch.cat([in_solver, in_pace, in_noise, in_extra], -1)
         shares, jacobian, in_start = (self._at_waves(part, view) for part in (shares, jacobian, in_start))
         if self._carries(view):
@@ -194,8 +195,13 @@ class Runs:
         values = values[:, 1:] - values[:, :1] if self._carries(view) else values
         return values if self.knots is None else self.knots.spread(values)
 
+    def _passed(self, elapsed: Tensor) -> Tensor:
+        return self.model.passed(self.waves, self.began, elapsed)
+
     def _age(self) -> Tensor:
-        return self.model.passed(self.began - self.age, self.age[:, None])[:, 0].detach()
+        """How long each population has run, on the solver's clock, when its row starts."""
+        first = self.waves[:, 0]
+        return self.model.passed(self.waves, first, (self.began - first)[:, None])[:, 0].detach()
 
     def _opinions(self, view: View) -> tuple[Tensor, Tensor | None]:
         start = self.start if self.exact else view.opinions(self.start, self.first)
@@ -241,7 +247,7 @@ def from_start(model: Model, data: Observations) -> Runs:
         first_size=sizes[:, 0],
         average=first,
         began=data.start,
-        age=torch.zeros_like(data.start),
+        waves=wave_times(data),
         elapsed=(data.times - data.start[:, None]).nan_to_num(0.0)[:, later],
         target=data.shares[:, later],
         sizes=sizes[:, later],
@@ -262,7 +268,7 @@ def from_waves(model: Model, data: Observations, origins: Tensor) -> Runs:
         first_size=sizes[rows, waves],
         average=shares.cumsum(1)[rows, waves] / (waves[:, None] + 1),
         began=data.times[rows, waves],
-        age=data.times[rows, waves] - data.start[rows],
+        waves=wave_times(data)[rows],
         elapsed=(data.times[rows, following] - data.times[rows, waves]).nan_to_num(0.0)[:, None],
         target=data.shares[rows, following][:, None],
         sizes=sizes[rows, following][:, None],
@@ -270,9 +276,7 @@ def from_waves(model: Model, data: Observations, origins: Tensor) -> Runs:
     if data.initial is None:
         return runs
     with torch.no_grad():  # few thresholds say little of the form, so take that from the model's own run
-        run = model(
-            regrid(data.initial, model.solver.grid), data.start, from_start(model, data).elapsed
-        ).cpu()
+        run = model.from_start(regrid(data.initial, model.solver.grid), data, from_start(model, data).elapsed)
     return replace(runs, shape=run[rows, waves].clamp(min=0), initial=data.initial[rows])
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.parametrize import ParametrizationList
 
+from ..._messages import InputError
 from ...optim.gauss_newton import GaussNewton
 from ...optim.vectors import flatten
 from ..model import trainable
@@ -89,7 +90,7 @@ def descend(
             loss = _step(warm_up or target, optimizer, groups, latest)
             if warm_up is not None:
                 loss = latest.loss(target)
-        except (ValueError, FloatingPointError) as error:
+        except (InputError, FloatingPointError) as error:
             run["reason"] = f"a step left the range in which the model can be solved ({error})"
             break
         vector, count = flatten(params), len(run["steps"]) + 1
@@ -119,7 +120,7 @@ def _step(target: Loss, optimizer: Any, groups: Groups, latest: _Latest) -> floa
     def residuals() -> Tensor:
         try:
             return target.residuals() if torch.is_grad_enabled() else latest.residuals(target)
-        except ValueError:  # a trial with a negative or far too fast kernel is just a bad trial
+        except InputError:  # our own refusal of a negative or far too fast kernel; any other error is a bug
             return torch.tensor(math.inf)
 
     def project() -> None:

@@ -13,7 +13,6 @@ from ...data.observations import Observations
 from ..likelihoods.base import Likelihood
 from ..records import Fitted
 from ..search.jobs import Jobs
-from ..search.problem import Problem
 from ..search.progress import INTERVALS, counted
 from ..search.starts import Search
 
@@ -32,13 +31,10 @@ def resampling_unit(
 def bootstrap_limits(
     result: Fitted, edges: list[float], columns: list[int], draws: int, unit: str, level: float, jobs: Jobs
 ) -> tuple[np.ndarray, int]:
-    """Limits of the bins and then of the parameters in `columns`; and how many refits failed."""
-    refit = partial(_refit, result._problem.refit(starts=1, template=result._model), edges, unit)
-    calls = [partial(refit, draw) for draw in range(draws)]
-    # Checkpoints may hold draws with these two in the other order, under the plain name.
-    name = f"bootstrap of {unit}" + (", with pace and noise" if result._clock and result._response else "")
-    fits = list(counted(INTERVALS, jobs.map(name, calls), draws))
-    table = np.array([fit["averages"] + [fit["vector"][column] for column in columns] for fit in fits])
+    """The limits of the bins, of the parameters in `columns` and of the pull; and how many refits failed."""
+    calls = [partial(_refit, result, edges, unit, draw) for draw in range(draws)]
+    fits = list(counted(INTERVALS, jobs.map(f"resampled {unit}", calls), draws))
+    table = np.array([[*fit["averages"], *np.take(fit["vector"], columns), fit["pull"]] for fit in fits])
     tail, count = (1 - level) / 2, len(result.data.populations)
     if unit == "populations":  # resampling a few understates their spread, so look further into the tails
         tail = stats.norm.cdf(stats.t.ppf(tail, count - 1) * (count / (count - 1)) ** 0.5)
@@ -46,8 +42,15 @@ def bootstrap_limits(
     return limits, sum(not fit["converged"] for fit in fits)
 
 
-def _refit(problem: Problem, edges: list[float], unit: str, draw: int) -> dict[str, Any]:
-    rng = np.random.default_rng([problem.settings.seed, 1, draw])
-    found = Search(replace(problem, data=problem.likelihood.resampled(problem.data, unit, rng))).run()
-    averages = found.model.solver.kernel.averages(edges).tolist()
-    return {"averages": averages, "vector": found.model.vector(), "converged": found.last["converged"]}
+def _refit(result: Fitted, edges: list[float], unit: str, draw: int) -> dict[str, Any]:
+    data = result.likelihood.resampled(
+        result.data, unit, np.random.default_rng([result.settings.seed, 1, draw])
+    )
+    found = Search(result._problem.refit(starts=1, template=result._model, data=data)).run()
+    return {
+        "averages": found.model.solver.kernel.averages(edges).tolist(),
+        "vector": found.model.vector(),
+        # The pull is defined by the pairs of the data in hand, so only the model is that of the draw.
+        "pull": replace(result, solver=found.model.solver).pull,
+        "converged": found.last["converged"],
+    }

@@ -115,11 +115,13 @@ def find_intervals(
         determined &= ~(trades_against_noise(local, margin, height) | within_answers(local))
 
     method, doubts = "profile", []
+    pulls = [fit.pull_limits(level) + allowance[:, 0] * result.pull for fit in (local, *others)]
     if bootstrap or resample:
         unit = resampling_unit(result.data, result.likelihood, bootstrap, resample, level)
         drawn, failed = bootstrap_limits(result, local.edges, columns[bins:], bootstrap, unit, level, jobs)
         # Its refits stay near the fit's own noise, so the fits at other noises still count.
-        method, asked = f"bootstrap of {unit}", _hull(values, drawn, limits(others, level))
+        method, asked = f"bootstrap of {unit}", _hull(values, drawn[:, :-1], limits(others, level))
+        pulls[0] = drawn[:, -1]
         if failed > (1 - level) / 2 * bootstrap:  # fewer cannot move a limit far
             doubts = [
                 f"{failed} of {bootstrap} bootstrap refits did not converge, so the intervals are rough."
@@ -132,7 +134,6 @@ def find_intervals(
     compromise = numbers.pop(COMPROMISE, None) or _with_limits(result.compromise, [])
     if COMPROMISE in result._profiles:  # its derivative vanishes at ½, so a tangent is no guide to it
         compromise = _with_limits(result.compromise, compromise_limits(result, local, level))
-    pulls = [fit.pull_limits(level) + allowance[:, 0] * result.pull for fit in (local, *others)]
     pull = _with_limits(result.pull, np.concatenate(pulls).clip(min=0).tolist())
     found = Intervals(
         method=method,

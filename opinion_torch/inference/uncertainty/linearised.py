@@ -87,7 +87,7 @@ class LinearisedFit:
         jacobian[self.bins] = (
             2 * min(result.compromise, 1 - result.compromise) * (self.weights @ result._gaps).numpy()
         )
-        jacobian[self.columns_of(COMPROMISE)] = result.pull / (result.compromise - (result.compromise > 0.5))
+        jacobian[self.columns_of(COMPROMISE)] = (2 if result.compromise <= 0.5 else -2) * result._mean_rate
         weights, ends = (jacobian * self.scale / self.scales.rate)[columns], [result.pull]
         for error_model in self.error_models:
             quadratic, scatter = self.quadratic(error_model, columns, weights[:, None])
