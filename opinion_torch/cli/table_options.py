@@ -37,7 +37,16 @@ Answers = Annotated[
 Size = Annotated[
     str | None, _option("COL|N", "The people in each poll: a column, a row of a tracker, one number, or sum.")
 ]
-Waves = Annotated[str | None, _option("A,B,C", "A column of answers for each wave, at times 0, 1, 2...")]
+Waves = Annotated[
+    list[str] | None,
+    _option("A,B,C", "A column of answers for each wave, at times 0, 1, 2... Repeat it for more questions."),
+]
+Shown = Annotated[
+    list[str] | None,
+    _option(
+        "COL,...", "The opinion seen before answering again: a column for each step, or P1+P2 for several."
+    ),
+]
 Where = Annotated[
     list[str] | None,
     _option("COL=VALUE", "Keep only these rows, or with != leave them out. May be repeated."),
@@ -50,7 +59,7 @@ Panel = Annotated[bool | None, _option(None, "Whether the same people answered e
 DateOrder = Annotated[str | None, _option("dmy|mdy", "Day or month first, for dates like 01/02/2024.")]
 Decimal = Annotated[str | None, _option(".|,", "The decimal mark, for numbers like 1,234.")]
 Encoding = Annotated[str | None, _option("NAME", "The encoding of text that is not Unicode, such as cp1251.")]
-Person = Annotated[str | None, _option("COL", "Who answered, with a row for each person and wave.")]
+Person = Annotated[str | None, _option("COL", "Who answered. With --waves, each row is one of their trials.")]
 WaveOrder = Annotated[str | None, _option("A,B", "Waves named in words, from first to last.")]
 OffScale = Annotated[str, _option("refuse|drop|clip", "For answers outside --scale. By default refuse.")]
 Axis = Annotated[
@@ -82,10 +91,19 @@ def load_table(
     wave_order: WaveOrder = None,
     off_scale: OffScale = "refuse",
     axis: Axis = "linear",
+    shown: Shown = None,
 ) -> "ot.Observations":
     """The observations that the raw values of the table options describe."""
     given = dict(locals())  # each option has the name of its keyword in read_table
-    return ot.read_table(given.pop("file"), **given)
+    return ot.read_table(file, **_keywords(given))
+
+
+def _keywords(given: dict[str, Any]) -> dict[str, Any]:
+    """The table options as the reader takes them, with a list of columns for each question."""
+    from ..data.tables.options import as_texts
+
+    lists = {name: [as_texts(row) for row in given[name]] for name in ("waves", "shown") if given[name]}
+    return {name: value for name, value in (given | lists).items() if name != "file"}
 
 
 def table_notes(arms: "dict[str, ot.Observations]") -> list[str]:
@@ -95,9 +113,15 @@ def table_notes(arms: "dict[str, ot.Observations]") -> list[str]:
     ]
     if len(arms) == 1:
         return shared
-    found = ", ".join(f"{name!r} (populations: {len(arm.populations)})" for name, arm in arms.items())
+    found = ", ".join(f"{name!r} ({_size(arm)})" for name, arm in arms.items())
     own = [f"{name}: {note}" for name, arm in arms.items() for note in arm.notes if note not in shared]
     return [*shared, f"Found {len(arms)} arms: {found}.", *own]
+
+
+def _size(arm: "ot.Observations") -> str:
+    if arm.people is None or arm.people.selected is None:
+        return f"populations: {len(arm.populations)}"
+    return f"{'people' if arm.people.person is None else 'trials'}: {int(arm.people.selected.sum()):,}"
 
 
 def with_table(command: Callable[..., None]) -> Callable[..., None]:
@@ -115,7 +139,7 @@ def with_table(command: Callable[..., None]) -> Callable[..., None]:
         if values.get("compare") is None:
             data: Any = load_table(**options)
         else:
-            data = ot.read_arms(options.pop("file"), values["compare"], **options)
+            data = ot.read_arms(options["file"], values["compare"], **_keywords(options))
         values["file"] = values["file"][0]
         command(data, **{name: values[name] for name in own})
 

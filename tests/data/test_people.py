@@ -47,6 +47,32 @@ def test_people_follow_repeated_populations():
     assert len(DATA.keep_populations([]).people) == 0
 
 
+SHOWN = replace(
+    PEOPLE,
+    shown=(PEOPLE.values[..., None] + torch.tensor([0.25, math.nan])).index_fill(
+        1, torch.tensor(0), math.nan
+    ),
+    person=torch.tensor([1, 0, 1, 2]),
+    selected=torch.tensor([True, False, False, True]),
+)
+
+
+def test_what_was_shown_and_whose_row_it_is_follow_waves_and_populations():
+    data = replace(DATA, people=SHOWN)
+    kept = data.keep_waves(torch.tensor([[False, True, True], [True, False, True]])).people
+    np.testing.assert_array_equal(kept.shown[..., 0], [[np.nan, 2.75], [np.nan, np.nan]])
+    assert (kept.person.tolist(), kept.selected.tolist()) == ([1, 1], [True, False])
+    kept = data.keep_populations([1, 1]).people
+    np.testing.assert_array_equal(kept.shown, SHOWN.shown[[2, 3, 2, 3]])
+    assert (kept.person.tolist(), kept.selected.tolist()) == ([1, 2] * 2, [False, True] * 2)
+
+
+def test_optional_fields_are_saved_only_where_they_are_set():
+    assert list(PEOPLE._to_json()) == ["population", "answers", "values", "weights"]
+    again = People._from_json(json.loads(json.dumps(SHOWN._to_json(), allow_nan=False)))
+    torch.testing.assert_close(vars(again), vars(SHOWN), rtol=0, atol=0, equal_nan=True)
+
+
 def test_people_and_axes_survive_strict_json():
     again = People._from_json(json.loads(json.dumps(PEOPLE._to_json(), allow_nan=False)))
     torch.testing.assert_close(vars(again), vars(PEOPLE), rtol=0, atol=0, equal_nan=True)

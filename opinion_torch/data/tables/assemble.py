@@ -17,8 +17,10 @@ from .times.dates import EPOCH
 from .wording import counted, listed, span
 
 
-def assemble(long: LongForm, time_unit: str | None, notes: list[str]) -> Observations:
-    """Observations of every population that has at least two waves."""
+def assemble(
+    long: LongForm, time_unit: str | None, notes: list[str]
+) -> tuple[Observations, pd.Categorical | None]:
+    """Observations of every population that has at least two waves, and its people's arms if groups stay whole."""
     rows = _changing(long.frame, notes)
     groups = rows.groupby("population", observed=True)
     population = groups.ngroup().to_numpy()
@@ -45,11 +47,11 @@ def assemble(long: LongForm, time_unit: str | None, notes: list[str]) -> Observa
         populations=list(groups.size().index),
     )
     answers = long.answers if long.answers and len(long.answers) == shape[2] + 1 else None
-    people = None
+    people = arms = None
     if long.persons is not None:
         waves = rows[["population", "time"]].assign(group=population, wave=wave).drop_duplicates()
-        people = follow(long.persons, waves, notes)
-    return replace(data, answers=answers, calendar=calendar, people=people, axis=long.axis)
+        people, arms = follow(long.persons, waves, notes)
+    return replace(data, answers=answers, calendar=calendar, people=people, axis=long.axis), arms
 
 
 def _changing(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

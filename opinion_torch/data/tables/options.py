@@ -6,13 +6,15 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+import pandas as pd
+
 from ..._messages import InputError, option
 from ..calendar import Calendar
 from ..relative_axis import KINDS
 from .cells import Cell, key, text
 from .limits import check_limit
 from .times.dates import EPOCH, ORDERS
-from .wording import quoted
+from .wording import counted, quoted
 
 OBVIOUS_NAMES = ("time", "population", "answer", "count", "threshold", "share", "size")
 
@@ -29,7 +31,8 @@ class Options:
     weight: str | None = None
     answers: tuple[str, ...] = ()
     size: str | None = None
-    waves: tuple[str, ...] = ()
+    questions: tuple[tuple[str, ...], ...] = ()  # the waves of each
+    shown: tuple[tuple[str, ...], ...] = ()  # for each question, what was seen at each step
     where: dict[str, tuple[str, ...]] = field(default_factory=dict)
     missing: tuple[str, ...] = ()
     scale: tuple[float, float] | None = None
@@ -42,19 +45,24 @@ class Options:
     off_scale: str | None = None  # None for "refuse"
     axis: str | None = None  # None for "linear"
     grouped: bool = True  # a column named population gives the populations, unless others are named
-    arm: str | None = None  # a column that splits the table into parts to be compared
+    arm: str | None = None  # the column whose values are compared, or a CSV row of several
 
     @classmethod
     def of(cls, given: Mapping[str, Cell]) -> "Options":
         """The options among the arguments of `read_table`."""
         names = ("answer", "count", "weight", "size", "sheet", "person")
-        lists = ("population", "answers", "waves", "missing", "wave_order")
+        lists = ("population", "answers", "missing", "wave_order")
         values: dict[str, Cell] = {name: text(given[name]) or None for name in names}
         values |= {name: as_texts(given[name]) for name in lists}
         values |= {name: given[name] for name in ("time_unit", "date_order", "decimal", "encoding")}
         for name, usual in (("off_scale", "refuse"), ("axis", "linear")):
             values[name] = None if given[name] in (None, usual) else text(given[name])
+        # Where a data frame has several levels of columns, a tuple is the name of one column.
+        levels = isinstance(getattr(given["source"], "columns", None), pd.MultiIndex)
         return cls(
+            questions=_as_lists(given["waves"], (str, tuple) if levels else (str,)),
+            shown=_as_lists(given["shown"], (str, tuple) if levels else (str,)),
+            arm=_as_row(given.get("column")) or None,
             time=_as_row(given["time"]) or None,
             where=_as_conditions(given["where"]),
             scale=as_scale(given["scale"]),
@@ -79,8 +87,11 @@ class Options:
             raise InputError(
                 f"{option.answers} needs at least two answers, from low to high, with commas between."
             )
-        if len(self.waves) == 1:
-            raise InputError(f"{option.waves} names one wave only, but change needs at least two.")
+        if any(len(waves) < 2 for waves in self.questions):
+            each = " Each list is a question, with commas between its waves." * (len(self.questions) > 1)
+            raise InputError(f"{option.waves} names one wave only, but change needs at least two.{each}")
+        if self.shown:
+            self._check_shown()
         check_limit("distinct answers", len(self.answers), f"Name fewer in {option.answers}.")
         check_limit("distinct times", len(self.waves), f"Name fewer in {option.waves}.")
         for name in ("answers", "waves", "wave_order"):
@@ -94,6 +105,37 @@ class Options:
                 f"{quoted(min(both))} is in both {option.answers} and {option.missing}. Keep it in one."
             )
 
+    def _check_shown(self) -> None:
+        if not self.waves and not self.person:
+            raise InputError(
+                f"{option.shown} needs each person's answers before and after. Give {option.waves} for a column "
+                f"for each wave, or {option.person} for a row for each person and wave."
+            )
+        if not any(summands(step) for steps in self.shown for step in steps):
+            raise InputError(f"{option.shown} names no column. Name what people saw, or leave it out.")
+        steps = [len(waves) - 1 for waves in self.questions] or [1]
+        if len(self.shown) != len(steps):
+            raise InputError(
+                f"{option.shown} has {counted(len(self.shown), 'list')} of columns, but the table is read as "
+                f"{counted(len(steps), 'question')}. Give one for each, in the order of {option.waves}."
+            )
+        for names, wanted in zip(self.shown, steps):
+            if len(names) != wanted:
+                why = "one for each step between waves, blank if nothing was shown in it"
+                raise InputError(
+                    f"{option.shown} names {counted(len(names), 'column')}, but needs {wanted}: "
+                    f"{why if self.waves else 'what was seen before the answer in the same row'}. "
+                    "Join opinions that were seen at once with +, as in P1+P2."
+                )
+
+    @property
+    def waves(self) -> tuple[str, ...]:
+        """The columns of the waves of all questions."""
+        return tuple(name for waves in self.questions for name in waves)
+
+    def _shown_names(self) -> list[str]:
+        return [name for steps in self.shown for step in steps if step for name in (step, *summands(step))]
+
     def column_names(self) -> list[str]:
         """The names that a header may hold, apart from those in `answers`."""
         single = (self.time, self.answer, self.count, self.weight, self.size, self.person, self.arm)
@@ -101,6 +143,8 @@ class Options:
         return [
             *filter(None, single),
             *as_texts(self.time),
+            *as_texts(self.arm),
+            *self._shown_names(),
             *self.population,
             *self.waves,
             *tested,
@@ -108,8 +152,8 @@ class Options:
         ]
 
     def answer_names(self) -> tuple[str, ...]:
-        """The columns whose cells are answers, in the layouts that have such columns."""
-        return self.waves or (self.answer or "answer",)
+        """The columns whose cells are answers, given or shown, in the layouts that have such columns."""
+        return (*(self.waves or [self.answer or "answer"]), *self._shown_names())
 
     def refuse(self, layout: str, *names: str) -> None:
         """Refuse options that would have no effect on this layout."""
@@ -127,6 +171,20 @@ def as_texts(value: Cell, *, split: bool = True) -> tuple[str, ...]:
     if value is None:
         return ()
     return tuple(map(text, value if isinstance(value, Iterable) and not isinstance(value, str) else [value]))
+
+
+def summands(step: str) -> list[str]:
+    """The names in `P1+P2+P3`."""
+    return [name for name in map(text, step.split("+")) if name]
+
+
+def _as_lists(value: Cell, names: tuple[type, ...]) -> tuple[tuple[str, ...], ...]:
+    """A list for each question, from one list or a list of lists. Things of the types in `names` are no lists."""
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        value = list(value)
+        if any(isinstance(item, Iterable) and not isinstance(item, names) for item in value):
+            return tuple(as_texts(item) or ("",) for item in value)
+    return (as_texts(value),) if as_texts(value) else ()
 
 
 def _as_row(value: Cell) -> str:

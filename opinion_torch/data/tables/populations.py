@@ -1,6 +1,8 @@
 """The population of each row."""
 
 import re
+from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -20,10 +22,9 @@ def population_names(table: Table) -> tuple[str, ...]:
 
 
 def population_columns(table: Table) -> list[Column]:
-    """The columns that set rows apart: that of the arms, if any, and those of the populations."""
+    """The columns that set rows apart: those of the arms, if they do, and those of the populations."""
     names = population_names(table)
-    if (arm := table.options.arm) and key(arm) not in map(key, names):
-        names = (arm, *names)
+    names = (*(arm for arm in table.apart if key(arm) not in map(key, names)), *names)
     columns = [table.column(name) for name in names]
     for column in columns:
         check_limit(
@@ -32,9 +33,32 @@ def population_columns(table: Table) -> list[Column]:
     return columns
 
 
-def populations(table: Table) -> pd.Categorical:
-    """The population of each row. Their order is that of their names, so it never depends on the rows'."""
+def populations(table: Table, questions: Sequence[Sequence[str]] = ()) -> pd.Categorical:
+    """The population of each row, or with several `questions` that of each row and question in turn.
+
+    Their order is that of their names, so it never depends on the rows'.
+    """
     columns = population_columns(table)
+    codes, parts = crossed(table, columns)
+    if len(questions) > 1:
+        codes = (codes[:, None] * len(questions) + np.arange(len(questions))).ravel()
+        parts = [(*part, name) for part, name in product(parts, _question_names(questions))]
+        check_limit("populations", len(parts), f"Name fewer questions in {option.waves}.")
+    names = [joined_name(part) for part in parts]
+    if len(set(names)) < len(names):
+        raise InputError("Two populations have the same name once their columns are joined with ' / '.")
+    if table.apart and not table.whole:
+        places = [[key(column.name) for column in columns].index(key(arm)) for arm in table.apart]
+        added = len(columns) - len(population_names(table))
+        for name, part in zip(names, parts):
+            table.arms[name] = joined_name([part[place] for place in places]), joined_name(part[added:])
+    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object)).reorder_categories(
+        sorted(names, key=natural)
+    )
+
+
+def crossed(table: Table, columns: Sequence[Column]) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+    """The place of each row among the combinations of these columns' values, and those combinations."""
     codes = np.zeros(len(table), int)
     parts: list[tuple[str, ...]] = [()]
     for column in columns:
@@ -45,20 +69,21 @@ def populations(table: Table) -> pd.Categorical:
         parts = [
             (*parts[old], own_names[new]) for old, new in (divmod(pair, len(own_names)) for pair in pairs)
         ]
-    names = [_name(part) for part in parts]
-    if len(set(names)) < len(names):
-        raise InputError("Two populations have the same name once their columns are joined with ' / '.")
-    if table.options.arm:
-        arm = [key(column.name) for column in columns].index(key(table.options.arm))
-        added = len(columns) - len(population_names(table))
-        table.arms.update({name: (part[arm], _name(part[added:])) for name, part in zip(names, parts)})
-    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object)).reorder_categories(
-        sorted(names, key=natural)
-    )
+    return codes, parts
 
 
-def _name(parts: tuple[str, ...]) -> str:
+def joined_name(parts: Sequence[str]) -> str:
+    """The name of a population or an arm, from its value in each column."""
     return " / ".join(filter(None, parts)) or "all"
+
+
+def _question_names(questions: Sequence[Sequence[str]]) -> list[str]:
+    """What each question's columns share, as `bus_pre` and `bus_post` share `bus`, or else the first of them."""
+    split = [[re.findall(r"[^\W_]+", name) for name in waves] for waves in questions]
+    names = ["_".join(word for word in first if all(word in own for own in rest)) for first, *rest in split]
+    return (
+        names if all(names) and len(set(map(key, names))) == len(names) else [waves[0] for waves in questions]
+    )
 
 
 def _spellings(table: Table, column: Column) -> dict[int, str]:

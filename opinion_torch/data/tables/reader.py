@@ -5,12 +5,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+import torch
+
 from ..._devices import on_host
 from ..._messages import InputError, option
 from ..observations import Observations
 from .answers.coding import note_non_answers
+from .arms import check_kinds_of_answer, plan_arms
 from .assemble import assemble, summary
-from .cells import text
 from .files.sources import Source, open_tables
 from .initial import with_initial
 from .layouts.recognition import long_form
@@ -18,7 +21,7 @@ from .options import Options
 from .populations import natural
 from .table import Table
 from .where import apply_where
-from .wording import quoted
+from .wording import listed, quoted
 
 
 @on_host
@@ -47,6 +50,7 @@ def read_table(
     wave_order: str | Iterable[Any] | None = None,
     off_scale: str = "refuse",
     axis: str = "linear",
+    shown: str | Iterable[Any] | None = None,
 ) -> Observations:
     """Read a survey table in any of the layouts of docs/tables.md.
 
@@ -65,7 +69,8 @@ def read_table(
         answers: from low to high, the labels in `answer`, or else one column or row for each answer.
         size: the column, or in a tracker the row, with the number of people in each poll; or one number
             for all; or "sum", where the values are counts.
-        waves: one column of answers for each wave, at times 0, 1, 2...
+        waves: one column of answers for each wave, at times 0, 1, 2... A list of such lists is several
+            questions, each in populations of its own.
         where: keep the rows in which each of these columns has the value, or one of a list of values.
             Or conditions as text, such as ["country=DE", "source!=Referendum"].
         missing: the codes and labels of non-answers.
@@ -77,11 +82,13 @@ def read_table(
         date_order: "dmy" or "mdy", for dates like 01/02/2024.
         decimal: "." or ",", the decimal mark, for numbers like 1,234.
         encoding: the encoding of a text file that is not Unicode, such as "cp1251".
-        person: the column that says who answered, within each population.
+        person: the column that says who answered. With `waves`, each row is then one of their trials.
         wave_order: from first to last, the waves that are named in words. They are at times 0, 1, 2...
         off_scale: "refuse", "drop" or "clip" the answers outside `scale`.
         axis: "linear" for answers as they stand; "log" for the logarithm of an answer over the median of its
             population's first wave; "standard" for its distance from that median, over a robust spread.
+        shown: the column with the opinion that a person saw before answering again. With `waves`, one for each
+            step, and a list for each question. "P1+P2" is two opinions seen at once.
 
     Returns:
         The cumulative shares of each population and wave. With `person` or `waves`, also each person's answers.
@@ -98,43 +105,90 @@ def read_table(
         [[[0.5, 0.75], [0.4, 0.6]]]
     """
     given = dict(locals())
-    table, data = _read(source, Options.of(given))
+    table = _open(given)
+    data, _ = assemble(long_form(table), table.options.time_unit, table.notes)
     return _finished(data, table, given)
 
 
 @on_host
-def read_arms(source: Source | Sequence[Source], column: str, **options: Any) -> dict[str, Observations]:
-    """The table split by the values of `column`, with one axis, one set of thresholds and one calendar.
+def read_arms(
+    source: Source | Sequence[Source], column: str | Sequence[str], **options: Any
+) -> dict[str, Observations]:
+    """The table's arms, one for each value of `column`, with one axis, one set of thresholds and one calendar.
 
-    `options` are those of `read_table`. A population's name may occur in several arms. It is then another
-    population in each, with its own people and, on a log or standard axis, its own median.
+    Several columns give an arm for each combination of their values. `options` are those of `read_table`.
+
+    Usually the table is split. A population's name may then occur in several arms, and is another population in
+    each, with its own people and, on a log or standard axis, its own median. With `shown`, or where the column
+    tells kinds of people apart within groups, every arm is the whole table, and `people.selected` marks its
+    members. docs/tables.md has the rule, and the notes say which reading was taken.
     """
     arguments = inspect.signature(read_table).bind(source, **options)
     arguments.apply_defaults()
-    if not text(column):
+    given = {**arguments.arguments, "column": column}
+    table = _open(given)
+    if not table.arm_names():
         raise InputError("Name the column whose values are to be compared.")
-    table, data = _read(source, replace(Options.of(arguments.arguments), arm=text(column)))
+    plan_arms(table, followed=bool(table.options.waves or table.options.person) and _may_be_panel(given))
+    try:
+        long = long_form(table)
+    except InputError:
+        check_kinds_of_answer(table)  # the layout would suggest dropping a whole arm as non-answers
+        raise
+    data, members = assemble(long, table.options.time_unit, table.notes)
+    arms = _split(data, table, given) if members is None else _marked(data, members, table, given)
+    if len(arms) < 2:
+        found = f"Only {quoted(next(iter(arms)))}" if arms else "No value"
+        raise InputError(
+            f"{found} in {listed(table.arm_names())} has two waves of answers, but a "
+            f"comparison needs two such values. Check the column, and {option.where}."
+        )
+    return {arm: arms[arm] for arm in sorted(arms, key=natural)}
+
+
+def _split(data: Observations, table: Table, given: Mapping[str, Any]) -> dict[str, Observations]:
+    """Each arm with its own populations."""
     members: dict[str, dict[int, str]] = {}
     for index, name in enumerate(data.populations):
         arm, own = table.arms[name]
         members.setdefault(arm, {})[index] = own
-    if len(members) < 2:
-        raise InputError(
-            f"Only {quoted(next(iter(members)))} in {quoted(text(column))} has two waves of answers, but a "
-            f"comparison needs two such values. Check the column, and {option.where}."
-        )
     arms = {}
-    for arm in sorted(members, key=natural):
-        part = replace(data.keep_populations(list(members[arm])), populations=tuple(members[arm].values()))
-        arms[arm] = _finished(part.keep_waves(part.times.isfinite()), table, arguments.arguments)
+    for arm, names in members.items():
+        part = replace(data.keep_populations(list(names)), populations=tuple(names.values()))
+        arms[arm] = _finished(part.keep_waves(part.times.isfinite()), table, given)
     return arms
 
 
-def _read(source: Source | Sequence[Source], options: Options) -> tuple[Table, Observations]:
-    table = open_tables(source, options)
+def _marked(
+    data: Observations, members: pd.Categorical, table: Table, given: Mapping[str, Any]
+) -> dict[str, Observations]:
+    """Each arm as the whole of `data`, with its own members selected."""
+    people = data.people
+    assert people is not None
+    moving = set(members[((people.answers >= 0).sum(1) > 1).numpy()].dropna().unique())
+    if lost := sorted(set(members.categories) - moving):
+        table.notes.append(f"Nobody in {listed(lost)} answers twice, so that is no arm.")
+    data = _finished(data, table, given)
+    return {
+        arm: replace(data, people=replace(people, selected=torch.tensor(members == arm))) for arm in moving
+    }
+
+
+def _may_be_panel(given: Mapping[str, Any]) -> bool:
+    return given["panel"] is None or bool(given["panel"])
+
+
+def _open(given: Mapping[str, Any]) -> Table:
+    """The rows that the arguments of `read_table` ask for."""
+    options = Options.of(given)
+    if options.shown and not _may_be_panel(given):
+        raise InputError(
+            f"{option.shown} needs the same people before and after. Leave out {option('panel', False)} or it."
+        )
+    table = open_tables(given["source"], options)
     apply_where(table)
     note_non_answers(options.answers, table.notes)
-    return table, assemble(long_form(table), options.time_unit, table.notes)
+    return table
 
 
 def _finished(data: Observations, table: Table, given: Mapping[str, Any]) -> Observations:
@@ -145,7 +199,7 @@ def _finished(data: Observations, table: Table, given: Mapping[str, Any]) -> Obs
     notes = [*table.notes, *summary(data, fixed_scale=bool(options.scale)), *starts]
     if panel is None and (options.waves or options.person):
         panel = True
-        if not options.person:
+        if not options.person and not options.shown:
             notes.append(
                 f"Each row is taken as one person's answers. Give {option('panel', False)} for fresh samples."
             )

@@ -77,6 +77,8 @@ class Table:
     arms: dict[str, tuple[str, str]] = field(
         default_factory=dict
     )  # each population's arm, and its name there
+    apart: tuple[str, ...] = ()  # the compared columns that set populations apart
+    whole: bool = False  # the arms are people or trials within the populations
     locate: Callable[[int], str] = field(default_factory=lambda: "Row {}".format)
     _kept: np.ndarray | slice = field(default_factory=lambda: slice(None))
     _factored: dict[int, tuple[np.ndarray, list[Cell]]] = field(default_factory=dict)
@@ -98,9 +100,16 @@ class Table:
         return list(self.series)
 
     def time_names(self) -> tuple[str, ...]:
-        """The columns that give the time. A name with a comma is one column, if the table has it."""
-        name = self.options.time or "time"
-        return (name,) if self.has(name) else as_texts(name)
+        """The columns that give the time."""
+        return self._names(self.options.time or "time")
+
+    def arm_names(self) -> tuple[str, ...]:
+        """The columns whose values are compared, each once."""
+        return tuple({key(name): name for name in self._names(self.options.arm)}.values())
+
+    def _names(self, row: str | None) -> tuple[str, ...]:
+        """A name with a comma is one column, if the table has it."""
+        return (row,) if row and self.has(row) else as_texts(row)
 
     def __len__(self) -> int:
         return len(self.rows[self._kept])

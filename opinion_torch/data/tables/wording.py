@@ -1,5 +1,6 @@
 """Small pieces of notes and error messages."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -33,6 +34,11 @@ def suggestion(wrong: str, choices: Iterable[str], what: str) -> str:
     if near:
         return f"Did you mean {' or '.join(quoted(by_case[match]) for match in near)}?"
     return f"The {what} are {listed(by_case.values(), 30) or 'all blank'}."
+
+
+def words(name: str) -> list[str]:
+    """The words of a name in lower case: `expCond_2` has `exp` and `cond`."""
+    return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
 def span(low: float, high: float, form: str = ",.6g") -> str:

@@ -113,3 +113,13 @@ def test_arms_on_a_relative_axis_without_groups_and_among_the_groups():
     )
     with pytest.raises(ValueError, match="Only 'talk'"):
         read_arms(ARMS, "arm", waves="a,b", where="arm=talk")
+
+
+def test_doubled_rows_count_once_if_they_agree(read, assert_same, said):
+    wide = "id,a,b\n7,1,2\n8,2,2\n"
+    for table, again, options in ((LONG, "south,Kx71,2014,0.0,1\n", {}), (wide, "7,1,2\n", {"waves": "a,b"})):
+        data = read(table + again * 2, person="id", **options)
+        assert_same(data, read(table, person="id", **options))
+        assert said(data, "Dropped 2 rows in which a person comes again")
+    with pytest.raises(ValueError, match="is the other, and differs"):
+        read(LONG + "south,Kx71,2014,0,2\n", person="id", weight="w")

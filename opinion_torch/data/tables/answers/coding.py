@@ -15,29 +15,37 @@ from .axis import Axis
 from .non_answers import is_no_opinion, is_no_reply, labelled_non_answers
 from .numeric import numeric_answers, value_labels
 from .relative import relative
+from .shown import among_labels, with_shown
 
 NO_ANSWER = -1
 
 
-def code_answers(table: Table, columns: Sequence[Column], rows: pd.DataFrame) -> tuple[pd.DataFrame, Axis]:
+def code_answers(
+    table: Table, columns: Sequence[Column], rows: pd.DataFrame, shown: Sequence[Sequence[Column]] = ()
+) -> tuple[pd.DataFrame, Axis]:
     """`rows`, one for each cell of `columns` read across, with their `answer` and `value`, and the axis.
 
-    `answer` is the interval, or NO_ANSWER, and `value` is the place on the axis, or NaN.
+    `answer` is the interval, or NO_ANSWER, and `value` is the place on the axis, or NaN. `shown` has, for each
+    of `columns`, those that were seen before it. Their places on the axis are added as `shown 0`, `shown 1`...
     """
+    seen = [column for step in shown for column in step]
     if labels := table.options.answers or _own_order(table, columns[0]):
         table.options.refuse("answers that are labels", "axis", "off_scale")
         codes, axis = _by_label(table, columns, labels)
         _note_dropped(table, columns, codes == NO_ANSWER)
         middles = np.r_[(axis.edges[1:] + axis.edges[:-1]) / 2, np.nan]
+        places = np.transpose([among_labels(table, column, axis) for column in seen])
+        rows = with_shown(rows, shown, places)
         return rows.assign(answer=codes.ravel(), value=middles[codes.ravel()]), axis
-    values, scale, dropped = numeric_answers(table, columns)
-    rows = rows.assign(value=values.ravel())
+    values, scale, dropped = numeric_answers(table, columns, seen)
+    values, places = np.hsplit(values, [len(columns)])
+    rows = with_shown(rows, shown, places).assign(value=values.ravel())
     if table.options.axis:
         rows, transform = relative(rows, table.options.axis, table.notes)
         axis = Axis.around_zero(rows["value"].dropna().to_numpy(), transform)
     else:
         axis = _linear_axis(table, columns, values, scale)
-    _note_dropped(table, columns, np.isnan(values) & ~dropped)
+    _note_dropped(table, columns, np.isnan(values) & ~dropped[:, : len(columns)])
     # The nudge keeps an answer that sits on a threshold below it, whatever the rounding in its unit.
     codes = np.searchsorted(axis.edges[1:-1] + 1e-9 * (axis.edges[-1] - axis.edges[0]), rows["value"])
     return rows.assign(answer=np.where(rows["value"].isna(), NO_ANSWER, codes)), axis

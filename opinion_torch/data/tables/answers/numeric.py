@@ -18,14 +18,16 @@ _MOST_LISTED = 30
 
 
 def numeric_answers(
-    table: Table, columns: Sequence[Column]
+    table: Table, answers: Sequence[Column], shown: Sequence[Column]
 ) -> tuple[np.ndarray, tuple[float, float], np.ndarray]:
-    """The answers as (rows, columns) with NaN for none, the ends of their scale, and which were dropped as off it."""
-    options = table.options
-    values, words = (
-        np.column_stack(parts) for parts in zip(*(_numbers(table, column) for column in columns))
-    )
-    distinct = np.unique(values[~np.isnan(values)])
+    """The numbers as (rows, columns) with NaN for none, the ends of their scale, and which were dropped as off it.
+
+    The columns of what was `shown` come after those of the `answers`.
+    """
+    options, columns = table.options, [*answers, *shown]
+    read = (_numbers(table, column, place >= len(answers)) for place, column in enumerate(columns))
+    values, words = (np.column_stack(parts) for parts in zip(*read))
+    distinct, seen = (np.unique(part[~np.isnan(part)]) for part in np.hsplit(values, [len(answers)]))
     labels = value_labels(columns, ~np.isnan(values))
     codes = labelled_non_answers(labels, distinct)
     opinions = np.setdiff1d(distinct, codes)
@@ -35,6 +37,12 @@ def numeric_answers(
             f"Column {quoted(columns[0].name)} holds {found}. Check {option.answer}, {option.missing}, {option.scale}."
         )
     low, high = options.scale or main_range(opinions, open_ended=bool(options.axis))
+    if len(seen) and not options.scale:
+        own, seen = opinions[(opinions >= low) & (opinions <= high)], np.setdiff1d(seen, codes)
+        # A mean of whole answers lies between two points of their scale, and must not make it continuous.
+        seen = seen if options.axis or (own % 1).any() else np.r_[np.floor(seen), np.ceil(seen)]
+        ends = main_range(np.union1d(own, seen), open_ended=bool(options.axis))
+        low, high = min(low, ends[0]), max(high, ends[1])
     if options.axis == "log":
         low = max(low, 0.0)
         if high <= low:
@@ -50,12 +58,13 @@ def numeric_answers(
         done = "Dropped" if options.off_scale == "drop" else "Clipped"
         what = counted(int(off.sum()), "row" if len(columns) == 1 else "cell")
         strays = listed(map(exact, np.unique(values[off])), 8)
+        kind = "opinion" if shown else "answer"
         table.notes.append(
-            f"{done} {what} with an answer off the scale of {exact(low)} to {exact(high)}: {strays}."
+            f"{done} {what} with an {kind} off the scale of {exact(low)} to {exact(high)}: {strays}."
         )
     dropped = off & (options.off_scale == "drop")
     values = np.where(dropped, np.nan, values.clip(low, high))
-    if np.isnan(values).all():
+    if np.isnan(values[:, : len(answers)]).all():
         raise InputError(f"No answer is on the scale of {exact(low)} to {exact(high)}. Check {option.scale}.")
     return values, (low, high), dropped
 
@@ -75,7 +84,7 @@ def value_labels(columns: Sequence[Column], rows: np.ndarray) -> dict[float, str
     return labels
 
 
-def _numbers(table: Table, column: Column) -> tuple[np.ndarray, np.ndarray]:
+def _numbers(table: Table, column: Column, shown: bool) -> tuple[np.ndarray, np.ndarray]:
     """The number in each row, NaN for a non-answer, and the rows with words that are not listed as missing."""
     values = numbers(table, column)
     codes = np.array([number(code) for code in table.options.missing])
@@ -85,6 +94,11 @@ def _numbers(table: Table, column: Column) -> tuple[np.ndarray, np.ndarray]:
     unread = pd.unique(column.codes[np.isnan(values) & ~missing])
     words = [code for code in unread if not is_blank(column.cells[code])]
     if len(words) > len(np.unique(values[~np.isnan(values)])):
+        column.refuse(
+            np.isin(column.codes, words) & shown,
+            f"is not a number, as the answers are. {option.shown} must name the opinion that was seen; if this "
+            f"stands for nothing shown, list it in {option.missing}.",
+        )
         check_limit(
             "distinct answers", len(words), f"{option.answer} must name a closed question, not free text."
         )

@@ -14,7 +14,7 @@ _BOUNDS = {"log": (1e-6, 25.0), "standard": (2.0, 10.0)}
 
 
 def relative(rows: pd.DataFrame, kind: str, notes: list[str]) -> tuple[pd.DataFrame, RelativeAxis]:
-    """`rows` with each value moved to its place on the axis, and the axis."""
+    """`rows` with each value, and whatever was shown, moved to its place on the axis, and the axis."""
     mass = pd.Series(1.0, rows.index)
     for name in ("people", "weight", "amount"):
         mass = mass * rows.get(name, 1.0)
@@ -46,30 +46,34 @@ def relative(rows: pd.DataFrame, kind: str, notes: list[str]) -> tuple[pd.DataFr
     if unfit.any():
         notes.append(f"Dropped {counted(int(unfit.sum()), 'population')} {why}: {listed(names[unfit])}.")
         centres[unfit] = np.nan
+    moved = ["value", *rows.filter(like="shown")]
+    raw, centre = rows[moved].to_numpy(), centres[population, None]
     with np.errstate(all="ignore"):
-        raw = rows["value"].to_numpy()
-        places = (
-            np.log(raw / centres[population])
-            if kind == "log"
-            else (raw - centres[population]) / spreads[population]
-        )
+        places = np.log(raw / centre) if kind == "log" else (raw - centre) / spreads[population, None]
     counts = given.to_numpy() & ~unfit[population]
-    axis = RelativeAxis._reaching(
-        kind, float(np.clip(_reach(places, counts, first.to_numpy()), *_BOUNDS[kind]))
-    )
+    farthest = float(np.clip(_reach(places[:, 0], counts, first.to_numpy()) or 1.0, *_BOUNDS[kind]))
+    seen = places[counts & ~first.to_numpy(), 1:].ravel()
+    needed = min(_reach(seen, ~np.isnan(seen), ~np.isnan(seen)), _BOUNDS[kind][1]) * (1 - 1e-9)
+    # Advice may lie beyond every answer, and cutting it off would inflate its weight.
+    while (axis := RelativeAxis._reaching(kind, farthest)).reach < needed:
+        farthest *= 1.01
     of = f"the median of its population's first wave ({span(np.nanmin(centres), np.nanmax(centres))})"
     reach = axis.describe_distance(axis.reach)
     if kind == "log":
         notes.append(f"The axis is the natural logarithm of an answer over {of}, up to {reach} more or less.")
     else:
         notes.append(f"The axis is an answer's distance from {of} in robust SDs, up to {reach} either way.")
-    beyond = counts & (abs(places) > axis.reach * (1 + 1e-9))
-    if beyond.any():
+    far = counts[:, None] & (abs(places) > axis.reach * (1 + 1e-9))
+    if far[:, 1:].any():
+        notes.append(
+            f"Moved {counted(int(far[:, 1:].sum()), 'shown opinion')} from beyond the axis to its ends."
+        )
+    if (beyond := far[:, 0]).any():
         people = rows.get("people", rows.get("amount"))[beyond].sum()
         outliers = counted(round(people), "far outlier") if people >= 1 else "the far outliers"
-        zeros = ", zeros among them," if kind == "log" and (raw[beyond] == 0).any() else ""
+        zeros = ", zeros among them," if kind == "log" and (raw[beyond, 0] == 0).any() else ""
         notes.append(f"Put {outliers}{zeros} in the end intervals.")
-    rows = rows.assign(value=places.clip(-axis.reach, axis.reach))[~unfit[population]]
+    rows = rows.assign(**dict(zip(moved, places.clip(-axis.reach, axis.reach).T)))[~unfit[population]]
     return rows.assign(population=rows["population"].cat.remove_categories(names[unfit])), axis
 
 
@@ -84,6 +88,6 @@ def _reach(places: np.ndarray, counts: np.ndarray, first: np.ndarray) -> float:
     """As far as the answers go, but not so far that a few outliers crowd the rest into the middle."""
     away = counts & np.isfinite(places) & (places != 0)
     if not away.any():
-        return 1.0
+        return 0.0
     typical = max(np.median(abs(places[part])) for part in (away, away & first) if part.any())
     return float(min(abs(places[away]).max(), _REACH * typical))

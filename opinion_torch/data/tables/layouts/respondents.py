@@ -5,11 +5,14 @@ import pandas as pd
 
 from ...._messages import InputError, option
 from ..answers.coding import code_answers
-from ..cells import is_blank, text
+from ..arms import arms_of, check_later_columns
 from ..numbers import amounts
+from ..persons import identified
+from ..populations import populations
 from ..table import Column, Table
-from ..wording import counted, quoted
+from ..wording import counted, listed, quoted
 from .rows import describe, groups, repeat, waves
+from .shown import shown_columns
 from .tally import LongForm, tally
 
 
@@ -21,35 +24,50 @@ def row_per_respondent(table: Table) -> LongForm:
         options.refuse(layout, "count", "size")
     options.refuse(f"{layout} (for counts or shares, give {option.count})", "size")
     rows, dated = waves(table, aggregated=False)
-    answer = table.column(options.answer or "answer")
-    rows = _with_weights(table, rows, layout, answer)
     if options.person:
-        rows["person"] = _persons(table, rows, "in one wave")
-        if not rows["person"].duplicated().any():
+        rows = identified(table, rows)
+        rows["trial"] = rows.groupby(["population", "id"], observed=True).ngroup()
+        if not rows["trial"].duplicated().any():
             raise InputError(
                 f"Nobody in {quoted(options.person)} answers in two waves of one population. Check that ids "
                 f"and {option.population} stay the same from wave to wave, or leave out {option.person}."
             )
-    rows, axis = code_answers(table, [answer], rows)
+        if table.whole:
+            rows["arm"] = _one_arm_each(table, rows)
+        if not options.shown:
+            del rows["id"]  # ids then count within a population
+    answer = table.column(options.answer or "answer")
+    rows = _with_weights(table, rows, layout, answer)
+    rows, axis = code_answers(table, [answer], rows, shown_columns(table))
     return tally(rows, axis, dated, table.notes)
 
 
 def column_per_wave(table: Table) -> LongForm:
-    """Each row is one person, with an answer in each of several columns."""
+    """Each row is one person or one trial, with an answer in each of several columns."""
     options, layout = table.options, "a column for each wave"
     options.refuse(layout, "time", "answer", "size", "wave_order")
     if options.time_unit:
         raise InputError(
             f"{option.time_unit} applies to dates, but {option.waves} are at times 0, 1, 2... Leave it out."
         )
-    rows = _with_weights(table, groups(table, aggregated=False), layout)
-    rows["person"] = (
-        _persons(table, rows.assign(time=0), "in one population") if options.person else rows.index
+    rows = _with_weights(table, identified(table, groups(table, aggregated=False)), layout)
+    if options.arm:
+        rows["arm"] = arms_of(table)
+    people, count = len(rows), len(options.questions)
+    question = np.repeat(np.arange(count), [len(names) for names in options.questions])
+    rows = repeat(rows, len(question)).assign(
+        time=np.tile(np.concatenate([np.arange(float(len(names))) for names in options.questions]), people),
+        trial=(np.arange(people)[:, None] * count + question).ravel(),
     )
-    columns = [table.column(name) for name in options.waves]
-    rows = repeat(rows, len(columns)).assign(time=np.tile(np.arange(len(columns), dtype=float), len(rows)))
-    rows, axis = code_answers(table, columns, rows)
-    return tally(rows, axis, False, table.notes)
+    if count > 1:
+        rows["population"] = populations(table, options.questions)[rows["trial"].to_numpy()]
+    rows, axis = code_answers(
+        table, [table.column(name) for name in options.waves], rows, shown_columns(table)
+    )
+    if options.arm:
+        for place, names in enumerate(options.questions):
+            check_later_columns(rows[rows["trial"] % count == place], names)
+    return tally(rows if table.whole else rows.drop(columns="arm", errors="ignore"), axis, False, table.notes)
 
 
 def _with_weights(
@@ -72,23 +90,13 @@ def _with_weights(
     return rows
 
 
-def _persons(table: Table, rows: pd.DataFrame, within: str) -> np.ndarray:
-    """A number for the person in each row. Ids count within a population, and letter case matters."""
-    column = table.column(table.options.person or "")
-    ids = pd.factorize(np.array([text(cell) for cell in column.cells], dtype=object))[0][column.codes]
-    if (blank := column.each(is_blank)).any():
-        ids[blank] = -1 - np.arange(blank.sum())
-        table.notes.append(
-            f"Took {counted(int(blank.sum()), 'row')} with nothing in {quoted(column.name)} as different people."
-        )
-    seen = rows[["population", "time"]].assign(id=ids)
-    if (again := seen.duplicated().to_numpy()).any():
-        second = int(again.argmax())
-        first = int((seen == seen.iloc[second]).all(axis=1).to_numpy().argmax())
-        column.fail(
-            second,
-            f"comes twice {within}. {column.locate(column.rows[first])} is the other, and the table has "
-            f"{counted(int(again.sum()), 'such repeat')}. Remove them, or if ids start anew in each group or "
-            f"question, name its column in {option.population} or keep one with {option.where}.",
-        )
-    return seen.groupby(["population", "id"], observed=True).ngroup().to_numpy()
+def _one_arm_each(table: Table, rows: pd.DataFrame) -> pd.Categorical:
+    """The arm of each row's person, who need not have it written in every row."""
+    arms = arms_of(table)
+    own = pd.Series(arms.codes).groupby(rows["trial"]).transform("max").to_numpy()
+    table.column(table.options.person or "").refuse(
+        (arms.codes >= 0) & (arms.codes != own),
+        f"has another value of {listed(table.arm_names())} in another wave of the same population. Give each person "
+        f"one value, such as their first; or, if the waves are separate trials, name it in {option.population}.",
+    )
+    return pd.Categorical.from_codes(own, arms.categories)

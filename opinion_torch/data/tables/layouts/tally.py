@@ -47,7 +47,7 @@ def tally(rows: pd.DataFrame, axis: Axis, dated: bool, notes: list[str], *, size
     # Rounded, so that a poll of 1,000 does not come back as 1000.0000000000002.
     sizes = (total * (total / squares[fielded])).round(9)
     frame["size"] = sizes.repeat(width - 1) if sized else np.nan
-    persons = rows[mass > 0] if "person" in rows else None
+    persons = rows[mass > 0] if "trial" in rows else None
     return LongForm(frame, axis.scale, axis.labels, dated, axis.relative, persons)
 
 
