@@ -1,8 +1,38 @@
-"""Options that hold numbers."""
+"""Options that hold several values: lists of numbers, and options that are given more than once."""
 
 import math
+from copy import copy
+from typing import Any
+
+from typer.core import TyperCommand
 
 from .._messages import InputError
+
+# Two lists of answers or of named waves are more likely two scales than the halves of one, so they do not add up.
+_ADDING = ("population", "missing", "time", "compare", "terms")
+
+
+class Command(TyperCommand):
+    """A command whose repeated options add to their list or are refused, where Typer would keep the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Parse as usual, after a first pass in which every option may be repeated."""
+        gathering = copy(self)
+        gathering.params = [copy(parameter) for parameter in self.params]
+        single = [p for p in gathering.params if p.param_type_name == "option" and not p.multiple]
+        for parameter in single:
+            parameter.multiple = True
+        given = gathering.make_parser(ctx).parse_args(list(args))[0]
+        rest = super().parse_args(ctx, args)
+        for parameter in single:
+            values = list(dict.fromkeys(given.get(parameter.name or "") or ()))
+            if len(values) < 2:
+                continue
+            if parameter.name not in _ADDING or not all(value.strip() for value in values):
+                flags = " or ".join([*parameter.opts, *parameter.secondary_opts])
+                raise InputError(f"{flags} is given more than once, with different values. Give it once.")
+            ctx.params[parameter.name] = ",".join(values)
+        return rest
 
 
 def numbers(text: str, option: str) -> list[float]:

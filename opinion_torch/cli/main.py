@@ -2,6 +2,7 @@
 
 import gc
 import io
+import re
 import sys
 import traceback
 
@@ -12,6 +13,7 @@ from .check_device import check_device
 from .design import design
 from .fit import fit
 from .forecast import forecast
+from .lists import Command
 from .read import read
 from .simulate import simulate
 
@@ -22,7 +24,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for command in (read, fit, forecast, simulate, design, check_device):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -38,7 +40,14 @@ def main(arguments: list[str] | None = None) -> None:
     except (InputError, MissingExtraError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
-    except Exception:
+    except Exception as error:
+        # Where torch runs out of memory it raises a RuntimeError, which only its words tell from others.
+        exhausted = isinstance(error, RuntimeError) and re.search(
+            "can't allocate memory|out of memory", str(error)
+        )
+        if isinstance(error, MemoryError) or exhausted:
+            print("Error: Ran out of memory. Use fewer rows or populations, or more memory.", file=sys.stderr)
+            sys.exit(2)
         traceback.print_exc()
         print("This is a bug in opinion_torch, not in your input. Please report it.", file=sys.stderr)
         sys.exit(1)

@@ -40,3 +40,34 @@ def test_a_bug_says_that_it_is_one(cli, monkeypatch, kind):
     monkeypatch.setattr("opinion_torch.simulation.example.example_table", broken)
     status, _, error = cli("simulate")
     assert (status, "a bug in opinion_torch" in error, "shapes do not match" in error) == (1, True, True)
+
+
+@pytest.mark.parametrize("fault", [MemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate memory")])
+def test_running_out_of_memory_is_no_bug(cli, monkeypatch, fault):
+    def greedy(*_):
+        raise fault
+
+    monkeypatch.setattr("opinion_torch.simulation.example.example_table", greedy)
+    status, _, error = cli("simulate")
+    assert (status, error.count("\n"), "out of memory" in error, "bug" in error) == (2, 1, True, False)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "read t.csv --answer a --answer=b",
+        "read t.csv --answers a,b --answers c,d",
+        "read t.csv --scale 0 1 --scale 0 2",
+        "read t.csv --panel --no-panel",
+        "read t.csv --population= --population a",
+        "fit t.csv --edges 0,1 --edges 0,2",
+        "forecast run --at 3 --level 0.5 --level 0.9",
+        "simulate --waves 2 --waves 3",
+        "design --times 1,2 --times 3",
+        "check-device cpu --cells 10 --cells 20",
+    ],
+)
+def test_a_second_value_that_cannot_be_added_is_refused(cli, command):
+    status, _, error = cli(*command.split())
+    flag = re.findall(r"--[a-z-]+", command)[-1]
+    assert status == 2 and f"{flag} is given more than once" in error

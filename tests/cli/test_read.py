@@ -182,3 +182,28 @@ def test_read_splits_arms_as_fit_does(cli, tmp_path):
     assert {line.split(",", 4)[4] for line in out.splitlines()[1:]} == {"2,'=x", "3,y"}
     assert "Found 2 arms: '=x' (populations: 1), 'y' (populations: 1)." in notes
     assert "y: The effective size of a wave is 3." in notes
+
+
+DESIGN = "hall,week,x1,x2,s,y1,y2,t\n" + "".join(
+    f"{hall},{week},{row}\n" for hall in "NS" for week in "12" for row in ("1,2,3,5,4,2", "4,3,1,2,77,88")
+)
+
+
+def test_repeated_options_add_to_their_lists(read):
+    questions = "--waves x1,x2 --waves y1,y2 --shown s --shown t --scale 1 5 --scale 1 5"
+    repeated = read(
+        DESIGN, *f"{questions} --population hall --missing 77 --population=week --missing 88".split()
+    )
+    assert repeated == read(DESIGN, *f"{questions} --population hall,week --missing 77,88".split())
+    assert "Found 8 populations ('N / 1 / x1', 'N / 1 / y1'" in repeated[2]
+    assert (
+        "Found 4 arms: 'N / 1'"
+        in read(DESIGN, "--waves", "x1,x2", "--compare", "hall", "--compare", "week")[2]
+    )
+
+
+def test_arms_within_whole_groups_are_counted_and_the_shares_printed_once(read):
+    options = ["--waves", "x1,x2", "--population", "hall"]
+    status, out, notes = read(DESIGN, *options, "--compare", "week")
+    assert (status, out) == read(DESIGN, *options)[:2]
+    assert "Found 2 arms: '1' (people: 4), '2' (people: 4)." in notes

@@ -1,5 +1,6 @@
 """An option that a message suggests can be pasted as it stands, and gets the user further."""
 
+import re
 import shlex
 import zipfile
 from pathlib import Path
@@ -53,8 +54,16 @@ CASES = {
     "decimal mark": ("time;a;b\n1;1,200;900\n2;800;700\n", WIDE),
     "waves in words": ("time,a,b\nafter talk,4,6\nbefore talk,5,5\n", WIDE),
     "an unlisted wave": ("time,a,b\nx,4,6\ny,5,5\ndry run,1,1\n", f"{WIDE} --wave-order x,y"),
+    "unused advice": ("a,tip,b\n1,2,1\n2,3,2\n", "--waves a,b"),
+    "a code among the advice": ("a,tip,b\n1,99,1\n2,3,2\n4,2,3\n", "--waves a,b --shown tip"),
     "weights and panels": ("a,b,weight\n1,2,1\n2,3,2\n", "--waves a,b"),
 }
+
+
+def amended(*parts):
+    """The options in all parts, of which a later one takes the place of an earlier one with its name."""
+    options = (option for part in parts for option in re.split(r" (?=--)", part) if option)
+    return " ".join({option.split()[0]: option for option in options}.values())
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -75,10 +84,10 @@ def test_each_suggestion_gets_the_user_further(case, cli, tmp_path, monkeypatch)
     _, message, offers = run(given)
     assert offers
     for offer in offers:
-        status, after, more = run(f"{given} {offer}")
+        status, after, more = run(amended(given, offer))
         assert offer not in more and after != message
         if status:  # the table has a second fault
-            status, after, _ = run(f"{given} {offer} {more[0]}")
+            status, after, _ = run(amended(given, offer, more[0]))
         assert status == 0, after
 
 

@@ -25,18 +25,27 @@ def with_initial(
     data: Observations, initial: Source | None, options: Options, notes: list[str]
 ) -> Observations:
     """`data` with densities at each population's first wave, from "uniform" or from a table."""
+    uniform = isinstance(initial, str) and key(initial) == "uniform"
+    single = data.thresholds[data.thresholds.isfinite().sum(1) == 1, 0].numpy()
+    halved = np.isclose(single - data.scale[0], data.scale[1] - single).sum() == len(data.populations)
+    if halved and (initial is None or uniform):
+        notes.append(
+            "Two answers cannot show a kernel: they do not say how far apart people are, and from an even start "
+            "every kernel gives the same shares. Use a question with three or more answers; or, if you know how "
+            f"opinion was spread at first, give that table in {option.initial}."
+        )
+    elif len(single) and initial is None:
+        notes.append(
+            "A poll with two answers has one threshold, which does not show how opinion is spread on "
+            "either side of it. To fit it, give the initial distribution: "
+            f"{option('initial', 'uniform')} or a file in {option.initial}."
+        )
     if initial is None:
-        if (data.thresholds.isfinite().sum(1) == 1).any():
-            notes.append(
-                "A poll with two answers has one threshold, which does not show how opinion is spread on "
-                "either side of it. To fit it, give the initial distribution: "
-                f"{option('initial', 'uniform')} or a file in {option.initial}."
-            )
         return data
     # A whole number of cells to each answer, so that evenly spaced thresholds fall on cell edges.
     intervals = data.shares.shape[2] + 1
     edges = np.linspace(*data.scale, intervals * math.ceil(_CELLS / intervals) + 1)
-    if isinstance(initial, str) and key(initial) == "uniform":
+    if uniform:
         masses = np.ones((len(data.populations), len(edges) - 1))
         notes.append("Each population starts from a uniform distribution at its first wave.")
     else:

@@ -153,8 +153,11 @@ def test_a_total_is_a_footnote_but_a_population_may_be_called_total(read):
 
 def test_a_yes_no_poll_asks_for_its_initial_distribution(read):
     data = read(YES_NO, answers="no,yes")
-    assert data.initial is None and said(data, "--initial")
+    assert data.initial is None and said(data, "Two answers cannot show a kernel") and said(data, "--initial")
+    assert not said(data, "uniform")
+    assert said(read("time,threshold,share\n1,3,0.4\n2,3,0.3\n", scale=(0, 10)), "--initial uniform")
     data = read(YES_NO, answers="no,yes", initial="uniform")
+    assert said(data, "Two answers cannot show a kernel")
     assert data.start.tolist() == [3, 5] and data.grid is None
     torch.testing.assert_close(data.initial, torch.full((2, 200), 0.5, dtype=torch.float64))
 
