@@ -87,17 +87,19 @@ def _question_names(questions: Sequence[Sequence[str]]) -> list[str]:
 
 
 def _spellings(table: Table, column: Column) -> dict[int, str]:
-    """A name for each code in the column: of those that differ in letter case only, the most used."""
+    """A name for each code in the column: the most used of those that differ only in case, width or a full stop."""
     usual: dict[str, str] = {}
     spellings, merged = {}, set()
     for code in pd.Series(column.codes).value_counts().index:
         name = text(column.cells[code])
         name = unescape(name) if table.delimiter else name
-        spellings[code] = usual.setdefault(name.casefold(), name)
+        spellings[code] = usual.setdefault(key(name).rstrip(".") or name, name)
         if spellings[code] != name:
             merged.add(spellings[code])
     if merged:
-        table.notes.append(f"Joined the spellings of {listed(sorted(merged), 5)} that differ in letter case.")
+        table.notes.append(
+            f"Joined the spellings of {listed(sorted(merged), 5)} that differ in letter case, width or a full stop."
+        )
     return spellings
 
 

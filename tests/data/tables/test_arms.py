@@ -106,6 +106,13 @@ def test_a_condition_sets_groups_apart_while_the_other_factor_lies_within_them()
     assert arms["q / x"].populations == ("p / 1", "q / 1") and first_answers(arms)["q / x"] == [4, 5]
 
 
+@pytest.mark.parametrize("spelling", ["RED", "red.", "ｒｅｄ"])
+def test_a_stray_spelling_joins_its_arm(spelling, said):
+    arms = ot.read_arms(ROOMS.assign(party=[spelling, *ROOMS["party"][1:]]), "party", **GROUPS)
+    assert first_answers(arms) == {"blue": [5, 6, 7], "red": [1, 1, 2]}
+    assert said(arms["red"], "Joined the spellings of 'red'")
+
+
 def test_arms_hold_every_question():
     arms = ot.read_arms(FACTORS.assign(c=1, d=2), "who", waves=[["a", "b"], ["c", "d"]])
     assert {name: arm.populations for name, arm in arms.items()} == {"p": ("a", "c"), "q": ("a", "c")}

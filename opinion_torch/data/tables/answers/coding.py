@@ -121,7 +121,7 @@ def _linear_axis(
     given = values[~np.isnan(values)]
     axis, continuous = Axis.of_numbers(given, scale)
     if continuous:
-        ends = f" Its ends are the lowest and highest answers; {option.scale} sets them."
+        ends = f" Its ends are the lowest and highest in the table; {option.scale} sets them."
         table.notes.append(
             f"The answers are taken as continuous, and the scale is cut into {len(axis.labels)} equal "
             f"intervals.{'' if table.options.scale else ends}"
