@@ -94,7 +94,8 @@ def test_the_examples_in_the_docs(cli, tmp_path, monkeypatch):
             commands += 1
     assert commands == PAGE.count("$ opinion-torch") >= 6
     names = {}
-    exec(re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1], names)
+    exec("".join(re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)), names)
+    assert names["arms"]["voice"].people.values.tolist() == [[-3, -2], [1, 1]]
     assert names["data"].shares.shape == (1, 2, 2)
 
 
