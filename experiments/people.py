@@ -75,11 +75,28 @@ def fixed_views(rng):
     return reported(rng, interacting(rng, np.zeros_like, 10, 30, 3), 1.2, heavy=True)
 
 
+def by_houses(rng, views):
+    """Views on 0 to 10 as pollsters find them: each poll has a shift and a stretch of its own."""
+    shift, stretch = (rng.normal(*law, (*views.shape[:2], 1)) for law in ((0, 0.2), (1, 0.03)))
+    return 5 + stretch * (views - 5) + shift
+
+
 def house_effects(rng, groups=6, waves=6, size=1000):
-    """Fresh samples of unchanging populations. Each poll has a shift and a stretch of its own."""
+    """Fresh samples of unchanging populations, with house effects."""
     views = sampled(rng, interacting(rng, np.zeros_like, groups, 50_000, waves), size)
-    shift, stretch = rng.normal(0, 0.2, (groups, waves, 1)), rng.normal(1, 0.03, (groups, waves, 1))
-    return reported(rng, 5 + stretch * (views - 5) + shift, 0.5)
+    return reported(rng, by_houses(rng, views), 0.5)
+
+
+def anchored_polls(rng):
+    """Six polls of 1,000 from one population on 0 to 10, in which all move a tenth of the way to 5 each time."""
+    return reported(rng, 5 + 10 * (rng.beta(2, 2, (1, 6, 1000)) - 0.5) * 0.9 ** np.arange(6)[:, None], 0.5)
+
+
+def dropping_out(rng, answers):
+    """The answers with NaN for those who left: a tenth after each wave, or four in ten of the outer third."""
+    distance = np.abs(answers - np.median(answers, axis=2, keepdims=True))
+    leaves = rng.random(answers.shape) < np.where(distance > np.quantile(distance, 2 / 3), 0.4, 0.1)
+    return np.where(leaves.cumsum(1) > leaves, np.nan, answers)
 
 
 def rows(answers):

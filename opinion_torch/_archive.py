@@ -1,26 +1,12 @@
 """Tensors and plain values as bytes, in a form that cannot run code when it is read."""
 
 import base64
-import io
 import json
-import pickle
-import zipfile
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-
-_STORAGES = {
-    "Double": torch.float64,
-    "Float": torch.float32,
-    "Half": torch.float16,
-    "BFloat16": torch.bfloat16,
-    "Long": torch.int64,
-    "Int": torch.int32,
-    "Byte": torch.uint8,
-    "Bool": torch.bool,
-}
 
 
 def to_bytes(value: Any) -> bytes:
@@ -29,9 +15,7 @@ def to_bytes(value: Any) -> bytes:
 
 
 def from_bytes(content: bytes) -> Any:
-    """The inverse of `to_bytes`, with tensors on the CPU. It also reads what `torch.save` wrote of such values."""
-    if content.startswith(b"PK"):
-        return _TorchFile(zipfile.ZipFile(io.BytesIO(content))).load()
+    """The inverse of `to_bytes`, with tensors on the CPU."""
     return json.loads(content, object_hook=_untagged)
 
 
@@ -59,50 +43,12 @@ def _untagged(tagged: dict[str, Any]) -> Any:
     ((kind, value),) = tagged.items()
     if kind == "tensor":
         dtype, shape, content = value
-        return _flat(base64.b64decode(content), vars(torch)[dtype]).reshape(shape)
+        return flat_tensor(base64.b64decode(content), vars(torch)[dtype]).reshape(shape)
     return value.numpy() if kind == "array" else {"dict": dict, "tuple": tuple}[kind](value)
 
 
-def _flat(content: bytes, dtype: torch.dtype) -> Tensor:
+def flat_tensor(content: bytes, dtype: torch.dtype) -> Tensor:
+    """The numbers in these bytes."""
     if not content:
         return torch.empty(0, dtype=dtype, device="cpu")
     return torch.frombuffer(bytearray(content), dtype=dtype)
-
-
-class _NumberType:
-    """Stands in for a pickled NumPy dtype, which could otherwise be made to hold objects."""
-
-    def __init__(self, code: str, *flags: object) -> None:
-        self.code = code
-
-    def __setstate__(self, state: tuple) -> None:
-        self.code = state[1] + self.code  # the byte order
-
-
-class _TorchFile(pickle.Unpickler):
-    """Every name in the pickle is replaced by a function that only builds a value, and any other is refused.
-
-    `torch.load(weights_only=True)` could be made to run code before torch 2.6, and refuses NumPy's numbers.
-    """
-
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        (name,) = (name for name in archive.namelist() if name.endswith("/data.pkl"))
-        super().__init__(io.BytesIO(archive.read(name)))
-        self.archive, self.folder = archive, name.removesuffix(".pkl")
-
-    def persistent_load(self, reference: Any) -> Tensor:
-        _, dtype, key, *_ = reference
-        return _flat(self.archive.read(f"{self.folder}/{key}"), dtype)
-
-    def find_class(self, module: str, name: str) -> Any:
-        if module == "torch" and name.removesuffix("Storage") in _STORAGES:
-            return _STORAGES[name.removesuffix("Storage")]
-        return {
-            "torch._utils._rebuild_tensor_v2": lambda flat, start, shape, strides, *_: flat.as_strided(
-                shape, strides, start
-            ),
-            "collections.OrderedDict": lambda: {},
-            "_codecs.encode": lambda text, _: text.encode("latin1"),
-            "numpy.dtype": lambda *parts: _NumberType(*parts),
-            "numpy.core.multiarray.scalar": lambda kind, content: np.frombuffer(content, kind.code).item(),
-        }[f"{module.replace('._core', '.core')}.{name}"]

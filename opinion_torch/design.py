@@ -16,10 +16,9 @@ from ._tensors import ArrayLike, as_tensor
 from .dynamics.linearize import linearize
 from .dynamics.solver import ForwardSolver
 from .grid import Grid, as_density
-from .inference.likelihoods.densities import answer_shares
+from .inference.densities import answer_shares
 from .inference.likelihoods.multinomial import padded_chances
-from .inference.likelihoods.runs import NUDGE
-from .inference.response import Response, View
+from .inference.response import NUDGE, Response, View
 from .kernels.piecewise import PiecewiseConstantKernel
 
 Choice = list[list[int]]  # indices of populations, times and thresholds

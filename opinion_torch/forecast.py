@@ -16,9 +16,9 @@ from ._tensors import ArrayLike
 from .data.observations import Observations
 from .data.tables import parse_times
 from .dynamics.terms import Resets
-from .inference.likelihoods.densities import answer_shares, possible_shares
+from .inference.densities import answer_shares, has_next, possible_shares
 from .inference.likelihoods.multinomial import on_arcsine_scale
-from .inference.likelihoods.runs import Runs, from_waves, has_next
+from .inference.likelihoods.runs import Runs, from_waves
 from .inference.model import trainable
 from .inference.records import Fitted
 from .inference.scales import Scales
@@ -84,16 +84,17 @@ def _parameter_root(result: Fitted) -> Tensor:
     """R with R·Rᵀ the covariance of the parameters. What the data does not see varies by its natural size."""
     if not trainable(result._model):
         return torch.zeros(0, 0, dtype=torch.float64)
-    local = LinearisedFit(result, most_error_models=1)
-    error_model, columns = local.error_models[0], local.parameter_columns
-    # The scatter is measured around the bins. A network has more weights than there are shares, and what its
+    local = LinearisedFit(result)
+    columns = local.parameter_columns
+    # The dispersion is measured around the bins. A network has more weights than there are shares, and what its
     # linearisation leaves unexplained would depend on rounding errors.
-    factor = np.median(local.quadratic(error_model, local.bin_columns)[1].factor)
-    jacobian = (error_model.jacobian * local.scale)[..., columns].reshape(-1, len(columns))
-    matrix = np.linalg.qr(np.vstack([jacobian, np.zeros((len(columns),) * 2)]), mode="r")
-    matrix /= np.sqrt(np.clip(factor, 1e-12, 1e12))
+    dispersion = np.clip(local.kernel_dispersion(local.bin_columns)[0], 1e-12, 1e12)
+    matrix = (
+        np.linalg.qr(np.vstack([local.jacobian(columns), np.zeros((len(columns),) * 2)]), mode="r")
+        / dispersion**0.5
+    )
     _, singular, right = np.linalg.svd(matrix)
-    return torch.from_numpy(local.scale[columns, None] * right.T / np.hypot(singular, 1))
+    return torch.from_numpy(local.scale[list(columns), None] * right.T / np.hypot(singular, 1))
 
 
 def _predict(runs: Runs, root: Tensor) -> tuple[Tensor, Tensor, Tensor]:

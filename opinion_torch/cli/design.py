@@ -12,6 +12,7 @@ from .lists import numbers
 
 
 def design(
+    context: typer.Context,
     scale: Annotated[
         tuple[float, float], typer.Option(metavar="LO HI", help="The ends of the opinion axis.")
     ] = (0, 10),
@@ -51,10 +52,12 @@ def design(
 
     A LIST is numbers like 1,2,5 or FROM:TO:STEP like 1:10:1.
     """
-    from ..inference.likelihoods.densities import latest_densities
+    from ..inference.densities import latest_densities
 
     if initial is not None and population:
         raise InputError("Give the candidate populations either with --initial or with --population.")
+    if initial is not None and getattr(context.get_parameter_source("scale"), "name", "") != "DEFAULT":
+        raise InputError("The table in --initial has a scale of its own. Leave out --scale.")
     if initial is not None:
         data = ot.read_table(initial)
         grid, names = ot.Grid(*data.scale), list(data.populations)

@@ -12,8 +12,9 @@ import opinion_torch as ot
 
 from .._files import patiently
 from .._messages import InputError
+from .folders import CHECKPOINT, REPORT, arm_folders, clear_forecasts, clear_replaced, run_folder
 from .lists import number_or_fit, numbers
-from .running import CHECKPOINT, REPORT, MaxSteps, MaxWork, arm_folders, executor_for, limits, run_folder
+from .running import MaxSteps, MaxWork, executor_for, limits
 from .table_options import table_notes, with_table
 
 # The options that `analyze` takes as they are.
@@ -70,7 +71,8 @@ def fit(
         ),
     ] = None,
     compare: Annotated[
-        str | None, _option("Model", "COL", "Fit each value of this column, and compare their pulls.")
+        str | None,
+        _option("Model", "COL,...", "Fit each value of these columns as an arm, and compare the arms."),
     ] = None,
     penalty: Annotated[str | None, _option("Model", "smooth|tv", "Penalise jumps between bins.")] = None,
     strength: Annotated[
@@ -105,7 +107,8 @@ def fit(
     max_work: MaxWork = None,
 ) -> None:
     """Fit the kernel to a survey table, and say how far to trust it. Writes report.html and result.json."""
-    from ..inference.model import named_kernel
+    from ..inference.model import named_kernel, report_edges
+    from ..wording import observed
 
     arms = data if isinstance(data, dict) else {"": data}
     print(*table_notes(arms), sep="\n", flush=True)
@@ -121,15 +124,23 @@ def fit(
         **limits(max_steps, max_work),
     }
     top = run_folder(out, file.stem, resume, overwrite)
-    folders = dict(zip(arms, arm_folders(top, list(arms), resume, overwrite))) if compare else {"": top}
+    folders = {"": top}
+    if compare:
+        folders = {
+            name: run_folder(folder, name, resume, overwrite)
+            for name, folder in zip(arms, arm_folders(top, list(arms)))
+        }
+    for name, arm in arms.items():
+        if text := observed.text(arm, ot.observe(arm, report_edges(options["kernel"], arm))):
+            print(f"\n{compare} {name}" if compare else "", text, sep="\n", flush=True)
     results = {}
     try:
         with executor_for(jobs, scheduler) as executor:
             for number, (name, folder) in enumerate(folders.items(), 1):
-                arm = f"arm {number} of {len(folders)}, " if compare else ""
+                count = f"arm {number} of {len(folders)}, " if compare else ""
                 title = f"Interaction kernel of {file.name}" + (f", {compare} {name}" if compare else "")
                 results[name] = _run(
-                    arms[name], folder, title, arm, context, top, executor=executor, **options
+                    arms[name], folder, title, count, context, top, executor=executor, **options
                 )
     except InputError:
         # So that the corrected command may use the same folder.
@@ -139,6 +150,8 @@ def fit(
             if folder.exists() and not any(folder.iterdir()):
                 folder.rmdir()
         raise
+    if resume or overwrite:
+        clear_replaced(top, folders.values())
     if compare:
         comparison = ot.compare(results)
         comparison.save(top, overwrite=True)
@@ -152,17 +165,18 @@ def _run(
     data: "ot.Observations",
     folder: Path,
     title: str,
-    arm: str,
+    count: str,
     context: typer.Context,
     top: Path,
     **options: Any,
 ) -> "ot.FitResult":
     """Analyze, save and print one table or arm. Ctrl-C saves the best so far and exits."""
     from ..inference.search.progress import REPORTING, announce
+    from ..wording.summary import Summary
     from .display import showing_progress
 
     interrupted, again = False, context.params["resume"] or context.params["overwrite"]
-    with showing_progress(arm) as display:
+    with showing_progress(count) as display:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ot.FitWarning)  # the summary shows them
@@ -175,9 +189,12 @@ def _run(
             result, interrupted = stop.result, True
         announce(REPORTING)
         result.provenance["command"] = _command(context)
+        result.provenance |= {"arm": folder.name} if folder != top else {}
+        clear_forecasts(folder)
         result.save(folder, overwrite=True)
         ot.write_report(result, folder / REPORT, title=title, overwrite=True)
-    print(f"\n{title}\n{result}" if folder != top else f"\n{result}")
+    summary = Summary(result, with_observed=False)  # that part was printed before the fit
+    print(f"\n{title}\n{summary}" if folder != top else f"\n{summary}")
     print(f"Report: {folder / REPORT}")
     if interrupted:
         print(f"Stopped. To go on, repeat the command with: --out {shlex.quote(str(top))} --resume")

@@ -7,6 +7,8 @@ import typer
 
 import opinion_torch as ot
 
+from .._messages import InputError
+from .folders import COMPARISON
 from .running import MaxSteps, MaxWork, limits
 
 MOST_ROWS = 60
@@ -25,9 +27,11 @@ def forecast(
     max_work: MaxWork = None,
 ) -> None:
     """Predict each answer's share at later times. Writes forecast.csv and forecast.png, replacing earlier ones."""
-    from ..inference.summary import verdict
     from ..report.forecast_files import write_forecast
+    from ..wording.summary import may_be_zero, verdict
 
+    if (run / COMPARISON).exists():
+        raise InputError(f"{run} holds a comparison. Give the folder of one arm inside it.")
     result = ot.load_result(run)
     for name, value in limits(max_steps, max_work).items():
         setattr(result.solver, name, value)
@@ -40,7 +44,7 @@ def forecast(
     if len(table) > MOST_ROWS:
         print(f"The other {len(table) - MOST_ROWS:,} rows are in the file.")
     print("Shares are of the people who give one of these answers.")
-    if result.pace:
+    if result.pace and not may_be_zero(result):
         print(
             f"The forecast assumes the pace of the last step: {result.pace[-1]:.2g} times that of the first."
         )

@@ -1,21 +1,16 @@
-"""Where a fit's work runs and where its output goes."""
+"""Where a fit's work runs, and the limits on it."""
 
 import multiprocessing
-import re
 import signal
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from .._files import new_run_folder
-from .._messages import InputError, MissingExtraError
-
-RESULT, REPORT, CHECKPOINT = "result.json", "report.html", "checkpoint.pt"
+from .._messages import MissingExtraError
 
 _limit = partial(typer.Option, metavar="N", min=1, rich_help_panel="Running")
 MaxSteps = Annotated[float | None, _limit(help="The most time steps in one solve. By default 1e5.")]
@@ -52,30 +47,3 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
             pool.shutdown(cancel_futures=True)
     else:
         yield None
-
-
-def run_folder(out: Path | None, name: str, resume: bool, overwrite: bool) -> Path:
-    """The folder for this run. An earlier run in it is replaced only if asked."""
-    if resume and (out is None or overwrite):
-        raise InputError("--resume needs --out with the folder of the run, and cannot go with --overwrite.")
-    if out is None:
-        return new_run_folder(name)
-    if out.is_file():
-        raise InputError(f"--out must be a folder, but {out} is a file.")
-    if overwrite:  # the earlier result and report stay until new ones replace them
-        (out / CHECKPOINT).unlink(missing_ok=True)
-    elif not resume and any((out / name).exists() for name in (RESULT, REPORT, CHECKPOINT)):
-        raise InputError(f"{out} already holds a run. Choose another --out, or pass --resume or --overwrite.")
-    elif resume and (out / RESULT).exists() and not (out / CHECKPOINT).exists():
-        raise InputError(
-            f"The run in {out} is finished, so there is nothing to resume. To fit anew, pass --overwrite."
-        )
-    return out
-
-
-def arm_folders(top: Path, names: list[str], resume: bool, overwrite: bool) -> list[Path]:
-    """One in `top` for each arm, named after it as far as every file system allows."""
-    plain = [re.sub(r"[^\w-]+", "-", name).strip("-")[:40] or "arm" for name in names]
-    clash = len({name.casefold() for name in plain}) < len(plain)
-    plain = [f"{number}-{name}" if clash else name for number, name in enumerate(plain, 1)]
-    return [run_folder(top / name, name, resume, overwrite) for name in plain]

@@ -35,22 +35,41 @@ def simulate(
             "--panel", help="Groups of --size people who all answer each wave, a row for each answer."
         ),
     ] = False,
+    shown: Annotated[
+        bool,
+        typer.Option(
+            "--shown",
+            help="An advice study: --size people answer --populations questions, and see an opinion between waves.",
+        ),
+    ] = False,
     control: Annotated[
         int,
-        typer.Option(min=0, max=10_000, help="With --panel, this many more groups in which nobody meets."),
+        typer.Option(
+            min=0,
+            max=10_000,
+            help="This many more groups in which nobody meets, or questions with nothing shown.",
+        ),
     ] = 0,
     seed: Annotated[int, typer.Option(min=0, help="For the populations and the polls.")] = 0,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Make a simulated survey, with answers from 0 to 10, from a known kernel."""
-    from ..simulation.example import example_panel, example_table
+    from ..simulation.example import example_advice, example_panel, example_table
 
     if out is not None and out.exists() and not overwrite:
         raise InputError(f"{out} already exists. Choose another --out, or pass --overwrite.")
     kernel = ot.PiecewiseConstantKernel(numbers(edges, "--edges"), numbers(values, "--values"))
-    if (control and not panel) or (panel and (agents or size < 2)):
-        raise InputError("--control needs --panel, and --panel a --size of at least 2 and no --agents.")
-    if panel:
+    if shown and (panel or agents or compromise != 0.5):
+        raise InputError(
+            "--shown cannot go with --panel, --agents or --compromise: --values are the weights themselves."
+        )
+    if (control and not (panel or shown)) or (panel and (agents or size < 2)):
+        raise InputError(
+            "--control needs --panel or --shown, and --panel a --size of at least 2 and no --agents."
+        )
+    if shown:
+        frame = example_advice(kernel, populations, control, waves, size, seed, response_noise)
+    elif panel:
         frame = example_panel(kernel, populations, control, waves, size, seed, compromise, response_noise)
     else:
         frame = example_table(kernel, populations, waves, size, agents, seed, compromise, response_noise)

@@ -89,6 +89,7 @@ class Revision(Term):
 
     nonnegative = ("rate", "spread", "redraws")
     _units: ClassVar = {"rate": (-1, 0), "spread": (0, 1), "shift": (0, 1), "redraws": (-1, 0)}
+    reported: ClassVar = {"redraws": "copying a groupmate", "rate": "jumping alone"}
     NARROWEST: ClassVar = 0.03  # of the scale; most of a narrower jump would stay within its cell
 
     def __init__(self, rate: float, spread: float) -> None:
@@ -97,14 +98,43 @@ class Revision(Term):
             nn.Parameter(torch.tensor(value, dtype=torch.float64)) for value in (rate, spread, 0.0, rate / 4)
         )
 
+    def limits(self, name: str, span: float) -> tuple[float, float, float] | None:
+        """The lower and upper bound and the natural size of a length, on a scale of this width. None for a rate."""
+        return {"spread": (0.0, span / 2, span / 10), "shift": (-span / 2, span / 2, span / 10)}.get(name)
+
+    def sd(self, grid: Grid) -> Tensor:
+        """The SD of a jump."""
+        return (self.spread.square() + (self.NARROWEST * (grid.high - grid.low)) ** 2).sqrt()
+
+    def mean(self, grid: Grid) -> Tensor:
+        """The mean of a jump: one number, or (cells, 1)."""
+        return self.shift
+
     def jumps(self, grid: Grid) -> Tensor:
-        """(cells, cells), their generator."""
+        """(cells, cells), the generator of the jumps."""
         gaps = (grid.edges[1:-1] - grid.centers[:, None]).to(self.rate)
-        sd = (self.spread.square() + (self.NARROWEST * (grid.high - grid.low)) ** 2).sqrt()
         below = nn.functional.pad(
-            nn.functional.pad(torch.special.ndtr((gaps - self.shift) / sd), (1, 0)), (0, 1), value=1.0
+            nn.functional.pad(torch.special.ndtr((gaps - self.mean(grid)) / self.sd(grid)), (1, 0)),
+            (0, 1),
+            value=1.0,
         )
         return self.rate * (below.diff() - torch.eye(grid.cells).to(below))
 
     def forward(self, density: Tensor, time: Tensor, grid: Grid) -> Tensor:
         return density @ self.jumps(grid).to(density)
+
+
+class AnchoredRevision(Revision):
+    """Revising alone with jumps that go a `fraction` of the way to one position, which the shift then places."""
+
+    _units: ClassVar = Revision._units | {"fraction": (0, 0)}
+
+    def __init__(self, rate: float, spread: float) -> None:
+        super().__init__(rate, spread)
+        self.fraction = nn.Parameter(torch.tensor(0.3, dtype=torch.float64))
+
+    def limits(self, name: str, span: float) -> tuple[float, float, float] | None:
+        return (0.0, 1.0, 0.3) if name == "fraction" else super().limits(name, span)
+
+    def mean(self, grid: Grid) -> Tensor:
+        return self.shift + self.fraction * ((grid.low + grid.high) / 2 - grid.centers[:, None]).to(self.rate)

@@ -1,1 +1,1 @@
-"""A fit is a model (`model.py`), a likelihood (`likelihoods/`) and a search (`search/`). Start at `fit.py`."""
+"""The numbers of an analysis: what was observed, the fit (a model, a likelihood and a search), and the checks."""

@@ -17,15 +17,13 @@ from ..dynamics.terms import Diffusion, Drift, LinearTerm, Term
 from ..grid import Grid
 from ..kernels.base import Kernel
 from .clock import Clock
-from .likelihoods import Likelihood, choose_likelihood
+from .likelihoods import Likelihood, ShownOpinions, choose_likelihood
 from .likelihoods.runs import from_start
 from .model import Model, finer, has_network, named_kernel, named_terms, trainable
-from .scales import Scales
 from .search.loss import PENALTIES
 from .search.methods import Method, OptimizerLike, as_method
 from .search.problem import Problem, Settings
 
-LONG_SERIES_STEPS = 32  # of the solver, where the waves are interpolated; faster rates get more
 FIRST_COMPROMISE = 0.3  # as in most experiments, and away from ½, where shares have no derivative in it
 
 
@@ -57,15 +55,21 @@ def build_problem(
         )
     _check(starts, max_iterations, penalty, strength, seed)
     made = named_terms(terms, data)
-    own_terms = not all(isinstance(term, LinearTerm) for term in made)
-    data, likelihood = choose_likelihood(data, False if own_terms and links is None else links)
-    defaults = likelihood.defaults(data)
-    moves = _compromise(defaults["compromise"] if compromise is None else compromise)
-    solver = _solver(data, likelihood, kernel, made, seed, grid, solver_options | {"compromise": moves})
-    clock = Clock.named(defaults["pace"] if pace is None else pace, data)
-    template = Model(solver, None, clock, likelihood.revision(data)).copy().double().eval()
+    if (
+        links is None
+        and not ShownOpinions.suits(data)
+        and not all(isinstance(term, LinearTerm) for term in made)
+    ):
+        links = False  # a user's term does not say who moves where
+    data, likelihood = choose_likelihood(data, links)
+    given = {"terms": made or None, "response_noise": response_noise, "compromise": compromise, "pace": pace}
+    chosen = likelihood.options(data, {name: value for name, value in given.items() if value is not None})
+    solver_options = solver_options | {"compromise": _compromise(chosen["compromise"])}
+    solver = _solver(data, likelihood, kernel, made, seed, grid, solver_options)
+    template = Model(solver, clock=Clock.named(chosen["pace"], data)).copy().double().eval()
     template.solver._offload(None if device is None else choose_device(device))
-    template.response = likelihood.response(template, data, response_noise)
+    template.compromises = likelihood.compromises
+    likelihood.complete(template, data, response_noise)
     from_start(template, data)  # refuses a first wave that is no use
 
     name, method = as_method(optimizer, trainable(solver))
@@ -121,10 +125,8 @@ def _solver(
         grid = finer(grid) if data.grid is None and Drift in kinds and Diffusion not in kinds else grid
     if (grid.low, grid.high) != data.scale:
         raise InputError(f"grid must span the scale of the data, {data.scale}.")
-    if data.grid is None:  # steps in the data's own unit make the fit the same in any unit
-        scales = Scales.of(data)
-        longest = scales.horizon / LONG_SERIES_STEPS if likelihood.interpolates(data, terms) else 0.0
-        options = {"max_step": max(scales.gap, longest), **options}
+    if data.grid is None:
+        options = {"max_step": likelihood.max_step(data, terms), **options}
     kernel = named_kernel(kernel, data, seed) if isinstance(kernel, str) else kernel
     solver = ForwardSolver(kernel, grid, terms=terms, **options)
     solver._refuse_if_too_large(1000, 1, " A fit solves many times over, and counts as 1,000 steps at least.")

@@ -9,7 +9,6 @@ from .._messages import InputError, option
 from ..data.observations import Observations
 
 MOST_STEPS = 24
-FASTEST = 20.0  # times the first step's pace
 
 
 class Clock(nn.Module):
@@ -46,6 +45,10 @@ class Clock(nn.Module):
         if pace not in ("steady", "free"):
             raise InputError(f"{option.pace} must be steady or free, not {pace!r}.")
         return cls.of(data) if pace == "free" else None
+
+    def limits(self, name: str, span: float) -> tuple[float, float, float]:
+        """The pace's lower and upper bound, and its natural size."""
+        return 0.0, 20.0, 1.0
 
     def forward(self, waves: Tensor, began: Tensor, elapsed: Tensor) -> Tensor:
         """The model's time for `elapsed` (rows, times) after `began` (rows,), given each row's `wave_times`."""

@@ -11,6 +11,7 @@ from torch.nn.utils import parametrize
 
 from .._messages import InputError
 from ..data.observations import Observations
+from ..dynamics.compromise import HALFWAY
 from ..dynamics.one_person import Revision
 from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
 from ..dynamics.terms import TERMS, Anchor, Term
@@ -37,7 +38,13 @@ class Model(nn.Module):
     """What is fitted: how opinions move, how they are reported, the pace, and how people revise alone.
 
     None stands for answers without error, a steady pace and no revising.
+
+    Attributes:
+        compromises: the range within which μ is fitted.
     """
+
+    # Shares cannot tell μ from 1 − μ. Below the lower end, a move is far less than a cell.
+    compromises = (0.05, HALFWAY)
 
     def __init__(
         self,
@@ -61,6 +68,11 @@ class Model(nn.Module):
         solver = self._solver(terms=[*self.solver.terms, self.revision], backend="torch")
         solver._offloaded_to = self.solver._offloaded_to
         return solver
+
+    @property
+    def has_response(self) -> bool:
+        """Whether answers may differ from opinions."""
+        return self.response is not None and not self.response.exact
 
     def forward(self, f0: Tensor, times: Tensor, **options: Any) -> Tensor:
         """The densities (rows, times, cells), at `times` on the solver's clock."""
@@ -90,6 +102,11 @@ class Model(nn.Module):
     def _solver(self, **changes: Any) -> ForwardSolver:
         names = ("kernel", "grid", "terms", "compromise", *SOLVER_OPTIONS)
         return ForwardSolver(**{name: getattr(self.solver, name) for name in names} | changes)
+
+    def without_kernel(self) -> "Model":
+        """A copy in which nobody meets."""
+        nothing = PiecewiseConstantKernel([0, self.solver.grid.dx], [0.0]).requires_grad_(False)
+        return self.copy(kernel=nothing, compromise=HALFWAY)
 
     def fixing(self, name: str, value: float) -> "Model":
         """A copy in which that parameter is held at the value."""
@@ -129,11 +146,6 @@ def named_kernel(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         return NeuralKernel(scale=scales.span / 2, rate=scales.rate)
-
-
-def no_kernel(edges: Sequence[float]) -> Kernel:
-    """θ = 0 for good, in these bins."""
-    return PiecewiseConstantKernel(edges, [0.0] * (len(edges) - 1)).requires_grad_(False)
 
 
 def kernel_kind(kernel: Kernel) -> str:

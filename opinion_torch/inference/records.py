@@ -1,8 +1,8 @@
 """What is known of a fit, as plain records: how sure it is, whether it beats doing nothing, and whether it fits."""
 
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field, replace
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,11 +13,16 @@ from ..dynamics.solver import ForwardSolver
 from ..dynamics.terms import Term
 from ..kernels.base import Kernel
 from .clock import Clock
+from .densities import pairs_by_distance, wave_sizes
 from .likelihoods import Likelihood, choose_likelihood
-from .likelihoods.multinomial import wave_sizes
-from .model import Model
+from .model import Model, report_edges
+from .observed.measures import Observed, measure
 from .response import Response
 from .search.problem import Problem, Settings
+
+Doubt = tuple[
+    str, dict[str, Any]
+]  # a reason to distrust a fit: its kind, and the facts that its sentence needs
 
 
 class FitWarning(UserWarning):
@@ -60,14 +65,15 @@ class Intervals:
 
 @dataclass(frozen=True, kw_only=True)
 class Validation:
-    """Held-out mean squared error of cumulative shares, and its ratio to that of two baselines.
+    """The held-out mean squared error of cumulative shares, or of moves where opinions were shown, beside baselines.
 
     Attributes:
-        scheme: "later waves", "populations left out", or "none" if there is too little data to hold any out.
+        scheme: "later waves", "populations left out", "people left out", or "none" if there is too little data.
         error, ratio_to_no_change, ratio_to_past_average: None where there is nothing to divide by.
-        shares: how many shares were held out.
+        shares: how many shares or moves were held out.
         converged: whether every refit converged.
         log_loss: where people are followed, the held-out nats an answer of `model`, `no_interaction` and `averaging`.
+        ratio_to_one_weight: where opinions were shown, the error over that of one weight for all distances.
     """
 
     scheme: str
@@ -77,6 +83,13 @@ class Validation:
     shares: int
     converged: bool
     log_loss: dict[str, float] | None = None
+    ratio_to_one_weight: float | None = None
+    _details: InitVar[Any] = (
+        None  # the folds and the errors on them, which a later check of the model goes on from
+    )
+
+    def __post_init__(self, _details: Any) -> None:
+        object.__setattr__(self, "_details", _details)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,9 +101,10 @@ class ModelCheck:
         findings: what it rests on, one sentence each.
         interaction: whether there is evidence that θ is not zero.
         fits: False if opinion spreads, or the model predicts clearly worse than "no change".
-        mean_drifts, variance_grows: changes in the data that the model does not make.
+        mean_drifts, variance_grows: changes in the mean and the spread that the model does not make.
         suggested_term: the term that would lower the held-out error most, if any helps.
         alternatives: the held-out error over that of "no change", for each other model that was tried.
+        shape: how influence depends on distance: "flat", "varies", "ends" or "unclear".
     """
 
     verdict: str
@@ -101,6 +115,7 @@ class ModelCheck:
     variance_grows: bool
     suggested_term: str | None
     alternatives: dict[str, float]
+    shape: str = "unclear"
 
 
 @dataclass(eq=False, kw_only=True)
@@ -119,6 +134,7 @@ class Fitted:
     intervals: Intervals | None = field(default=None, repr=False)
     validation: Validation | None = field(default=None, repr=False)
     check: ModelCheck | None = field(default=None, repr=False)
+    observed: Observed = field(default=None, repr=False)  # type: ignore[assignment]
     provenance: dict[str, str] = field(default_factory=dict, repr=False)
     likelihood: Likelihood = field(default=None, repr=False)  # type: ignore[assignment]
     _response: Response | None = field(default=None, repr=False)
@@ -128,7 +144,8 @@ class Fitted:
     _given: list[float] = field(repr=False)
 
     def __post_init__(self) -> None:
-        self.likelihood = self.likelihood or choose_likelihood(self.data, self._revision is not None)[1]
+        self.likelihood = self.likelihood or choose_likelihood(self.data, bool(self._revision))[1]
+        self.observed = self.observed or measure(self.data, report_edges(self.kernel, self.data))
 
     @property
     def kernel(self) -> Kernel:
@@ -170,18 +187,22 @@ class Fitted:
     @on_host
     def _gaps(self) -> Tensor:
         """(cells,), the share of the first wave's squared distances that lies between cells this far apart."""
-        sizes = wave_sizes(self.data)[:, 0].tolist()
-        pairs = sum(
-            size * np.correlate(f, f, "full")[len(f) - 1 :] for size, f in zip(sizes, self.initial.numpy())
-        )
+        pairs = wave_sizes(self.data)[:, 0].numpy() @ pairs_by_distance(self.initial)
         squares = torch.as_tensor(pairs) * torch.arange(self.initial.shape[1]) ** 2
         return squares / squares.sum().clamp(min=1e-300)
 
     @property
     def _model(self) -> Model:
-        return Model(self.solver, self._response, self._clock, self._revision)
+        model = Model(self.solver, self._response, self._clock, self._revision)
+        model.compromises = self.likelihood.compromises
+        return model
 
     @property
     def _problem(self) -> Problem:
         """The fit as it was posed, with the model as it was before it saw the data."""
         return Problem(self._model.copy(self._given), self.data, self.likelihood, self.settings)
+
+    @property
+    def _fitted_problem(self) -> Problem:
+        """The same problem, to be solved from the fitted values."""
+        return replace(self._problem, template=self._model)

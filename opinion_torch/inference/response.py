@@ -4,56 +4,78 @@ import math
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._derivatives import with_slope_of
 from .._messages import InputError, option
+from ..data.observations import Observations
 from ..grid import Grid
+from .densities import answer_moments, completed, wave_sizes
 
 SHARPENING_STEPS = 30  # of Richardson and Lucy's iteration; what they leave unexplained is carried as it is
 FLOOR = 1e-3  # a share added above and below each ratio of that iteration, so that empty answers stay smooth
-MOST_TAILS, MOST_HEAPED = 5.0, 0.5
-NUDGE = 1e-6  # of a parameter's natural size
+NUDGE = 1e-6  # the step of every finite difference, in natural sizes
 REACH = 8  # widths of the scale over which the error is tabulated
+# The parts of the first wave's variance that response noise may be: when it is fitted, and when it cannot be.
+# A third is what Heise's formula gives for political views in the panels of the General Social Survey.
+MOST_NOISE, USUAL_NOISE = 2 / 3, 1 / 3
 
 
 class Response(nn.Module):
-    """An answer is the opinion plus an error, drawn afresh each time. The end answers take the tails.
+    """An answer is the opinion plus an error that is drawn afresh each time, and then perhaps rounded.
 
-    The error is normal inverse Gaussian (Barndorff-Nielsen), which is normal when `tails` is zero.
+    The error is normal inverse Gaussian (Barndorff-Nielsen), which is normal when `tails` is zero. The end answers
+    take the tails. Without rounding in the model, heaps that stay would pass for proof that answers are sharp, or
+    for jumps of just the size that leads from one heap to the next.
 
     Attributes:
-        variance: of that error. Unlike the SD, it has a derivative that does not vanish at zero.
+        variance: of the error. Unlike the SD, it has a derivative that does not vanish at zero.
         tails: a third of its excess kurtosis.
-        heaped: the share of answers that go to the midpoint whatever the opinion. Without it, a heap
-            that stays would pass for proof that answers are sharp.
+        heaped, rounded: the chances that an answer is rounded, each to the unit in `UNITS`.
         most: the largest variance that is thought possible. If `variance` is not fitted and lies below
             that, it is only an assumption, and the intervals allow for the whole range.
-        lean: how far out the people in the two end answers are taken to be, for `leaning`. Only intervals vary it.
     """
 
+    # In widths of the scale, counted from its middle. The coarsest rounding leaves only the midpoint.
+    UNITS: ClassVar = {"heaped": 2.0, "rounded": 0.1}
+    reported: ClassVar = {"rounded": "share of answers rounded"}
     most: Tensor
-    lean = 0.0
 
     def __init__(self, variance: float = 0.0, most: float | None = None, fitted: bool = False) -> None:
         super().__init__()
         self.variance, self.tails, self.heaped = (
             nn.Parameter(torch.tensor(value, dtype=torch.float64), fitted) for value in (variance, 0.0, 0.0)
         )
+        self.rounded = nn.Parameter(torch.tensor(0.0, dtype=torch.float64), requires_grad=False)
         self.register_buffer("most", torch.tensor(variance if most is None else most, dtype=torch.float64))
 
     @classmethod
     def given(cls, sd: object, span: float) -> "Response | None":
-        """For an SD that a user gave. None stands for answers without error."""
+        """The response for an SD that a user gave. None stands for answers without error."""
         if isinstance(sd, bool) or not (isinstance(sd, Real) and 0 <= float(sd) <= span / 2):
             raise InputError(
                 f"{option.response_noise} must be an SD from 0 to {span / 2:g}, half the scale, not {sd!r}."
             )
         return cls(float(sd) ** 2) if sd else None
+
+    @classmethod
+    def named(cls, asked: object, data: Observations, visible: bool) -> "Response | None":
+        """The response for a user's SD or "fit". By default the noise is fitted if it is `visible` in the data."""
+        span = data.scale[1] - data.scale[0]
+        if asked not in (None, "fit"):
+            return cls.given(asked, span)
+        variances = answer_moments(completed(data)[0], data)[1]
+        variance = float(np.average(variances[:, 0], weights=wave_sizes(data)[:, 0]))
+        if variance < 1e-12 * span**2:  # everyone gives one answer
+            return None
+        if asked == "fit" or visible:
+            return cls(MOST_NOISE * variance / 8, MOST_NOISE * variance, fitted=True)
+        return cls(0.0, USUAL_NOISE * variance)
 
     @property
     def sd(self) -> float:
@@ -68,14 +90,14 @@ class Response(nn.Module):
     def assumed(self) -> bool:
         return not self.variance.requires_grad and bool(self.variance < self.most)
 
-    def bounds(self, name: str) -> tuple[float, float]:
-        """A parameter's upper bound, and its natural size."""
-        most = {"variance": self.most.item(), "tails": MOST_TAILS, "heaped": MOST_HEAPED}[name]
-        return most, most / 8
+    def limits(self, name: str, span: float = 0.0) -> tuple[float, float, float]:
+        """A parameter's lower and upper bound, and its natural size."""
+        most = {"variance": self.most.item(), "tails": 5.0, "heaped": 0.5, "rounded": 0.99}[name]
+        return 0.0, most, most / 8
 
     def nudges(self) -> Tensor:
-        """(fitted parameters, 3): a small step in each, for derivatives by differences."""
-        sizes = [NUDGE * self.bounds(name)[1] for name, _ in self.named_parameters()]
+        """(fitted parameters, parameters): a small step in each, for derivatives by differences."""
+        sizes = [NUDGE * self.limits(name)[2] for name, _ in self.named_parameters()]
         return self.most.new_tensor(sizes).diag()[
             [parameter.requires_grad for parameter in self.parameters()]
         ]
@@ -83,25 +105,39 @@ class Response(nn.Module):
     def forward(self, grid: Grid, thresholds: Tensor, nudges: Tensor | None = None) -> Tensor:
         """(..., cells, thresholds), the chance that someone in each cell answers at or below each threshold.
 
-        With `nudges` (variants, 3), which are added to the parameters, it has a first axis for those.
+        With `nudges` (variants, parameters), which are added to the parameters, it has a first axis for those.
         """
-        values = torch.stack([self.variance, self.tails, self.heaped])
-        variance, tails, heaped = (values if nudges is None else values + nudges).split(1, -1)
-        count, thresholds = REACH * grid.cells, thresholds.to(values)[..., None, :]
+        values = torch.stack([self.variance, self.tails, self.heaped, self.rounded])
+        variance, tails, heaped, rounded = (values if nudges is None else values + nudges).split(1, -1)
+        count = REACH * grid.cells
         # A random walk between cells, whose variance is exact however small it is beside one.
-        angles = torch.arange(count // 2 + 1).to(thresholds) * (2 * math.pi / count)
+        angles = torch.arange(count // 2 + 1).to(values) * (2 * math.pi / count)
         spread = variance / grid.dx**2 * (1 - angles.cos())
         hops = torch.fft.irfft(torch.exp(-2 * spread / (1 + (1 + 2 * tails * spread).sqrt())), count)
         hops = hops.roll(count // 2, -1)
-        place = (thresholds - grid.edges[:-1, None].to(thresholds)) / grid.dx + count // 2
+
+        along = ((thresholds - grid.low) / (grid.high - grid.low)).to(values.device)[..., None, :]
+        # A rounded answer is at or below a threshold if the answer was below the point halfway to the next
+        # round one. A round answer that lies on a threshold is split between its two sides.
+        cuts = [along] + [
+            0.5 + unit * (((along - 0.5) / unit + side).floor() + 0.5)
+            for unit in self.UNITS.values()
+            for side in (-1e-9, 1e-9)
+        ]
+        cuts = torch.stack(cuts, -1).where(((along > 0) & (along < 1))[..., None], along[..., None])
+        place = cuts.clamp(0, 1) * grid.cells - torch.arange(grid.cells).to(cuts)[:, None, None] + count // 2
         whole = place.floor().long()
-        below = hops.cumsum(-1)[..., whole - 1] + (place - whole) * hops[..., whole]
-        along = (thresholds - grid.low) / (grid.high - grid.low)
-        heaped = heaped.reshape(*heaped.shape[:-1], *[1] * whole.ndim)
-        below = (1 - heaped) * below + heaped * _past_middle(grid, thresholds)
-        below = below.where((along > 0) & (along < 1), along)
-        # Only rounding takes it out of range, and a plain clamp would then drop the derivative in the heap.
+        below = hops.cumsum(-1)[..., whole - 1] + (place - whole).to(hops) * hops[..., whole]
+        below = below.where((cuts > 0) & (cuts < 1), cuts.clamp(0, 1).to(below))
+        rounded = (1 - heaped) * rounded
+        chances = torch.cat([1 - heaped - rounded, heaped / 2, heaped / 2, rounded / 2, rounded / 2], -1)
+        below = (below * chances.reshape(*chances.shape[:-1], *[1] * (whole.ndim - 1), -1)).sum(-1)
+        # Only the last digits take it out of range, and a plain clamp would then drop the derivative in the heap.
         return with_slope_of(below.detach().clamp(0, 1), below)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        state.setdefault(prefix + "rounded", torch.zeros(()))  # a state without it had no such answers
+        super()._load_from_state_dict(state, prefix, *others)
 
 
 class View:

@@ -3,6 +3,8 @@
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..data.observations import Observations
+
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8a8a8a"  # of Okabe and Ito's colour-blind-safe set
 ARM_COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 SIZE = (5.2, 3.7)
@@ -33,6 +35,10 @@ def legend_above(ax: Axes) -> None:
         columnspacing=1,
         handlelength=1.4,
     )
+
+
+def distance_unit(data: Observations) -> str:
+    return data.axis.distance_unit if data.axis else "points of the scale"
 
 
 def as_text(label: str) -> str:

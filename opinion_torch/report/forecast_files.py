@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .._files import write_atomically
+from ..analysis.result import FitResult
 from ..data.tables import write_csv
-from ..inference.result import FitResult
 from .axes import SIZE
 from .plots import plot_forecast
 

@@ -8,12 +8,13 @@ import torch
 from matplotlib.axes import Axes
 
 from .._devices import on_host
-from ..comparison import Comparison
+from ..analysis.comparison import Comparison
+from ..analysis.result import FitResult
 from ..inference.model import report_edges
-from ..inference.result import FitResult
-from ..inference.summary import time_unit
 from ..kernels.base import Kernel
-from .axes import ARM_COLOURS, BLUE, ORANGE, as_text, legend_above, opened
+from ..wording.numbers import time_unit
+from .axes import ARM_COLOURS, BLUE, ORANGE, as_text, distance_unit, legend_above, opened
+from .observed_plots import add_measured_points
 
 
 @torch.no_grad()
@@ -37,7 +38,8 @@ def plot_kernel(
 ) -> Axes:
     """θ against distance, with its band and undetermined ranges if the result has intervals.
 
-    For a `Comparison`, each arm's θ and band.
+    Where opinions were shown, it also has the measured weights as points. For a `Comparison`, it has each
+    arm's θ and band.
     """
     if isinstance(result, Comparison):
         return _plot_kernels(result, opened(ax), truth)
@@ -45,7 +47,7 @@ def plot_kernel(
         raise TypeError(
             "result must be a FitResult or a Comparison. For a bare kernel, plot kernel(r).detach() over r."
         )
-    ax, limits, edges = opened(ax), result.intervals, report_edges(result.kernel, result.data)
+    ax, limits, edges = opened(ax), result.intervals, _edges(result)
     draw_kernel(ax, result.kernel, edges[-1], truth, time_unit(result.data))
     if result.data.axis is not None:
         ax.set_xlabel(f"distance ({result.data.axis.distance_unit})")
@@ -74,14 +76,14 @@ def plot_kernel(
             ax.axvspan(edges[k], edges[k + 1], fc="0.88", ec="0.7", hatch="//", lw=0, zorder=0, label=label)
         ax.set_ylim(-0.02 * top, top)
         legend_above(ax)
-    return ax
+    return add_measured_points(result.data, ax) if result.likelihood.fitted_to == "moves" else ax
 
 
 @torch.no_grad()
 def _plot_kernels(comparison: Comparison, ax: Axes, truth: Kernel | None) -> Axes:
     top = 0.0
     for (name, result), colour in zip(comparison.results.items(), cycle(ARM_COLOURS)):
-        limits, edges = result.intervals, report_edges(result.kernel, result.data)
+        limits, edges = result.intervals, _edges(result)
         r = (np.arange(1000) + 0.5) * edges[-1] / 1000
         ax.plot(r, result.kernel(r).cpu(), color=colour, lw=2, label=as_text(name))
         if limits is not None:
@@ -92,26 +94,15 @@ def _plot_kernels(comparison: Comparison, ax: Axes, truth: Kernel | None) -> Axe
             ax.stairs(band, edges, baseline=limits.lower, fill=True, color=colour, alpha=0.18, lw=0)
     if truth is not None:
         ax.plot(r, truth(r).cpu(), color="0.2", ls="--", label="true")
-    unit = result.data.axis.distance_unit if result.data.axis else "points of the scale"
-    ax.set(xlim=(0, edges[-1]), ylim=(-0.02 * top, 1.15 * top or 1.0), xlabel=f"distance ({unit})")
+    ax.set(
+        xlim=(0, edges[-1]),
+        ylim=(-0.02 * top, 1.15 * top or 1.0),
+        xlabel=f"distance ({distance_unit(result.data)})",
+    )
     ax.set_ylabel(f"θ (per {time_unit(result.data)})")
     legend_above(ax)
     return ax
 
 
-def draw_pulls(comparison: Comparison, ax: Axes) -> Axes:
-    """Each arm's pull with its interval."""
-    for place, (pull, colour) in enumerate(zip(comparison.pull.values(), cycle(ARM_COLOURS))):
-        arms = [[pull["value"] - pull["lower"]], [min(pull["upper"] - pull["value"], 1e6)]]
-        ax.errorbar([pull["value"]], [place], xerr=arms, fmt="o", color=colour, capsize=4)
-    ax.set_yticks(range(len(comparison.pull)), map(as_text, comparison.pull))
-    unit = time_unit(next(iter(comparison.results.values())).data)
-    # One limit that is all but open must not push every estimate against zero.
-    values, uppers = ([pull[part] for pull in comparison.pull.values()] for part in ("value", "upper"))
-    right = 1.05 * min(max(uppers), max(4 * max(values), min(uppers)))
-    ax.set(
-        xlim=(0, right if 0 < right < math.inf else None),
-        ylim=(len(comparison.pull) - 0.5, -0.5),
-        xlabel=f"pull (per {unit})",
-    )
-    return opened(ax)
+def _edges(result: FitResult) -> list[float]:
+    return result.intervals.edges if result.intervals else report_edges(result.kernel, result.data)

@@ -3,7 +3,7 @@
 import base64
 import io
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 
@@ -11,13 +11,14 @@ import jinja2
 
 from .._devices import with_plain_torch_state
 from .._files import write_atomically
-from ..comparison import Comparison
-from ..inference import summary
+from ..analysis.comparison import Comparison
+from ..analysis.result import FitResult
 from ..inference.model import COMPROMISE, NOISE, kernel_kind
-from ..inference.result import FitResult
+from ..wording import numbers, observed, summary
 from . import plots
 from .axes import new_axes
-from .kernel_plots import draw_pulls, plot_kernel
+from .kernel_plots import plot_kernel
+from .observed_plots import draw_gaps, draw_outcomes, draw_spreads, draw_weights
 from .people_plots import draw_moves, moves_table
 
 
@@ -31,19 +32,21 @@ def write_report(
         raise FileExistsError(f"{path} already exists. Write elsewhere, or pass overwrite=True.")
 
     if isinstance(result, Comparison):
-        pictures = {"kernel": _picture(plot_kernel, result), "pull": _picture(draw_pulls, result)}
-        arms = {name: _pictures_of_people(arm) for name, arm in result.results.items()}
-        return _render("comparison.html", path, comparison=result, title=title, pictures=pictures, arms=arms)
+        pictures = _of_observed(result.results) | {"kernel": _picture(plot_kernel, result)}
+        return _render("comparison.html", path, comparison=result, title=title, pictures=pictures)
 
-    data, held = result.data, result.validation
+    data, held, fitted_to = result.data, result.validation, result.likelihood.fitted_to
     example = data.populations[int(data.waves.argmax())] if len(data.populations) > 1 else None
-    pictures = {
-        "kernel": _picture(plot_kernel, result),
-        "fit": _picture(plots.plot_fit, result),
-        "density": _picture(plots.plot_density, result),
-    }
-    if example is not None:
-        pictures["example"] = _picture(plots.plot_fit, result, population=example)
+    pictures = _of_observed({"": result}) | {"kernel": _picture(plot_kernel, result)}
+    if fitted_to == "moves":
+        pictures["outcomes"] = _picture(draw_outcomes, result)
+    else:
+        pictures |= {"fit": _picture(plots.plot_fit, result), "density": _picture(plots.plot_density, result)}
+        if example is not None:
+            pictures["example"] = _picture(plots.plot_fit, result, population=example)
+    if fitted_to == "answers":
+        table = moves_table(result)
+        pictures |= {name: _picture(draw_moves, result, table=table, name=name) for name in ("move", "stay")}
     if held is not None and held.ratio_to_no_change is not None:
         pictures["validation"] = _picture(plots.plot_validation, result)
     settings = {
@@ -55,7 +58,6 @@ def write_report(
         "pace": "free" if result.pace else "steady",
         **asdict(result.settings),
     }
-    pictures |= _pictures_of_people(result)
     return _render(
         "page.html", path, result=result, title=title, pictures=pictures, example=example, settings=settings
     )
@@ -67,17 +69,25 @@ def _picture(plot: Callable, subject: object, **options: object) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _pictures_of_people(result: FitResult) -> dict[str, str]:
-    panel = result.likelihood.panel(result.data)
-    if panel is None:
-        return {}
-    table = moves_table(result, panel)
-    return {name: _picture(draw_moves, result, table=table, name=name) for name in ("move", "stay")}
+def _of_observed(arms: Mapping[str, FitResult]) -> dict[str, str]:
+    """The pictures of what people did, as far as the data has each measure."""
+    seen = [arm.observed for arm in arms.values()]
+    plots = {
+        "spread": draw_spreads if all(one.spread_fall and not one.weight for one in seen) else None,
+        "gaps": draw_gaps if any(one.weights for one in seen) else None,
+        "weights": draw_weights
+        if any(one.weights and (len(arms) > 1 or not one.weight) for one in seen)
+        else None,
+    }
+    return {name: _picture(plot, arms) for name, plot in plots.items() if plot}
 
 
 def _render(template: str, path: Path, **values: object) -> Path:
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    write_atomically(path, pages.get_template(template).render(summary=summary, **values))
+    write_atomically(
+        path,
+        pages.get_template(template).render(numbers=numbers, observed=observed, summary=summary, **values),
+    )
     return path

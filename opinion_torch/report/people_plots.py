@@ -6,18 +6,20 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from ..inference.diagnostics.averaging import Moves
-from ..inference.likelihoods.following import Panel, parts_of, predictions, step_counts
-from ..inference.result import FitResult
-from .axes import BLUE, ORANGE, legend_above, opened
+from ..analysis.result import FitResult
+from ..inference.likelihoods.averaging import Answers
+from ..inference.likelihoods.blocks import Panel
+from ..inference.likelihoods.following import parts_of, predictions, step_counts
+from .axes import BLUE, ORANGE, distance_unit, legend_above, opened
 
 MOST_POINTS, PER_POINT = 10, 30  # points in a plot, and answers behind each
 
 
 @torch.no_grad()
-def moves_table(result: FitResult, panel: Panel) -> pd.DataFrame:
+def moves_table(result: FitResult) -> pd.DataFrame:
     """Means by distance from the others: the `move` toward them and the share who `stay`, observed and fitted."""
-    parts, moves = parts_of(result._model.copy(), panel), Moves.of(panel)
+    panel = Panel.of(result.data, result.solver.grid)
+    parts, moves = parts_of(result._model.copy(), panel), Answers.of(panel)
     filtered_probs = predictions(parts, panel, step_counts(parts, result.solver.max_step))
     chances = torch.cat(
         [
@@ -50,7 +52,7 @@ def moves_table(result: FitResult, panel: Panel) -> pd.DataFrame:
 
 def draw_moves(result: FitResult, ax: Axes, table: pd.DataFrame, name: str) -> Axes:
     """The column `name` of `moves_table`, "move" or "stay"."""
-    ax, unit = opened(ax), result.data.axis.distance_unit if result.data.axis else "points of the scale"
+    ax, unit = opened(ax), distance_unit(result.data)
     ax.errorbar(
         table["gap"], table[name], 2 * table[f"{name} error"], fmt="o", color=BLUE, ms=4, label="observed"
     )

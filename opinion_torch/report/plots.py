@@ -13,14 +13,14 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from .._devices import on_host
 from .._messages import InputError
+from ..analysis.result import FitResult
 from ..data.observations import Observations
+from ..dynamics.terms import TERMS
 from ..forecast import answer_labels
-from ..inference.diagnostics.evidence import ANCHOR_ALONE, TERMS_ALONE
-from ..inference.likelihoods.densities import answer_edges, answer_shares
+from ..inference.densities import answer_edges, answer_shares
 from ..inference.likelihoods.runs import from_start, training_runs
 from ..inference.response import View
-from ..inference.result import FitResult
-from ..inference.summary import time_unit
+from ..wording.numbers import time_unit
 from .axes import BLUE, GREY, ORANGE, as_text, legend_above, opened
 
 
@@ -106,7 +106,7 @@ def plot_validation(result: FitResult, ax: Axes | None = None) -> Axes:
         bars["past average"] = held.ratio_to_no_change / held.ratio_to_past_average
     baselines = len(bars) - 1
     for name, ratio in (result.check.alternatives if result.check else {}).items():
-        bars[name if name in (TERMS_ALONE, ANCHOR_ALONE) else f"with {name}"] = ratio
+        bars[f"with {name}" if name in TERMS else name] = ratio
     colours = [BLUE] + [GREY] * baselines + ["#9ecae1"] * (len(bars) - baselines - 1)
     ax.bar_label(
         ax.barh(list(bars), list(bars.values()), color=colours),

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..dynamics.solver import ForwardSolver
 from ..grid import Grid
-from ..inference.likelihoods.densities import answer_shares
+from ..inference.densities import answer_shares
 from ..inference.response import Response
 from ..kernels.piecewise import PiecewiseConstantKernel
 from .agents import simulate_agents
@@ -79,3 +79,34 @@ def example_panel(
             for (person, time), answer in np.ndenumerate(answers.T)
         ]
     return pd.DataFrame(rows, columns=["arm", "population", "person", "time", "answer"])
+
+
+def example_advice(
+    kernel: PiecewiseConstantKernel,
+    questions: int,
+    control: int,
+    waves: int,
+    size: int,
+    seed: int,
+    response_noise: float,
+) -> pd.DataFrame:
+    """Answers to one decimal, with the columns population, person, time, shown and answer. Controls see nothing.
+
+    Each person has a habit of listening, from half to one and a half times the kernel's weight. Between two waves
+    they see an opinion that is drawn evenly from the scale, and move toward it.
+    """
+    Response.given(response_noise, GRID.high - GRID.low)
+    rng, frames = np.random.default_rng([seed, 4]), []
+    habit = rng.uniform(0.5, 1.5, size)
+    for question, density in enumerate(two_camps(questions + control, seed)):
+        opinion = np.interp(rng.random(size), GRID.cdf(density, GRID.edges), GRID.edges).clip(0, 10).round(1)
+        for time in range(waves):
+            shown = (
+                rng.uniform(0, 10, size).round(1) if time and question < questions else np.full(size, np.nan)
+            )
+            gap = np.nan_to_num(shown - opinion).round(9)
+            opinion = (opinion + habit * kernel(gap).numpy(force=True) * gap).clip(0, 10).round(1)
+            answer = (opinion + rng.normal(0, response_noise, size)).clip(0, 10).round(1)
+            names = {"population": f"simulated {question + 1}", "person": np.arange(size) + 1, "time": time}
+            frames.append(pd.DataFrame(names | {"shown": shown, "answer": answer}))
+    return pd.concat(frames)

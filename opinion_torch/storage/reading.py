@@ -17,20 +17,21 @@ from ..data.calendar import Calendar
 from ..data.observations import Observations
 from ..data.people import People
 from ..data.relative_axis import RelativeAxis
-from ..dynamics.compromise import HALFWAY
 from ..dynamics.one_person import Revision
 from ..dynamics.solver import SOLVER_OPTIONS, ForwardSolver
 from ..dynamics.terms import TERMS, Resets, Term
 from ..grid import Grid
 from ..inference.clock import Clock
-from ..inference.likelihoods.runs import training_runs
+from ..inference.likelihoods import choose_likelihood
 from ..inference.model import KERNELS, term_name
+from ..inference.observed.measures import Observed
 from ..inference.records import Fitted, Intervals, ModelCheck, Validation
 from ..inference.response import Response
 from ..inference.search.problem import Settings
 from ..kernels.base import Kernel
 from ..kernels.piecewise import PiecewiseConstantKernel
-from .writing import FILE_NAME, FORMAT_VERSION, NO_LIMITS, NUMBERS, TENSORS
+from .earlier import completed
+from .writing import FILE_NAME, FORMAT_VERSION, NUMBERS, TENSORS
 
 
 @with_plain_torch_state
@@ -48,7 +49,7 @@ def load(path: Path, kernel: Kernel | None, terms: Sequence[Term]) -> Fitted:
         document = json.loads(path.read_bytes())
         version = int(document["format_version"])
         if version <= FORMAT_VERSION:
-            return _result(document, kernel, list(terms))
+            return _result(completed(document), kernel, list(terms))
     except _InstanceNeeded as error:
         raise InputError(str(error)) from None
     except (ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
@@ -76,16 +77,18 @@ def _result(document: dict[str, Any], kernel: Kernel | None, terms: Sequence[Ter
         intervals=_intervals(document),
         validation=document["validation"] and Validation(**document["validation"]),
         check=document["check"] and ModelCheck(**document["check"]),
-        _response=_response(document.get("response")),
+        observed=document["observed"] and _observed(document["observed"]),
+        likelihood=choose_likelihood(data, None if document["links"] else False)[1],
+        _response=_response(document["response"]),
         _clock=_clock(document),
-        _revision=_revision(document.get("revision")),
-        _profiles=document.get("profiles", {}),
+        _revision=_revision(document["revision"]),
+        _profiles=document["profiles"],
         _given=document["given"],
         **{name: document[name] for name in ("loss", "converged", "reason", "warnings", "provenance")},
     )
     if terms:  # they may hold numbers that are not in their state
         with torch.no_grad():
-            loss = float(training_runs(result._model, data).plain_loss())
+            loss = result.likelihood.loss(result._model, data)
         if not math.isclose(loss, result.loss, rel_tol=1e-3, abs_tol=1e-12):
             raise _InstanceNeeded(
                 "terms do not match the saved ones. Build them with the same arguments as for the fit."
@@ -107,8 +110,8 @@ def _observations(stored: dict[str, Any], unit: str | None) -> Observations:
         answers=stored["answers"] and tuple(stored["answers"]),
         calendar=None if unit is None else Calendar(datetime.fromisoformat(stored["origin"]), unit),
         panel=stored["panel"],
-        people=stored.get("people") and People._from_json(stored["people"]),
-        axis=stored.get("axis") and RelativeAxis._from_json(stored["axis"]),
+        people=stored["people"] and People._from_json(stored["people"]),
+        axis=stored["axis"] and RelativeAxis._from_json(stored["axis"]),
         notes=tuple(stored["notes"]),
     )
 
@@ -125,7 +128,7 @@ def _solver(
     if kernel is None:
         with torch.random.fork_rng(devices=[]):
             kernel = PiecewiseConstantKernel(state["kernel.edges"]) if kind == "bins" else KERNELS[kind]()
-    compromise = document.get("compromise", {"value": HALFWAY})["value"]
+    compromise = document["compromise"]["value"]
     compromise = nn.Parameter(_tensor(compromise)) if "compromise" in state else compromise
     options = {name: document["solver"][name] for name in SOLVER_OPTIONS}
     options |= {name: options[name] or math.inf for name in ("max_steps", "max_work")}
@@ -155,7 +158,7 @@ def _solver(
 
 def _terms(document: dict[str, Any], state: dict[str, Tensor], own: Sequence[Term]) -> list[Term]:
     given, terms = {term_name(term): term for term in own}, []
-    kinds = document.get("term_kinds", document["terms"])
+    kinds = document["term_kinds"]
     for place, (name, kind) in enumerate(zip(document["terms"], kinds)):
         if name in given:
             terms.append(given.pop(name))
@@ -178,7 +181,7 @@ def _revision(stored: dict[str, float] | None) -> Revision | None:
 
 
 def _clock(document: dict[str, Any]) -> Clock | None:
-    if not document.get("clock"):
+    if not document["clock"]:
         return None
     clock = Clock(_tensor(document["clock"]))
     clock.pace.data = _tensor(document["pace"][1:])
@@ -194,26 +197,31 @@ def _response(stored: dict[str, Any] | None) -> Response | None:
         return None
     response = Response(fitted=stored["fitted"])
     response.load_state_dict({name: _tensor(stored[name]) for name in response.state_dict()})
+    response.rounded.requires_grad_(stored["rounding_fitted"])
     return response
+
+
+def _opened(limits: dict[str, Any]) -> dict[str, Any]:
+    """The same with each null limit, alone or in a list, as the infinity that it stands for."""
+    ends = {"lower": -math.inf, "upper": math.inf}
+    return limits | {
+        name: np.nan_to_num(
+            np.array(limits[name], float), nan=end, posinf=math.inf, neginf=-math.inf
+        ).tolist()
+        for name, end in ends.items()
+    }
+
+
+def _observed(stored: dict[str, Any]) -> Observed:
+    return Observed(**{name: limits and _opened(limits) for name, limits in stored.items()})
 
 
 def _intervals(document: dict[str, Any]) -> Intervals | None:
     stored = document["kernel"]
     if stored["lower"] is None:
         return None
-
-    def opened(limits: dict[str, Any]) -> dict[str, float]:
-        return {"lower": -math.inf, "upper": math.inf} | {
-            key: x for key, x in limits.items() if x is not None
-        }
-
     restored: dict[str, Any] = {
-        "upper": [math.inf if limit is None else limit for limit in stored["upper"]],
-        "parameters": {name: opened(limits) for name, limits in stored["parameters"].items()},
-        **{
-            name: opened(document[name])
-            for name in NUMBERS
-            if document.get(name, NO_LIMITS)["lower"] is not None
-        },
+        "parameters": {name: _opened(limits) for name, limits in stored["parameters"].items()},
+        **{name: _opened(document[name]) for name in NUMBERS if document[name]["lower"] is not None},
     }
-    return Intervals(**{key: value for key, value in stored.items() if key != "kind"} | restored)
+    return Intervals(**{key: value for key, value in _opened(stored).items() if key != "kind"} | restored)

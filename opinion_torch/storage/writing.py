@@ -16,7 +16,7 @@ from ..dynamics.terms import LinearTerm
 from ..inference.model import kernel_kind, report_edges, term_kind, term_name
 from ..inference.records import Fitted
 
-FORMAT_VERSION = 2  # format 1 lacks some keys, and is read as it is
+FORMAT_VERSION = 3  # the earlier ones only lack some keys
 FILE_NAME = "result.json"
 TENSORS = ("shares", "times", "thresholds", "sizes", "initial", "start")
 NUMBERS = ("response_noise", "compromise", "pull")  # each is stored at the top, with its limits
@@ -55,6 +55,7 @@ def _document(result: Fitted) -> dict[str, Any]:
         "converged": result.converged,
         "reason": result.reason,
         "loss": result.loss,
+        "observed": asdict(result.observed),
         "kernel": {"kind": kernel_kind(result.kernel), **found},
         **numbers,
         "pace": result.pace,
@@ -74,7 +75,13 @@ def _document(result: Fitted) -> dict[str, Any]:
             for name, tensor in solver.state_dict().items()
         },
         "frozen": [name for name, parameter in solver.named_parameters() if not parameter.requires_grad],
-        "response": response and {"fitted": response.variance.requires_grad, **response.state_dict()},
+        "response": response
+        and {
+            "fitted": response.variance.requires_grad,
+            "rounding_fitted": response.rounded.requires_grad,
+            **response.state_dict(),
+        },
+        "links": result.likelihood.fitted_to != "shares",
         "clock": clock and clock.times,
         "revision": result._revision and result._revision.state_dict(),
         "term_kinds": [term_kind(term) for term in result.terms],

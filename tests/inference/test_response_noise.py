@@ -9,8 +9,8 @@ from realistic_surveys import EDGES, TRUTH, five_answers, polls
 from scipy import stats
 
 import opinion_torch as ot
+from opinion_torch.inference.densities import leaning
 from opinion_torch.inference.likelihoods import FreshSamples
-from opinion_torch.inference.likelihoods.densities import leaning
 from opinion_torch.inference.model import Model
 from opinion_torch.inference.response import Response, View
 from opinion_torch.inference.scales import Scales

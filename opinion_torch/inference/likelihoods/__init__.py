@@ -1,4 +1,4 @@
-"""How opinions become the data in hand. Only this folder knows one kind of survey from another."""
+"""How opinions become the data in hand. Only this folder knows one kind of study from another."""
 
 from dataclasses import replace
 
@@ -6,15 +6,23 @@ from ..._messages import InputError, option
 from ...data.observations import Observations
 from .base import Likelihood
 from .exact import ExactShares
-from .panel import PanelCounts, looks_like_panel
+from .panel import looks_like_panel
 from .people import FollowedPeople
-from .samples import FreshSamples, RoughSamples
+from .samples import FreshSamples, PanelCounts, RoughSamples
+from .shown import ShownOpinions
 
-LIKELIHOODS: list[type[Likelihood]] = [FollowedPeople, PanelCounts, ExactShares, FreshSamples, RoughSamples]
+LIKELIHOODS: list[type[Likelihood]] = [
+    ShownOpinions,
+    FollowedPeople,
+    PanelCounts,
+    ExactShares,
+    FreshSamples,
+    RoughSamples,
+]
 
 
 def choose_likelihood(data: Observations, links: bool | None = None) -> tuple[Observations, Likelihood]:
-    """`data` with `panel` settled, and the first likelihood that suits it. `links`: whether to follow people."""
+    """`data` with `panel` settled, and the first likelihood that suits it. `links` says whether to follow people."""
     if data.panel is None:
         data = replace(data, panel=data.people is not None or looks_like_panel(data))
     if links and not FollowedPeople.suits(data):
@@ -24,3 +32,19 @@ def choose_likelihood(data: Observations, links: bool | None = None) -> tuple[Ob
         )
     seen = replace(data, people=None) if links is False else data
     return data, next(kind() for kind in LIKELIHOODS if kind.suits(seen))
+
+
+def without_loners(data: Observations) -> Observations:
+    """The data without any group of one person, who has nobody to meet."""
+    if (
+        not isinstance(data, Observations)
+        or not data.panel
+        or data.sizes is None
+        or ShownOpinions.suits(data)
+    ):
+        return data
+    kept = (data.sizes > 1).any(1)
+    if kept.all() or not kept.any():
+        return data
+    note = f"Left out each group of one person ({int((~kept).sum()):,} in all), since nobody can meet in it."
+    return replace(data.keep_populations(kept), notes=(*data.notes, note))

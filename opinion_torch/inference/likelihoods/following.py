@@ -9,101 +9,19 @@ from torch.nn.functional import pad, softplus
 
 from ..._devices import move_together
 from ..._messages import InputError, option
-from ...data.observations import Observations
 from ...dynamics.compromise import as_compromise
 from ...dynamics.one_person import Rates, generator_of, meeting_rates, transitions
 from ...dynamics.terms import LinearTerm, add_up
 from ...grid import Grid
-from ..model import Model
+from ..model import Model, trainable
 from ..response import Response
-from .densities import answer_edges
+from .blocks import Panel
 
-CELLS = 20  # about; answers on a fine scale are told apart to this many steps
 FINER = 4
-BLOCK = 64  # people of one group in a row of the tensors, so that groups of any sizes waste little
 STRAY = 1e-6  # the chance of an answer that nothing explains
 # Where a group starts: a normal law, with this much of an even one mixed in, and with the variance of this
 # many people from all groups. From about OWN_FORM people on, the group's own form takes over.
 EVEN, POOLED, OWN_FORM = 0.05, 5, 50
-
-
-def answer_steps(data: Observations) -> Tensor:
-    """The edges of the steps in which answers are told apart: the table's own, unless it has finer answers."""
-    edges, people = answer_edges(data)[0], data.people
-    if people is not None:
-        middles = ((edges[1:] + edges[:-1]) / 2)[people.answers]
-        if not ((people.values - middles).abs() > 1e-9 * (edges[-1] - edges[0])).any():
-            return edges
-    return Grid(*data.scale, CELLS).edges
-
-
-class Panel(NamedTuple):
-    """The people in blocks of one group each. Entries that stand for nobody have no answers and no weight.
-
-    Attributes:
-        edges: of the steps of the answers.
-        group: (blocks,), the population.
-        answers: (blocks, people, waves), the step, or -1.
-        scored: (blocks, people, waves), the weight of each answer but a person's first, with a mean of 1.
-        present: (blocks, people, waves), a person's share of their group, from their first answer to their last.
-        times: (groups, waves), the last one repeated where a group has fewer.
-    """
-
-    edges: Tensor
-    group: Tensor
-    answers: Tensor
-    scored: Tensor
-    present: Tensor
-    times: Tensor
-
-    @classmethod
-    def of(cls, data: Observations, edges: Tensor) -> Self:
-        people = data.people
-        if people is None:
-            raise InputError(
-                f"Following people needs to know who is who. Read the table with {option.person} or {option.waves}."
-            )
-        given = people.answers >= 0
-        steps = torch.bucketize(people.values.nan_to_num(0.0), edges[1:-1].contiguous()).where(given, -1)
-        so_far, to_come = given.cumsum(1), given.flip(1).cumsum(1).flip(1)
-        scored = people.weights * (so_far > 1)
-        latest = (given * torch.arange(given.shape[1])).cummax(1).values
-        present = people.weights.gather(1, latest) * (to_come > 0)
-        totals = torch.zeros_like(data.times).index_add(0, people.population, present)
-        present = present / totals[people.population].clamp(min=1e-300)
-
-        sizes = people.population.bincount(minlength=len(data.times))
-        width, order = min(BLOCK, int(sizes.max())), people.population.argsort(stable=True)
-        blocks = (sizes + width - 1) // width
-        offsets = (width * (blocks.cumsum(0) - blocks) - (sizes.cumsum(0) - sizes)).repeat_interleave(sizes)
-
-        def blocked(values: Tensor, nobody: float) -> Tensor:
-            padded = values.new_full((int(blocks.sum()) * width, values.shape[1]), nobody)
-            padded[torch.arange(len(order)) + offsets] = values[order]
-            return padded.unflatten(0, (-1, width))
-
-        scored = scored * (scored > 0).sum() / scored.sum().clamp(min=1e-300)
-        times = data.times.nan_to_num(-math.inf).cummax(1).values
-        group = torch.arange(len(sizes)).repeat_interleave(blocks)
-        return cls(edges, group, blocked(steps, -1), blocked(scored, 0), blocked(present, 0), times)
-
-    def to(self, like: Tensor) -> "Panel":
-        """A copy with the dtype and on the device of `like`. The times stay in float64, since they may be dates."""
-        moved = Panel(*(part.to(like) if part.is_floating_point() else part.to(like.device) for part in self))
-        return moved._replace(times=self.times.to(like.device))
-
-    def total(self, values: Tensor, wave: int) -> Tensor:
-        """(blocks, people, k) to (groups, k): the mean over those who are present."""
-        sums = (self.present[..., wave, None] * values).sum(1)
-        return sums.new_zeros(len(self.times), sums.shape[1]).index_add(0, self.group, sums)
-
-    def sizes(self, wave: int) -> Tensor:
-        """(groups,), the effective number of people who are present."""
-        return 1 / self.total(self.present[..., wave, None], wave)[:, 0].clamp(min=1e-12)
-
-    def middles(self) -> Tensor:
-        """(blocks, people, waves), the middle of each answer's step. It means nothing where there is no answer."""
-        return ((self.edges[1:] + self.edges[:-1]) / 2)[self.answers]
 
 
 class Parts(NamedTuple):
@@ -209,9 +127,9 @@ def log_losses(parts: Parts, panel: Panel, steps: list[int]) -> Tensor:
     return -panel.scored[..., 1:] * chances.log()
 
 
-def model_losses(model: Model, panel: Panel) -> Tensor:
-    """`log_losses` under the model as it is."""
-    parts = parts_of(model, panel)
+def model_losses(model: Model, panel: Panel, more_weights: Tensor | float = 0.0) -> Tensor:
+    """The `log_losses` under the model, with `more_weights` added to the kernel's grid weights."""
+    parts = parts_of(model, panel, more_weights)
     steps = step_counts(parts, model.solver.max_step)
     return log_losses(*to_device(model, parts, panel), steps).to(parts.emission.device)
 
@@ -221,3 +139,20 @@ def to_device(model: Model, parts: Parts, panel: Panel) -> tuple[Parts, Panel]:
     device = model.solver._offloaded_to or parts.emission.device
     moved = move_together([*parts.tensors(), *panel], device)
     return Parts.of(moved[: -len(panel)]), Panel(*moved[-len(panel) :])
+
+
+@torch.enable_grad()
+def scores(model: Model, panel: Panel, bins: Tensor | None = None) -> Tensor:
+    """(blocks, people, columns): the gradient of each person's log loss in the parameters, then along `bins`.
+
+    The gradient of a weighted sum of the losses is linear in the weights, so its derivative in them is a column.
+    """
+    inputs, more_weights = trainable(model), torch.zeros((), dtype=torch.float64)
+    if bins is not None:
+        inputs.append(bins.new_zeros(len(bins), requires_grad=True))
+        more_weights = inputs[-1] @ bins
+    losses = model_losses(model, panel, more_weights).sum(-1)
+    weights = torch.ones_like(losses, requires_grad=True)
+    parts = torch.autograd.grad(losses, inputs, weights, create_graph=True, materialize_grads=True)
+    entries = torch.cat([part.flatten() for part in parts])
+    return torch.stack([torch.autograd.grad(entry, weights, retain_graph=True)[0] for entry in entries], -1)

@@ -4,16 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.observations import Observations
-from .densities import answer_shares
+from ..densities import answer_shares
 
 PSEUDO_COUNT = 0.5  # respondents added to each answer, so that an empty answer does not get infinite weight
-NOMINAL_SIZE = 1000.0  # stands in where sizes are unknown; the scatter of the residuals then sets the noise
-
-
-def wave_sizes(data: Observations) -> Tensor:
-    """(populations, waves), with no gaps."""
-    return torch.full_like(data.times, NOMINAL_SIZE) if data.sizes is None else data.sizes.nan_to_num(1.0)
 
 
 def draw(shares: Tensor, sizes: np.ndarray, rng: np.random.Generator) -> Tensor:
@@ -75,10 +68,6 @@ class Whitening:
         gain = self.singular / (1 + self.singular.square())
         along_axes = gain[..., None] * (self.left.mT @ self._within(errors))
         return (self.first_root @ self.right.mT @ along_axes)[..., 0]
-
-    def first_wave_covariance_root(self) -> Tensor:
-        """(rows, thresholds, thresholds), a root of the covariance of the first wave once all waves are known."""
-        return self.first_root @ self.right.mT * (1 + self.singular.square()).rsqrt()[:, None]
 
     def _within(self, errors: Tensor) -> Tensor:
         return (self.inverse_root @ errors).flatten(1, 2)

@@ -17,12 +17,11 @@ from ...dynamics.solver import ForwardSolver
 from ...dynamics.terms import Resets
 from ...grid import Grid, regrid
 from ..clock import wave_times
+from ..densities import completed, has_next, interpolate, match, wave_sizes
+from ..folds import Fold
 from ..model import Model, trainable
-from ..response import NoiseMoves, View
-from .densities import completed, interpolate, leaning, match
-from .multinomial import covariance, wave_sizes
-
-NUDGE = 1e-6  # of a share, for a central difference
+from ..response import NUDGE, NoiseMoves, View
+from .multinomial import covariance
 
 Value = TypeVar("Value")
 
@@ -98,6 +97,14 @@ class Runs:
     def plain_loss(self) -> Tensor:
         """The paper's: half the mean squared error."""
         return (self.predict()[self.seen] - self.target[self.seen]).square().mean() / 2
+
+    def baselines(self) -> dict[str, float]:
+        """How many shares there are to predict, and the summed squared errors of two guesses that need no model."""
+        guesses = {"no_change": self.first, "past_average": self.average}
+        errors = {
+            name: float((guess[:, None] - self.target).square().nansum()) for name, guess in guesses.items()
+        }
+        return {"count": int(self.seen.sum()), **errors}
 
     @torch.no_grad()
     def linearize(self, extra_weights: Tensor | None = None, initial_jacobian: bool = False) -> Linear:
@@ -214,8 +221,7 @@ class Runs:
             return match(shares, self.thresholds, grid, self.shape)
         if self.initial is not None:
             return regrid(self.initial, grid)
-        density, lean = interpolate(shares, self.thresholds, grid), getattr(self.model.response, "lean", 0.0)
-        return leaning(density, self.thresholds, grid, lean) if lean else density
+        return interpolate(shares, self.thresholds, grid)
 
 
 def resets_to_average(solver: ForwardSolver) -> bool:
@@ -232,9 +238,8 @@ def from_start(model: Model, data: Observations) -> Runs:
         if (poor := (inside.sum(1) < 2).nonzero()).numel():
             raise InputError(
                 f"The first wave of population {data.populations[poor[0, 0]]!r} has fewer than two thresholds, as a "
-                "yes/no poll does, so it cannot say how opinion is spread on either side. "
-                f"Give the initial distribution with {option.initial}: a table, or {option('initial', 'uniform')} "
-                "if the threshold is not in the middle of the scale."
+                "yes/no poll does, and two answers cannot show a kernel: they do not say how far apart people are. "
+                f"Only if you know how opinion was spread at the start, give that as a table in {option.initial}."
             )
         first, later = shares[:, 0], slice(1, None)
     else:
@@ -280,14 +285,12 @@ def from_waves(model: Model, data: Observations, origins: Tensor) -> Runs:
     return replace(runs, shape=run[rows, waves].clamp(min=0), initial=data.initial[rows])
 
 
-def initial_densities(runs: Runs, data: Observations) -> Tensor:
-    """(populations, cells), the opinions that each population starts from in a fit with these runs."""
-    return (runs if runs.base is None else from_start(runs.model, data)).opinions()
-
-
-def has_next(data: Observations) -> Tensor:
-    """(populations, waves), true for every wave but each population's last."""
-    return torch.arange(data.times.shape[1]) < data.waves[:, None] - 1
+def held_out_runs(model: Model, fold: Fold) -> Runs:
+    """The runs that predict a fold's test data."""
+    runs = (
+        from_start(model, fold.test) if fold.origins is None else from_waves(model, fold.test, fold.origins)
+    )
+    return replace(runs, target=runs.target.where(runs.elapsed[..., None] > 0, torch.nan))
 
 
 def training_runs(model: Model, data: Observations) -> Runs:

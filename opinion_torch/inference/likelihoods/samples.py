@@ -1,27 +1,26 @@
-"""Polls in which each wave asks new people."""
+"""Polls, which have sampling noise: fresh samples in each wave, or a panel that is given only as counts."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..._messages import option
+from ..._messages import InputError, option
 from ...data.observations import Observations
+from ...kernels.piecewise import bin_weights
+from ..densities import completed, wave_sizes
 from ..model import Model
-from ..response import View
-from .base import ErrorModel, Likelihood
-from .densities import completed, possible_shares
-from .multinomial import Whitening, draw, wave_sizes
-from .objective import Objective
+from ..robust import FEWEST_CLUSTERS
+from .errors import SeriesErrors
+from .multinomial import draw
 from .runs import Runs
+from .share_objective import ShareObjective
+from .shares import MANY_POPULATIONS, Shares
 
 FEWEST_PER_ANSWER = 2  # respondents in the median wave; with fewer, weights for sampling noise do not settle
 
 
-class FreshSamples(Likelihood):
+class FreshSamples(Shares):
     """Multinomial samples of known size. The first wave is as noisy as the rest, so it is estimated too.
 
     Reweighing and minimising in turn finds the joint optimum in θ and the first wave.
@@ -35,30 +34,25 @@ class FreshSamples(Likelihood):
         return data.sizes is not None and bool((data.sizes / answers).nanmedian() >= FEWEST_PER_ANSWER)
 
     @torch.no_grad()
-    def reweighed(self, objective: Objective, stride: float = 1.0) -> Objective:
+    def reweighed(self, objective: ShareObjective, stride: float = 1.0) -> ShareObjective:
         objective = objective.with_better_start(stride) if _estimates_start(objective.runs) else objective
         runs = objective.runs
         return objective.weighed_by_noise(runs.linearize(initial_jacobian=True), runs.first_root(), stride)
 
     @torch.no_grad()
-    def error_models(
-        self, model: Model, data: Observations, initial: Tensor, bins: Tensor
-    ) -> Iterator[ErrorModel]:
-        objective, counted = self.objective(model, data), data.sizes is not None
-        if noisy_start := _estimates_start(objective.runs):
-            view = View(model.solver.grid, objective.runs.thresholds, model.response)
-            first = view.shares(initial)
-            objective = replace(objective, runs=replace(objective.runs, first=first))
-            # Such a fit took the first wave as it stood, or `initial` holds only what opinions explain of it.
-            if not self.reweighs or view.below is not None:
-                objective = self.reweighed(self.reweighed(objective)).with_better_start()
-        linear = objective.runs.linearize(bins, initial_jacobian=True)
-        objective = objective.weighed_by_noise(linear, objective.runs.first_root())
-        error_model = ErrorModel.of(objective, objective.errors(linear.shares), linear.jacobian)
-        # The first wave scatters as much as the others.
-        scatter = max(np.square(error_model.residuals).sum() / objective.count, float(counted))
-        false = scatter * _noise_information(objective, bins, linear.jacobian) if noisy_start else 0.0
-        yield replace(error_model, counted=counted, at_least_one=counted, noise_information=false)
+    def error_model(self, model: Model, data: Observations, edges: list[float]) -> SeriesErrors:
+        objective = self.objective(model, data)
+        if _estimates_start(objective.runs):
+            objective = self.reweighed(self.reweighed(objective)).with_better_start()
+        linear = objective.runs.linearize(bin_weights(edges, model.solver.grid), initial_jacobian=True)
+        objective, sized = (
+            objective.weighed_by_noise(linear, objective.runs.first_root()),
+            data.sizes is not None,
+        )
+        clustered = len(data._changing) >= MANY_POPULATIONS
+        return SeriesErrors(
+            **objective.error_fields(linear), least=float(sized), clustered=clustered, sized=sized
+        )
 
     def resampled(self, data: Observations, unit: str, rng: np.random.Generator) -> Observations:
         if unit == "populations":
@@ -67,10 +61,6 @@ class FreshSamples(Likelihood):
             completed(data)[0].nan_to_num(0.0), wave_sizes(data).round().clamp(min=1).long().numpy(), rng
         )
         return replace(data, shares=shares.where(data.shares.isfinite(), torch.nan), people=None)
-
-    def assumptions(self, data: Observations) -> list[str]:
-        cure = f"If the same people answer every wave, give {option('panel', True)}."
-        return [] if data.sizes is None else [f"Each wave is taken as a fresh sample. {cure}"]
 
 
 class RoughSamples(FreshSamples):
@@ -82,30 +72,33 @@ class RoughSamples(FreshSamples):
     def suits(data: Observations) -> bool:
         return True
 
-    def error_models(
-        self, model: Model, data: Observations, initial: Tensor, bins: Tensor
-    ) -> Iterator[ErrorModel]:
-        yield from super().error_models(model, data, initial, bins)
-        yield from self.disagreement(model, data, initial, bins)
-
-    def warnings(self, objective: Objective, data: Observations) -> list[str]:
-        text = (
-            "Most waves have under two respondents an answer, so sampling noise distorts the kernel. Go by its "
-            "intervals, or pool groups or answers."
+    def weakness(self, model: Model, data: Observations) -> str | None:
+        thin = (
+            data.sizes is not None and not data.panel and _estimates_start(self.objective(model, data).runs)
         )
-        return [text] if data.sizes is not None and _estimates_start(objective.runs) else []
+        return "sparse waves" if thin else None
+
+
+class PanelCounts(RoughSamples):
+    """The same people in every wave. They are their population, so the fit takes the first wave as it stands.
+
+    Its intervals are those of fresh samples. Errors in answers are drawn afresh each time, so chance bumps in the
+    first wave fade, and a kernel that smooths them away would else seem to be at work.
+    """
+
+    @staticmethod
+    def suits(data: Observations) -> bool:
+        return bool(data.panel)
+
+    def resampling_unit(self, data: Observations, asked: str | None) -> str:
+        if asked == "respondents" or len(data._changing) < FEWEST_CLUSTERS:
+            raise InputError(
+                "The same people answer every wave, and shares do not keep who gave which answer, so a bootstrap has "
+                f"to resample four or more populations. If the waves are fresh samples, give {option('panel', False)}."
+            )
+        return "populations"
 
 
 def _estimates_start(runs: Runs) -> bool:
-    """One wave ahead the observed start is what a forecast has, so there it stays as it is."""
+    """Whether the start is estimated. One wave ahead the observed start is what a forecast has, so there it stays."""
     return not runs.exact and runs.base is None
-
-
-def _noise_information(objective: Objective, bins: Tensor, jacobian: Tensor) -> np.ndarray:
-    """What errors in the first wave seem to tell about θ: from moving it one standard error along each axis."""
-    runs, total = objective.runs, torch.zeros(jacobian.shape[-1], jacobian.shape[-1], dtype=torch.float64)
-    for error in cast(Whitening, objective.weights).first_wave_covariance_root().unbind(-1):
-        moved = replace(runs, first=possible_shares(runs.first + error)).linearize(bins).jacobian
-        change = objective.weighted(moved - jacobian).flatten(0, 1)
-        total += objective.count * change.T @ change
-    return total.numpy()

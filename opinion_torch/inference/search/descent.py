@@ -51,7 +51,7 @@ class _Latest:
 
     @torch.no_grad()
     def residuals(self, target: Loss) -> Tensor:
-        vector = target.objective.runs.model.vector()
+        vector = target.objective.model.vector()
         if id(target) not in self.found or self.found[id(target)][0] != vector:
             self.found[id(target)] = vector, target.residuals()
         return self.found[id(target)][1]
@@ -73,7 +73,7 @@ def descend(
 
     Gauss–Newton takes its first few steps on `warm_up`, an easier problem for the same model.
     """
-    model = target.objective.runs.model
+    model = target.objective.model
     groups, params = parameter_groups(model, target.scales), trainable(model)
     optimizer, latest = method(groups), _Latest()
     run = Descent(vector=model.vector(), loss=latest.loss(target), converged=False, reason="", steps=[])
@@ -127,7 +127,7 @@ def _step(target: Loss, optimizer: Any, groups: Groups, latest: _Latest) -> floa
         for group in groups:
             group["params"][0].detach().clamp_(group["lower"], group["upper"])
         if any(isinstance(group["owner"], ParametrizationList) for group in groups):
-            target.objective.runs.model.solver.project_()  # their bounds are on the values that they show
+            target.objective.model.solver.project_()  # their bounds are on the values that they show
 
     def closure() -> Tensor:
         project()  # a line search may have stepped outside
@@ -152,7 +152,7 @@ def _ending(target: Loss, optimizer: Any, groups: Groups, run: Descent, limit: i
         status = optimizer.status
     elif count % CHECK_EVERY == 0 or count >= limit:
         # Small steps do not show that a gradient method has arrived, so ask what Gauss–Newton could still gain.
-        model = target.objective.runs.model
+        model = target.objective.model
         here = model.vector()
         model.set_vector(run["vector"])
         if _step(target, gauss_newton(groups), groups, _Latest()) >= (1 - 1e-5) * run["loss"]:

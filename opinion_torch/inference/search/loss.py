@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...dynamics.linearize import parameter_jacobian
 from ...kernels.piecewise import PiecewiseConstantKernel
-from ..likelihoods.objective import Objective
+from ..likelihoods.base import Objective
 from ..model import trainable
 from ..scales import Scales
 
@@ -37,7 +37,7 @@ class Loss:
         return self.residuals().square().sum() / 2
 
     def jacobian(self) -> Tensor:
-        (residuals, jacobian), parameters = self.objective.linearize(), trainable(self.objective.runs.model)
+        (residuals, jacobian), parameters = self.objective.linearize(), trainable(self.objective.model)
         residuals, jacobian = residuals.cpu(), jacobian.cpu()
         with torch.enable_grad():
             roughness = parameter_jacobian(self._roughness(), parameters).cpu()
@@ -57,16 +57,16 @@ class Loss:
         """
         if not len(jacobian := self._prior_jacobian):
             return jacobian.new_zeros(0)
-        return jacobian @ torch.cat([p.flatten() for p in trainable(self.objective.runs.model)]).cpu()
+        return jacobian @ torch.cat([p.flatten() for p in trainable(self.objective.model)]).cpu()
 
     @cached_property
     def _prior_jacobian(self) -> Tensor:
         """(fitted parameters of the response, all trainable entries)."""
-        model, sizes = self.objective.runs.model, []
+        model, sizes = self.objective.model, []
         for path, parameter in model.named_parameters():
             owner, _, name = path.partition(".")
             if parameter.requires_grad:
-                most = model.response.bounds(name)[0] if model.response and owner == "response" else math.inf
+                most = model.response.limits(name)[1] if model.response and owner == "response" else math.inf
                 sizes += [most] * parameter.numel()
         jacobian = (PRIOR_PRECISION / self.objective.independent) ** 0.5 / torch.tensor(
             sizes, dtype=torch.float64
@@ -76,7 +76,7 @@ class Loss:
     def _roughness(self) -> Tensor:
         if not self.strength:
             return torch.zeros(0, dtype=torch.float64)
-        kernel = self.objective.runs.model.solver.kernel
+        kernel = self.objective.model.solver.kernel
         binned = isinstance(kernel, PiecewiseConstantKernel)
         edges = kernel.edges if binned else np.linspace(0, self.scales.span, SLICES + 1)
         jumps = kernel.averages(edges).diff().cpu() / self.scales.rate

@@ -7,19 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...dynamics.one_person import Revision
-from ...dynamics.solver import ForwardSolver
 from ...dynamics.terms import Term
 from ...kernels.parametrized import stays_nonnegative
-from ..clock import FASTEST, Clock
 from ..model import Model
-from ..response import Response
 from ..scales import Scales
 
 LARGEST_EXPONENT = 50.0  # the bound on a parameter without a unit
-# Shares cannot tell μ from 1 − μ, and have no derivative in it at ½. Below 0.05 a move is far less than a cell.
-COMPROMISES = (0.05, 0.5)
-MOST_FOLLOWED = 0.8  # people's own moves can show more than ½; near 1, a meeting is a redraw by another name
 
 Groups = list[dict[str, Any]]
 
@@ -50,15 +43,13 @@ class Limits(NamedTuple):
 
 def _limits(model: Model, owner: nn.Module, name: str, scales: Scales, signed: bool) -> Limits:
     units = getattr(owner, "_units", {}).get(name)
-    if isinstance(owner, Response):
-        return Limits("size", False, 0.0, *owner.bounds(name))
-    if isinstance(owner, Clock):
-        return Limits("size", False, 0.0, FASTEST, 1.0)
-    if isinstance(owner, ForwardSolver):
-        low, high = COMPROMISES[0], COMPROMISES[1] if model.revision is None else MOST_FOLLOWED
+    if owner is model.solver:
+        low, high = model.compromises
         return Limits("position", False, low, high, (high - low) / 2)
-    if isinstance(owner, Revision) and units == (0, 1):
-        return Limits("size", signed, -scales.span / 2 if signed else 0.0, scales.span / 2, scales.span / 10)
+    if owner in (model.response, model.clock, model.revision) and (
+        declared := owner.limits(name, scales.span)
+    ):  # type: ignore[operator]
+        return Limits("size", declared[0] < 0, *declared)
     if units is None:
         return Limits("unknown", signed, -math.inf if signed else 0.0, math.inf, 1.0)
     if signed and units == (0, 1):

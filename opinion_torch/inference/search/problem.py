@@ -36,15 +36,14 @@ class Problem:
     settings: Settings
     settled: float = SETTLED
 
-    def refit(self, starts: int, **changes: Any) -> Self:
-        """For folds, rivals and bootstrap draws, which always use Gauss–Newton, from at most this many starts."""
+    def refit(self, starts: int, max_iterations: int | None = None, **changes: Any) -> Self:
+        """The problem for a fold, a rival or a bootstrap draw: by Gauss–Newton, from at most this many starts."""
         old = changes.pop("settings", self.settings)
         limit = old.max_iterations if old.optimizer == "gauss-newton" else Settings.max_iterations
         new = replace(
-            old, optimizer="gauss-newton", starts=min(starts, old.starts or starts), max_iterations=limit
+            old,
+            optimizer="gauss-newton",
+            starts=min(starts, old.starts or starts),
+            max_iterations=max_iterations or limit,
         )
         return replace(self, settings=new, **changes)
-
-    def for_folds(self) -> Self:
-        """The problem as cross-validation solves it: from two starts, or from one if each takes long."""
-        return self.refit(starts=2 if self.likelihood.least_squares else 1)

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ...dynamics.equation import choose_step
 from ...optim.vectors import flatten
-from ..likelihoods.objective import Objective
+from ..likelihoods.base import FINE, Objective
 from ..model import Model, has_network, trainable
 from ..scales import Scales
 from .descent import EXACT, STALLED, Descent, Step, descend
@@ -21,12 +20,13 @@ from .parameters import parameter_groups, starting_point
 from .problem import SETTLED, Problem
 
 MOST_STARTS, MOST_ROUNDS = 32, 30
-# Starts are explored loosely, since a bad one can creep for ever, and only the best is refined.
-ROUGH, FINE, NETWORK = 1e-4, 1e-9, 1e-3
-NOISY = 1e-5  # with response noise: a few hundredths of a standard error
-LIGHT = 1e-4  # damping
+FIRST_START = (
+    "first start"  # a checkpoint may hold values under this key, to start from in place of the template's
+)
+# Starts are explored loosely, since a bad one can creep for ever, and only the best is refined. A network has no one
+# best set of weights to close in on, so it is never fitted closely. Both are parts of the loss.
+ROUGH, NETWORK = 1e-4, 1e-3
 SAME_LOSS = 1.003  # two rough descents to one minimum end within this ratio
-RATE_MARGIN = 1.6  # how far the rates may rise during a descent before the time step halves
 FULL_STRIDES, STRIDE_DECAY = 4, 0.7  # nearly empty answers make full strides circle the optimum
 MISFIT = 2.0  # a weighed loss at which the polls scatter four times as much as sampling explains
 SLACK = 0.05  # of the last round's gain, that a round may then leave to the next
@@ -52,16 +52,8 @@ class Search:
 
     @property
     def tolerance(self) -> float:
-        """A network has no one best set of weights to close in on; it only creeps."""
         model = self.problem.template
-        noisy = model.revision is not None or not (model.response is None or model.response.exact)
-        return (
-            NETWORK
-            if has_network(model.solver)
-            else NOISY * self.problem.likelihood.precision
-            if noisy
-            else FINE
-        )
+        return NETWORK if has_network(model.solver) else self.problem.likelihood.tolerance(model)
 
     def run(self) -> Found:
         problem, model = self.problem, self.problem.template.copy()
@@ -93,7 +85,7 @@ class Search:
         else:
             self._steady_step(objective)
             last = self._descend(objective, f"refining{label}", self.tolerance)
-        objective.runs.model.solver.max_step = self.problem.template.solver.max_step
+        objective.model.solver.max_step = self.problem.template.solver.max_step
         return objective, last
 
     def _descents(self, objective: Objective) -> Iterator[Descent]:
@@ -110,22 +102,14 @@ class Search:
                 yield descent
 
     def _start(self, index: int, objective: Objective) -> Descent:
-        problem, model = self.problem, objective.runs.model
+        problem, model = self.problem, objective.model
         data, given, scales = problem.data, flatten(trainable(problem.template)), Scales.of(problem.data)
-        model.set_vector(
-            starting_point(parameter_groups(model, scales), given, problem.settings.seed, index).tolist()
-        )
-        # Early change is nearly linear in θ, so a fit to it leads past most local minima. Every fourth start
-        # goes without, in case the early waves mislead.
-        elapsed = data.times - data.start[:, None]
-        early, warm_up = elapsed <= scales.horizon / 4, None
-        if self.method is None and index % 4 != 3 and (early & (elapsed > 0)).sum(1).max() >= 3:
-            warm_up = Loss(problem.likelihood.objective(model, data.keep_waves(early)), scales)
+        point = starting_point(parameter_groups(model, scales), given, problem.settings.seed, index).tolist()
+        model.set_vector(point if index else self.jobs.checkpoint.get(FIRST_START) or point)
+        # Every fourth start goes without a warm-up, in case that misleads.
+        easier = problem.likelihood.warm_up(model, data) if self.method is None and index % 4 != 3 else None
         return self._descend(
-            objective,
-            f"start {index + 1}",
-            max(ROUGH * problem.likelihood.precision**0.5, self.tolerance),
-            warm_up,
+            objective, f"start {index + 1}", max(ROUGH, self.tolerance), easier and Loss(easier, scales)
         )
 
     def _loss(self, objective: Objective) -> Loss:
@@ -143,8 +127,8 @@ class Search:
         """`near` says that it starts close to the minimum."""
         # Under a loose tolerance, the usual damping would make the first steps too short to count.
         light = near and tolerance > FINE and not has_network(self.problem.template.solver)
-        newton = gauss_newton if self.problem.likelihood.least_squares else quasi_newton
-        options: dict[str, Any] = {"damping": LIGHT} if light else {}
+        newton = gauss_newton if objective.least_squares else quasi_newton
+        options: dict[str, Any] = {"damping": 1e-4} if light else {}
         method = self.method or partial(newton, tolerance=tolerance, **options)
         report, limit = partial(self.report, stage), self.problem.settings.max_iterations
         return descend(self._loss(objective), method, limit, report, self.jobs.checkpoint, stage, warm_up)
@@ -156,17 +140,7 @@ class Search:
         return self.problem.settings.starts is None and (min(losses) <= EXACT or agree)
 
     def _steady_step(self, objective: Objective) -> bool:
-        """The loss jumps a little where the time step halves, so take a step that is well short of that.
-
-        Returns whether the step has changed.
-        """
-        problem, solver = self.problem, objective.runs.model.solver
-        before = solver.max_step
-        if not problem.likelihood.keeps_step(problem.template, problem.data):
-            rate = solver._equation(solver.kernel._tensor(objective.runs.start)).fastest_rate(solver.grid.dx)
-            step = choose_step(RATE_MARGIN * rate, problem.template.solver.max_step)
-            solver.max_step = min(step, Scales.of(problem.data).horizon)
-        return solver.max_step != before
+        return self.problem.likelihood.steady_step(objective, self.problem.template, self.problem.data)
 
     def _weigh(self, objective: Objective, label: str) -> tuple[Objective, Descent]:
         moved, enough = math.inf, max(self.problem.settled**2 / objective.count, self.tolerance)

@@ -20,7 +20,7 @@ from ..search.starts import Search
 def resampling_unit(
     data: Observations, likelihood: Likelihood, draws: int, asked: str | None, level: float
 ) -> str:
-    """What to resample. Raises if the options or the data do not allow it."""
+    """The unit to resample. Raises if the options or the data do not allow it."""
     if draws < (fewest := max(20, math.ceil(1 / (1 - level) - 1e-9))):
         raise InputError(f"{option.bootstrap} needs at least {fewest} draws for this level, not {draws}.")
     if asked not in (None, "populations", "respondents"):

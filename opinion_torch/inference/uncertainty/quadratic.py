@@ -19,27 +19,20 @@ class Quadratic:
 
     matrix: np.ndarray
     target: np.ndarray
+    constant: float
     lower: np.ndarray
     upper: np.ndarray
 
     @classmethod
-    def around(
-        cls,
-        point: np.ndarray,
-        residuals: np.ndarray,
-        jacobian: np.ndarray,
-        lower: np.ndarray,
-        upper: np.ndarray | None = None,
-    ) -> "Quadratic":
-        # A faint pull towards the fit gives directions that the data does not see one best value.
-        ridge = 1e-11 * max(float(np.linalg.norm(jacobian)), 1.0) * np.eye(len(point))
+    def around(cls, point: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray) -> "Quadratic":
+        """The sum of squares of these residuals, with no bounds yet."""
+        # A faint ridge around the fit gives directions that the data does not see one best value.
+        ridge = 1e-11 * max(float(np.linalg.norm(jacobian)), 1.0) * np.eye(len(point) + 1, len(point))
         rows = np.block(
             [[jacobian, (jacobian @ point - residuals)[:, None]], [ridge, (ridge @ point)[:, None]]]
         )
-        triangle = np.asarray(np.linalg.qr(rows, mode="r"))[: len(point)]
-        return cls(
-            triangle[:, :-1], triangle[:, -1], lower, np.full(len(point), np.inf) if upper is None else upper
-        )
+        triangle, free = np.asarray(np.linalg.qr(rows, mode="r")), np.full(len(point), np.inf)
+        return cls(triangle[:-1, :-1], triangle[:-1, -1], float(triangle[-1, -1] ** 2), -free, free)
 
     def minimum(self, fixed: dict[int, float] | None = None) -> tuple[np.ndarray, float]:
         """The best x with some entries fixed, and its χ²."""
@@ -59,28 +52,32 @@ class Quadratic:
                 both[:, :-1], both[:, -1], self.lower[bounded], self.upper[bounded]
             )
         x[loose] = solved @ (self.target - self.matrix @ x)
-        return x, float(np.sum((self.matrix @ x - self.target) ** 2))
+        return x, float(np.sum((self.matrix @ x - self.target) ** 2)) + self.constant
 
-    def with_combination(self, weights: np.ndarray) -> "Quadratic":
-        """With one more entry, which a stiff tie holds at weights·x."""
+    def with_combination(self, weights: np.ndarray, offset: float) -> "Quadratic":
+        """The same with one more entry, which a stiff tie holds at weights·x + offset."""
         stiffness = STIFF * np.linalg.norm(self.matrix) / max(float(np.linalg.norm(weights)), 1e-12)
         matrix = np.vstack([np.pad(self.matrix, ((0, 0), (0, 1))), stiffness * np.r_[weights, -1]])
-        return Quadratic(matrix, np.r_[self.target, 0], np.r_[self.lower, -FAR], np.r_[self.upper, np.inf])
+        target = np.r_[self.target, -stiffness * offset]
+        return Quadratic(matrix, target, self.constant, np.r_[self.lower, -FAR], np.r_[self.upper, np.inf])
 
     def tied(self, same: np.ndarray) -> "Quadratic":
-        """With one entry in place of all of these."""
+        """The same with one entry in place of all of these."""
         matrix, lower, upper = (
             np.delete(part, same[1:], axis=-1) for part in (self.matrix, self.lower, self.upper)
         )
         matrix[:, same[0]] = self.matrix[:, same].sum(1)
-        return Quadratic(matrix, self.target, lower, upper)
+        return Quadratic(matrix, self.target, self.constant, lower, upper)
 
-    def profile(self, index: int, rise: float) -> tuple[float, float]:
-        """The values of one entry at which χ², minimised over the others, is within `rise` of its least."""
+    def profile(self, index: int, ceiling: float) -> tuple[float, ...]:
+        """The two ends of the range of one entry in which χ², minimised over the others, is under `ceiling`, if any."""
         x, least = self.minimum()
+        if least > ceiling:
+            return ()
 
         def excess(value: float) -> float:
-            return self.minimum({index: value})[1] - least - rise
+            # The root of χ² is nearly straight, so the search takes few steps.
+            return max(self.minimum({index: value})[1] - least, 0) ** 0.5 - (ceiling - least) ** 0.5
 
         def limit(bound: float, far: float) -> float:
             if excess(far) <= 0:
@@ -89,17 +86,17 @@ class Quadratic:
                 return x[index]
             return brentq(excess, x[index], far, xtol=1e-12, rtol=1e-8, maxiter=500)
 
-        floor, ceiling = self.lower[index], self.upper[index]
-        return limit(floor, max(floor, x[index] - FAR)), limit(ceiling, min(ceiling, x[index] + FAR))
+        lower, upper = self.lower[index], self.upper[index]
+        return limit(lower, max(lower, x[index] - FAR)), limit(upper, min(upper, x[index] + FAR))
 
-    def p_value(self, indices: range, scatter: float, degrees: float) -> float:
-        """For the claim that these entries are all zero.
+    def p_value(self, indices: range, dispersion: float, degrees: float) -> float:
+        """The p-value of the claim that these entries are all zero.
 
         Under bounds the fall in χ² follows a mixture of χ² laws, by the number of entries that noise alone
         lifts off zero. Seeded draws give the weights of that mixture.
         """
         fall = self.minimum(dict.fromkeys(indices, 0.0))[1] - self.minimum()[1]
-        if fall <= 1e-9 * scatter:
+        if fall <= 1e-9 * dispersion:
             return 1.0
         others = np.delete(self.matrix, indices, axis=1)
         columns = (
@@ -109,4 +106,4 @@ class Quadratic:
         noise = np.random.default_rng(0).standard_normal((NULL_DRAWS, len(columns)))
         lifted = np.array([np.count_nonzero(bounded_least_squares(columns, draw, *bounds)) for draw in noise])
         lifted = lifted[lifted > 0]
-        return float(np.sum(stats.f.sf(fall / scatter / lifted, lifted, degrees)) / NULL_DRAWS)
+        return float(np.sum(stats.f.sf(fall / dispersion / lifted, lifted, degrees)) / NULL_DRAWS)

@@ -13,7 +13,8 @@ from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from ..likelihoods.following import STRAY, Panel
+from .blocks import Panel
+from .following import STRAY
 
 # Logits of staying, its slope in the gap, and of a redraw; the fraction moved and a shift; the logit of the
 # wider error, the two log SDs, and their slope in the gap. Lengths are in widths of the scale.
@@ -21,7 +22,7 @@ START = (0.0, 0.0, -2.0, 0.3, 0.0, -1.0, -3.0, -1.5, 0.0)
 RIDGE = 1e-2  # keeps what a few answers cannot show near its start
 
 
-class Moves(NamedTuple):
+class Answers(NamedTuple):
     """One row for each scored answer: the person's latest earlier answer, the others' then, and the new one."""
 
     before: Tensor
@@ -31,7 +32,7 @@ class Moves(NamedTuple):
     wave: Tensor
 
     @classmethod
-    def of(cls, panel: Panel) -> "Moves":
+    def of(cls, panel: Panel) -> "Answers":
         steps, rows = len(panel.edges) - 1, []
         latest = panel.answers[..., 0]
         for wave in range(1, panel.answers.shape[2]):
@@ -52,29 +53,25 @@ class Moves(NamedTuple):
             latest = answers.where(answers >= 0, latest)
         return cls(*map(torch.cat, zip(*rows)))
 
-    def where(self, kept: Tensor) -> "Moves":
-        return Moves(*(part[kept] for part in self))
+    def where(self, kept: Tensor) -> "Answers":
+        return Answers(*(part[kept] for part in self))
 
 
-def averaging_loss(train: Panel, test: Panel, anchored: bool = False) -> float:
-    """The summed log loss of `test`'s scored answers, after a fit to those of `train`.
-
-    If `anchored`, people move toward one fitted position, and not toward the others.
-    """
+def averaging_loss(train: Panel, test: Panel) -> float:
+    """The summed log loss of `test`'s scored answers, after a fit to those of `train`."""
     edges = ((train.edges - train.edges[0]) / (train.edges[-1] - train.edges[0])).cpu()
-    known, new, total = Moves.of(train), Moves.of(test), 0.0
+    known, new, total = Answers.of(train), Answers.of(test), 0.0
     for first in (True, False):
         alike = (known.wave == 1) == first
-        fitted = _fit(known.where(alike) if alike.any() else known, edges, anchored)
-        total += float(_loss(fitted, new.where((new.wave == 1) == first), edges, anchored))
+        fitted = _fit(known.where(alike) if alike.any() else known, edges)
+        total += float(_loss(fitted, new.where((new.wave == 1) == first), edges))
     return total
 
 
-def _loss(values: Tensor, moves: Moves, edges: Tensor, anchored: bool) -> Tensor:
+def _loss(values: Tensor, moves: Answers, edges: Tensor) -> Tensor:
     stay, stay_slope, redraw, fraction, shift, wide, narrow_sd, wide_sd, sd_slope = values
     middles = (edges[1:] + edges[:-1]) / 2
-    goal, shift = (0.5 + shift, 0 * shift) if anchored else (moves.others @ middles, shift)
-    gap = goal - middles[moves.before]
+    gap = moves.others @ middles - middles[moves.before]
     ends = pad(pad(edges[1:-1], (1, 0), value=-1e3), (0, 1), value=1e3)  # the end answers take the tails
     errors = torch.stack([ends[moves.after], ends[moves.after + 1]]) - (
         middles[moves.before] + fraction * gap + shift
@@ -90,13 +87,13 @@ def _loss(values: Tensor, moves: Moves, edges: Tensor, anchored: bool) -> Tensor
     return -(moves.weights * (chance + STRAY / len(middles)).log()).sum()
 
 
-def _fit(moves: Moves, edges: Tensor, anchored: bool) -> Tensor:
+def _fit(moves: Answers, edges: Tensor) -> Tensor:
     @torch.enable_grad()
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         point = torch.from_numpy(values).requires_grad_()
-        total = (
-            _loss(point, moves, edges, anchored) + RIDGE * (point - point.new_tensor(START)).square().sum()
-        ) / max(1, len(moves.wave))
+        total = (_loss(point, moves, edges) + RIDGE * (point - point.new_tensor(START)).square().sum()) / max(
+            1, len(moves.wave)
+        )
         return total.item(), torch.autograd.grad(total, point)[0].numpy()
 
     return torch.from_numpy(

@@ -3,11 +3,10 @@
 import os
 import platform
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -17,21 +16,21 @@ from .._devices import with_plain_torch_state
 from ..data.observations import Observations
 from ..dynamics.terms import Term
 from ..grid import Grid
+from ..inference.diagnostics.doubts import fit_doubts
+from ..inference.diagnostics.validation import with_best_strength
+from ..inference.likelihoods.base import Objective
+from ..inference.records import FitWarning
+from ..inference.scales import Scales
+from ..inference.search.jobs import Jobs
+from ..inference.search.methods import OptimizerLike
+from ..inference.search.problem import Problem
+from ..inference.search.profiles import profiled
+from ..inference.search.progress import FITTING, Callback, Monitor, announce
+from ..inference.search.starts import Search
 from ..kernels.base import Kernel
-from .building import build_problem
-from .diagnostics.folds import with_best_strength
-from .diagnostics.warnings import fit_warnings
-from .likelihoods.runs import Runs, from_start, initial_densities, training_runs
-from .records import FitWarning
+from ..storage.checkpoints import resumed
+from ..wording.warnings import warnings_for
 from .result import FitResult, Interrupted
-from .scales import Scales
-from .search.checkpoint import Checkpoint, identity
-from .search.jobs import Jobs
-from .search.methods import METHODS, Method, OptimizerLike
-from .search.problem import Problem
-from .search.profiles import profiled
-from .search.progress import FITTING, Callback, Monitor, announce
-from .search.starts import Search
 
 
 @with_plain_torch_state
@@ -59,7 +58,8 @@ def fit(
 ) -> FitResult:
     """Fit a copy of the kernel to the data, in float64, and return the best iterate of the best start.
 
-    It minimises the paper's loss, or, for fresh samples of known size, errors weighed by their sampling noise.
+    It minimises the paper's loss; or for fresh samples of known size, errors weighed by their sampling noise; or for
+    people who are followed, the log loss of their answers; or where opinions were shown, the error of each move.
     It issues a `FitWarning` for each reason to distrust the result. Ctrl-C raises `Interrupted`.
 
     Args:
@@ -102,12 +102,22 @@ def fit(
         >>> result.converged, [round(rate, 6) for rate in result.kernel.values.tolist()]
         (True, [0.8, 0.1])
     """
-    options = {
-        name: value for name, value in locals().items() if name not in ("callbacks", "executor", "checkpoint")
-    }
+    result = fitted(**locals())[0]
+    for text in result.warnings:
+        warnings.warn(text, FitWarning, stacklevel=3)
+    return result
+
+
+def fitted(
+    callbacks: Sequence[Callback],
+    executor: Executor | None,
+    checkpoint: str | os.PathLike | None,
+    **options: Any,
+) -> tuple[FitResult, Jobs]:
+    """The result for the arguments of `fit`, and where further jobs for it would run and be kept."""
     callbacks = [callbacks] if callable(callbacks) else list(callbacks)
     announce(FITTING)
-    problem, method, done = _resumed(options, checkpoint)
+    problem, method, done, restarted = resumed(options, checkpoint)
     data, solver, jobs = problem.data, problem.template.solver, Jobs(executor, done)
     described = {
         "kernel": type(solver.kernel).__name__,
@@ -128,59 +138,34 @@ def fit(
             search = Search(problem, method, jobs, monitor)
             found, profiles = profiled(search, search.run())
             jobs.checkpoint.write()
-            result = _result(
-                problem, found.objective.runs, monitor, found.last["converged"], found.last["reason"]
-            )
+            result = _result(problem, found.objective, monitor, found.last["converged"], found.last["reason"])
             result._profiles = profiles
-            result.warnings += problem.likelihood.warnings(found.objective, data) + fit_warnings(found, data)
+            result.warnings = warnings_for(
+                [*[("earlier checkpoint", {})] * restarted, *fit_doubts(result, found)]
+            )
         except KeyboardInterrupt:
-            runs = from_start(problem.template.copy(monitor.best), data)
-            raise Interrupted(_result(problem, runs, monitor, False, "it was interrupted")) from None
-    for text in result.warnings:
-        warnings.warn(text, FitWarning, stacklevel=3)
-    return result
+            best = problem.likelihood.objective(problem.template.copy(monitor.best), data)
+            result = _result(problem, best, monitor, False, "it was interrupted")
+            result.warnings = warnings_for([("unconverged", {"reason": result.reason})])
+            raise Interrupted(result) from None
+    return result, jobs
 
 
-def _resumed(
-    options: dict[str, Any], path: str | os.PathLike | None
-) -> tuple[Problem, Method | None, Checkpoint]:
-    """What to solve, and the work done. A fit that was begun under earlier defaults goes on under them."""
-    problem, method = build_problem(**options)
-    if not path:
-        return problem, method, Checkpoint()
-
-    def inputs(problem: Problem) -> list[object]:
-        return identity(problem, None if problem.settings.optimizer in METHODS else method)
-
-    if Path(path).exists() and not Checkpoint.belongs_to(path, *inputs(problem)):
-        earlier = (build_problem(**each)[0] for each in _earlier_defaults(options))
-        problem = next((each for each in earlier if Checkpoint.belongs_to(path, *inputs(each))), problem)
-    return problem, method, Checkpoint(path, *inputs(problem))
-
-
-def _earlier_defaults(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Time steps no longer than the gap between waves; and before that also shares without response noise."""
-    if options["data"].grid is None:
-        steps = {"max_step": Scales.of(options["data"]).gap} | options["solver_options"]
-        yield (options := options | {"solver_options": steps})
-    if not (options["links"] or options["response_noise"]):
-        yield options | {"links": False, "response_noise": 0}
-
-
-def _result(problem: Problem, runs: Runs, monitor: Monitor, converged: bool, reason: str) -> FitResult:
-    data = problem.data
-    runs.model.zero_grad()
-    with torch.no_grad():
-        loss = float(training_runs(runs.model, data).plain_loss())
+@torch.no_grad()
+def _result(
+    problem: Problem, objective: Objective, monitor: Monitor, converged: bool, reason: str
+) -> FitResult:
+    data, likelihood, model = problem.data, problem.likelihood, objective.model
+    model.zero_grad()
     return FitResult(
-        solver=runs.model.copy().solver._gather(),
+        solver=model.copy().solver._gather(),
         data=data,
-        initial=initial_densities(runs, data),
-        loss=loss,
+        initial=likelihood.initial(objective, data),
+        loss=likelihood.loss(model, data),
         converged=converged,
         reason=reason,
         losses=monitor.losses,
-        warnings=[] if converged else [f"The fit did not converge: {reason}."],
+        warnings=[],
         settings=problem.settings,
         likelihood=problem.likelihood,
         provenance={
@@ -188,8 +173,8 @@ def _result(problem: Problem, runs: Runs, monitor: Monitor, converged: bool, rea
             "torch": str(torch.__version__),
             "python": platform.python_version(),
         },
-        _response=runs.model.response,
-        _clock=runs.model.clock,
-        _revision=runs.model.revision,
+        _response=model.response,
+        _clock=model.clock,
+        _revision=model.revision,
         _given=problem.template.vector(),
     )

@@ -10,10 +10,10 @@ import pandas as pd
 from .._tensors import ArrayLike
 from ..dynamics.terms import Term
 from ..forecast import forecast
+from ..inference.records import Fitted
 from ..kernels.base import Kernel
 from ..storage import reading, writing
-from .records import Fitted
-from .summary import Summary
+from ..wording.summary import Summary
 
 
 @dataclass(eq=False, kw_only=True)
@@ -24,12 +24,13 @@ class FitResult(Fitted):
         solver: holds the fitted kernel and terms, and the grid.
         data: what it was fitted to.
         initial: (populations, cells), the densities that the fitted runs start from.
-        loss: the paper's loss, without weights or penalty.
+        loss: the paper's loss, without weights or penalty; or `move_loss`, where opinions were shown.
         converged, reason: whether the fit ended at a minimum, and why it stopped.
         losses: the loss after each step, through all stages.
         warnings: reasons to distrust the fit, one sentence each.
         settings: the choices that shaped it.
         likelihood: the kind of survey that the data was taken for. Print it; its members are internal.
+        observed: what people did, measured without the model, as `observe` gives it.
         intervals, validation, check: filled in by `analyze`, else None.
         provenance: the versions of the software, and the command if there was one.
     """

@@ -1,14 +1,17 @@
-"""What a search minimises: weighted errors of the model's shares."""
+"""The objective for shares: their weighted errors."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from .densities import possible_shares
+from ...kernels.piecewise import bin_weights
+from ..densities import possible_shares
+from ..model import Model
+from .base import Objective
 from .multinomial import Whitening, covariance
 from .runs import Linear, Runs
 
@@ -19,8 +22,8 @@ WORTH_OF_A_WAVE = 2.5  # (Σλ)² / Σλ² over the eigenvalues of a Brownian br
 
 
 @dataclass(frozen=True)
-class Objective:
-    """Residuals r, with ½‖r‖² the loss. Only the model's parameters ever change; new weights make a new objective.
+class ShareObjective(Objective):
+    """The weighted errors of some runs. Only the model's parameters ever change; new weights make a new objective.
 
     Attributes:
         observed_first: the first wave as polled. `runs.first` may be a better estimate of it.
@@ -33,6 +36,10 @@ class Objective:
     observed_first: Tensor
     carried_noise: Tensor | float = 0.0
     expected: Tensor | None = None
+
+    @property
+    def model(self) -> Model:  # type: ignore[override]
+        return self.runs.model
 
     @cached_property
     def count(self) -> int:
@@ -61,6 +68,21 @@ class Objective:
         return self.weighted(self.errors(linear.shares)).flatten(), self.weighted(linear.jacobian).flatten(
             0, 1
         )
+
+    def felt(self, edges: list[float]) -> Tensor:
+        runs = replace(self.runs, model=self.model.copy().requires_grad_(False))
+        jacobian = runs.linearize(bin_weights(edges, self.model.solver.grid)).jacobian
+        return jacobian[runs.seen].abs().amax(0) > 1e-11 * runs.elapsed.max()
+
+    def error_fields(self, linear: Linear) -> dict[str, Any]:
+        """The parts of a `SeriesErrors` under these weights, with each population as a cluster."""
+        seen, size = self.runs.seen.numpy(), self.count**0.5
+        return {
+            "residuals": size * self.weighted(self.errors(linear.shares)).flatten().numpy(),
+            "jacobian": size * self.weighted(linear.jacobian).flatten(0, 1).numpy(),
+            "clusters": self.runs.population.numpy().repeat(seen[0].size),
+            "seen": seen,
+        }
 
     def errors(self, shares: Tensor) -> Tensor:
         """Model minus data, as if the run had started from the first wave as observed. Gaps are zero."""

@@ -1,4 +1,4 @@
-"""From a wave's cumulative shares to a density on the grid."""
+"""A wave's cumulative shares as answers, as moments, and as a density on the grid."""
 
 import numpy as np
 import torch
@@ -6,8 +6,15 @@ from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...data.observations import Observations
-from ...grid import Grid
+from ..data.observations import Observations
+from ..grid import Grid
+
+NOMINAL_SIZE = 1000.0  # stands in where sizes are unknown; the scatter of the residuals then sets the noise
+
+
+def wave_sizes(data: Observations) -> Tensor:
+    """(populations, waves), the respondents of each poll, with no gaps."""
+    return torch.full_like(data.times, NOMINAL_SIZE) if data.sizes is None else data.sizes.nan_to_num(1.0)
 
 
 def interpolate(shares: Tensor, thresholds: Tensor, grid: Grid) -> Tensor:
@@ -19,21 +26,6 @@ def interpolate(shares: Tensor, thresholds: Tensor, grid: Grid) -> Tensor:
         curve = _curve(shares.numpy()[..., rows, :], cuts, (grid.low, grid.high))
         density[..., rows, :] = np.diff(curve(grid.edges.numpy())) / grid.dx
     return torch.from_numpy(density)
-
-
-def leaning(density: Tensor, thresholds: Tensor, grid: Grid, lean: float) -> Tensor:
-    """The same shares, with the density in each end answer tilted by e^lean from its inner to its outer edge."""
-    first, last = thresholds[:, :1], thresholds.where(thresholds < grid.high, grid.low).amax(1, keepdim=True)
-    for inner, outer in ((first, grid.low), (last, grid.high)):
-        along = ((grid.centers - inner) / (outer - inner)).nan_to_num(0.0, 0.0, 0.0)
-        own = density * (along > 0)
-        tilted = own * (lean * along.clamp(min=0)).exp()
-        density = (
-            density
-            - own
-            + tilted * (own.sum(-1, keepdim=True) / tilted.sum(-1, keepdim=True).clamp(min=1e-300))
-        )
-    return density
 
 
 def match(shares: Tensor, thresholds: Tensor, grid: Grid, shape: Tensor) -> Tensor:
@@ -61,6 +53,16 @@ def completed(data: Observations) -> tuple[Tensor, Tensor]:
         seen, cuts = np.isfinite(shares[row, wave]), thresholds[row].numpy()
         shares[row, wave, ~seen] = _curve(shares[row, wave, seen], cuts[seen], data.scale)(cuts[~seen])
     return torch.from_numpy(np.maximum.accumulate(shares.clip(0, 1), axis=-1)), thresholds
+
+
+def has_next(data: Observations) -> Tensor:
+    """(populations, waves), true for every wave but each population's last."""
+    return torch.arange(data.times.shape[1]) < data.waves[:, None] - 1
+
+
+def answers_per_wave(data: Observations) -> int:
+    """How many answers the median population has to choose from."""
+    return int(data.thresholds.isfinite().sum(1).median()) + 1
 
 
 def latest_densities(data: Observations, grid: Grid) -> Tensor:
@@ -95,12 +97,17 @@ def spanned(data: Observations, edges: list[float]) -> Tensor:
     return torch.tensor(edges[:-1], dtype=torch.float64) < (top.amax(-1) - bottom.amin(-1)).max() * (1 - 1e-9)
 
 
+def pairs_by_distance(densities: Tensor) -> np.ndarray:
+    """(populations, cells), how many pairs of people are each number of cells apart, up to a common factor."""
+    return np.stack([np.correlate(f, f, "full")[len(f) - 1 :] for f in densities.numpy()])
+
+
 def answer_moments(shares: Tensor, data: Observations) -> list[np.ndarray]:
-    """The mean, and the second and fourth central moments, of cumulative shares (populations, waves, thresholds)."""
+    """The mean and the variance of cumulative shares (populations, waves, thresholds)."""
     ends, answers = answer_edges(data).numpy()[:, None], answer_shares(shares.nan_to_num(0.0)).numpy()
     middles = (ends[..., 1:] + ends[..., :-1]) / 2
     mean = (answers * middles).sum(-1)
-    return [mean, *((answers * (middles - mean[..., None]) ** power).sum(-1) for power in (2, 4))]
+    return [mean, (answers * (middles - mean[..., None]) ** 2).sum(-1)]
 
 
 def answer_edges(data: Observations) -> Tensor:

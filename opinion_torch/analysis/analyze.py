@@ -12,20 +12,20 @@ from .._devices import with_plain_torch_state
 from ..data.observations import Observations
 from ..dynamics.terms import Term
 from ..grid import Grid
+from ..inference.diagnostics.doubts import grid_doubts
+from ..inference.diagnostics.validation import CrossValidation
+from ..inference.likelihoods import choose_likelihood
+from ..inference.records import FitWarning
+from ..inference.robust import LEVEL
+from ..inference.search.methods import OptimizerLike
+from ..inference.search.progress import GRID, INTERVALS, Callback, announce
+from ..inference.uncertainty.bootstrap import resampling_unit
+from ..inference.uncertainty.intervals import find_intervals
 from ..kernels.base import Kernel
-from .diagnostics.validation import own_error
-from .diagnostics.verdict import reach_verdict
-from .diagnostics.warnings import grid_warnings
-from .fit import fit
-from .likelihoods import choose_likelihood
-from .records import FitWarning
+from ..wording.warnings import warnings_for
+from .checks import judged
+from .fit import fitted
 from .result import FitResult, Interrupted
-from .search.checkpoint import Checkpoint
-from .search.jobs import Jobs
-from .search.methods import OptimizerLike
-from .search.progress import GRID, INTERVALS, Callback, announce
-from .uncertainty.bootstrap import resampling_unit
-from .uncertainty.intervals import USUAL_LEVEL, find_intervals
 
 
 @with_plain_torch_state
@@ -73,25 +73,22 @@ def analyze(
         >>> result.check.interaction, result.validation.ratio_to_no_change < 1
         (True, True)
     """
-    own = ("bootstrap", "resample", "solver_options", "own")
-    options = {name: value for name, value in locals().items() if name not in own}
+    options = {name: value for name, value in locals().items() if name not in ("bootstrap", "resample")}
     if bootstrap or resample:
-        resampling_unit(*choose_likelihood(data, links), bootstrap, resample, USUAL_LEVEL)
-    result = fit(**options, **solver_options)
-    jobs = Jobs(executor, Checkpoint(checkpoint))  # the fit has checked the checkpoint
-    known = len(result.warnings)
+        resampling_unit(*choose_likelihood(data, links), bootstrap, resample, LEVEL)
+    result, jobs = fitted(**options)
     try:
         announce(INTERVALS)
         result.intervals, doubts = find_intervals(result, bootstrap, resample, jobs)
         announce(GRID)
-        result.warnings += doubts + grid_warnings(result, result.intervals)
-        result.validation = own_error(result, jobs)
-        if not result.validation.converged:
-            result.warnings.append("A refit for the held-out error did not converge, so it may be too high.")
-        result.check = reach_verdict(result, result.intervals, result.validation, jobs)
+        result.warnings += warnings_for([*doubts, *grid_doubts(result, result.intervals)])
+        folds = CrossValidation(result, jobs)
+        result.validation = folds.summary(result)
+        result.warnings += warnings_for([] if result.validation.converged else [("unconverged fold", {})])
+        result.check = judged(result, result.intervals, folds, jobs)
     except KeyboardInterrupt:
-        result.warnings.append("The checks of the fit were interrupted.")
+        result.warnings += warnings_for([("interrupted", {})])
         raise Interrupted(result) from None
-    for text in result.warnings[known:]:
+    for text in result.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)
     return result

@@ -1,0 +1,75 @@
+"""A fit's residuals near its estimate, and how much more its estimates vary than independent errors would make them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..robust import Regression
+
+MOST_AUTOCORRELATION = 0.95  # at 1 a series would hold no information at all
+FINEST = 1e-12  # a dispersion; no solver is more exact than this
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """Residuals that may go together within clusters, for a cluster-robust covariance.
+
+    Attributes:
+        residuals, jacobian: (rows,) and (rows, columns), weighted as the likelihood calls for.
+        clusters, design_effect: as for a `Regression`.
+        least: the dispersion that chance alone gives, where that is known. No interval is narrower than for it.
+    """
+
+    residuals: np.ndarray
+    jacobian: np.ndarray
+    clusters: np.ndarray
+    design_effect: float = 1.0
+    least: float = 0.0
+
+    def dispersions(self, residuals: np.ndarray, jacobian: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+        """(contrasts, 2): the dispersion of each row of `contrasts`, and its degrees of freedom.
+
+        The residuals are those that the linearised fit with this `jacobian` leaves.
+        """
+        regression = Regression(jacobian, residuals, self.clusters, self.design_effect)
+        return np.array([regression.dispersion(contrast) for contrast in contrasts]).clip(min=FINEST)
+
+    def scatter(self, residuals: np.ndarray, jacobian: np.ndarray) -> float | None:
+        """The variance of the residuals over that of sampling noise, where they are errors in polls of known size."""
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesErrors(ErrorModel):
+    """Residuals of shares. Where the populations are too few to be clusters, each is taken as an AR(1) series.
+
+    Attributes:
+        seen: (rows, waves, thresholds), the shape of the residuals, and which of them exist.
+        clustered, sized: whether the populations are enough, and whether the polls' sizes are known.
+    """
+
+    seen: np.ndarray
+    clustered: bool
+    sized: bool
+
+    def dispersions(self, residuals: np.ndarray, jacobian: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+        if self.clustered:
+            return super().dispersions(residuals, jacobian, contrasts)
+        pearson, degrees = self.pearson(residuals, jacobian)
+        series = residuals.reshape(self.seen.shape)
+        lag = (series[:, :-1] * series[:, 1:]).sum() / (residuals @ residuals or 1.0)
+        lag = np.clip(lag, 0, MOST_AUTOCORRELATION)
+        return np.tile(
+            [pearson * (1 + lag) / (1 - lag), np.inf if self.least else degrees], (len(contrasts), 1)
+        )
+
+    def scatter(self, residuals: np.ndarray, jacobian: np.ndarray) -> float | None:
+        pearson = self.pearson(residuals, jacobian)[0]
+        return (pearson if np.isfinite(pearson) else 1.0) if self.sized else None
+
+    def pearson(self, residuals: np.ndarray, jacobian: np.ndarray) -> tuple[float, float]:
+        """Pearson's χ² over its degrees of freedom, and those."""
+        degrees = int(self.seen.sum() - np.linalg.matrix_rank(jacobian))
+        if degrees < 1:  # the fit can match any data, so only known sizes say anything of the noise
+            return self.least or np.inf, 1.0
+        return max(float(residuals @ residuals) / degrees, FINEST), degrees

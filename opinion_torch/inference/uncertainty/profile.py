@@ -1,0 +1,113 @@
+"""The profile of χ² in each bin and parameter, with the response noise and μ following their own curves.
+
+θ trades against those two along curved valleys, which one tangent misses. So the fit is linearised at each point of
+their profiles, and each such piece stands for the stretch of the profile that is nearest to it.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+from scipy import stats
+
+from ..model import NOISE
+from ..records import Fitted
+from ..robust import LEVEL
+from ..search.profiles import refitted_at
+from .linearised import Columns, LinearisedFit
+from .quadratic import Quadratic
+
+
+class Profile:
+    """χ² as the least of several quadratics.
+
+    Attributes:
+        own: the linearisation at the fit.
+        pieces: that one, and those at the other points of the profiles that the data does not rule out.
+        assumed: the one at the largest response noise that is thought possible, where the noise cannot be fitted.
+            The data cannot weigh it against the others, so intervals simply hold under it too.
+    """
+
+    def __init__(self, result: Fitted) -> None:
+        self.own = own = LinearisedFit(result)
+        self.pieces, self.assumed = [own], []
+        dispersion = (
+            own.kernel_dispersion(own.bin_columns)[0] / max(own.scatter or 0, 1) if own.errors.least else 1.0
+        )
+        for name, points in result._profiles.items():
+            # A point within twice the usual rise may have part of an interval near it.
+            near = [
+                point for point in points if point[1] <= 2 * stats.chi2.ppf(LEVEL, 1) * max(dispersion, 1)
+            ]
+            self._add(name, near)
+        if result._response is not None and result._response.assumed:
+            self.assumed = [
+                LinearisedFit(
+                    result, refitted_at(result._fitted_problem, NOISE, result._response.most.item())[0]
+                )
+            ]
+
+    def _add(self, name: str, points: list[list[float]]) -> None:
+        result, (column,) = self.own.result, self.own.columns_of(name)
+        pieces = [self.own]
+        for value, _, *vector in points:
+            if not np.isclose(value / self.own.scale[column], self.own.point[column], rtol=0, atol=0.01):
+                model = (
+                    result._model.copy(vector)
+                    if vector
+                    else refitted_at(result._fitted_problem, name, value)[0]
+                )
+                pieces.append(LinearisedFit(result, model))
+        for below, above in pairwise(sorted(pieces, key=lambda piece: piece.point[column])):
+            below.upper[column] = above.lower[column] = (below.point[column] + above.point[column]) / 2
+        self.pieces += pieces[1:]
+
+    def limits(self, wanted: Columns, free: Columns, level: float) -> np.ndarray:
+        """(2, wanted), the limits of these columns in the user's units, while the columns `free` vary."""
+        places = [free.index(column) for column in wanted]
+        rises = self.own.critical_values(free, np.eye(len(free))[places], level) if places else []
+        ends = [
+            self._range(lambda piece: piece.quadratic(free), place, rise)
+            for place, rise in zip(places, rises)
+        ]
+        return np.reshape(ends, (-1, 2)).T * self.own.scale[list(wanted)]
+
+    def pull_limits(self, level: float) -> np.ndarray:
+        """(2,), the limits of the pull, which near each piece is linear in the bins and in μ."""
+        columns, gradient = self.own.bin_columns, self.own.pull()[1]
+        if not gradient.any():
+            return np.zeros(2)
+
+        def with_pull(piece: LinearisedFit) -> Quadratic:
+            pull, gradient = piece.pull()
+            return piece.quadratic(columns).with_combination(
+                gradient, pull - gradient @ piece.point[list(columns)]
+            )
+
+        (rise,) = self.own.critical_values(columns, gradient[None], level)
+        return np.array(self._range(with_pull, len(columns), rise)) * self.own.scales.rate
+
+    def p_flat(self, bins: np.ndarray) -> float:
+        """The chance of these bins differing this much if θ is the same in all of them."""
+        if len(bins) < 2:
+            return 1.0
+        columns, rises = self.own.bin_columns, []
+        for pieces in filter(None, (self.pieces, self.assumed)):
+            quadratics = [piece.quadratic(columns) for piece in pieces]
+            rises.append(
+                min(one.tied(bins).minimum()[1] for one in quadratics)
+                - min(one.minimum()[1] for one in quadratics)
+            )
+        dispersion, degrees = self.own.kernel_dispersion(columns)
+        return float(stats.f.sf(min(rises) / dispersion / (len(bins) - 1), len(bins) - 1, degrees))
+
+    def _range(
+        self, quadratic_of: Callable[[LinearisedFit], Quadratic], index: int, rise: float
+    ) -> list[float]:
+        """The least and the largest value of one entry at which χ² is within `rise` of its minimum."""
+        ends: list[float] = []
+        for pieces in filter(None, (self.pieces, self.assumed)):
+            quadratics = [quadratic_of(piece) for piece in pieces]
+            ceiling = min(one.minimum()[1] for one in quadratics) + rise
+            ends += [end for one in quadratics for end in one.profile(index, ceiling)]
+        return [min(ends), max(ends)]
