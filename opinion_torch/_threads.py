@@ -1,4 +1,4 @@
-"""Keeps a fit's many small operations on one thread.
+"""This module keeps a fit's many small operations on one thread.
 
 The threads of torch and of NumPy spin while they wait for each other. That gains nothing on small arrays, and
 on a busy machine each operation then waits for a thread that has lost its core.
@@ -6,7 +6,7 @@ on a busy machine each operation then waits for a thread that has lost its core.
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 
 import torch
@@ -14,25 +14,25 @@ from threadpoolctl import ThreadpoolController
 
 
 class _Process:
-    """Only the first thread to hold finds the user's own counts."""
+    """NumPy has one thread count for the process, so only the first thread to hold finds the user's own."""
 
-    lock, holders, allowed = threading.Lock(), 0, 1
+    lock, holders = threading.Lock(), 0
 
 
 _HERE = threading.local()
 
 
 def allowed_threads() -> int:
-    """How many the compiled solver may use: what the user has set for torch, even while that is held to one."""
+    """Return how many threads the compiled solver may use: torch's count, as it was before any hold."""
     return getattr(_HERE, "allowed", 0) or torch.get_num_threads()
 
 
 @contextmanager
 def one_thread(solver_too: bool = False) -> Iterator[None]:
-    """Holds torch and NumPy to one thread. Blocks may nest, and may overlap on several threads."""
+    """Hold torch and NumPy to one thread. Blocks may nest, and may overlap on several threads."""
     outer = getattr(_HERE, "allowed", 0)
-    with nullcontext() if outer else _held():
-        _HERE.allowed = 1 if solver_too else outer or _Process.allowed
+    with nullcontext(outer) if outer else _held() as allowed:
+        _HERE.allowed = 1 if solver_too else allowed
         try:
             yield
         finally:
@@ -40,20 +40,35 @@ def one_thread(solver_too: bool = False) -> Iterator[None]:
 
 
 @contextmanager
-def _held() -> Iterator[None]:
+def _held() -> Iterator[int]:
+    """Hold both libraries, and yield the count that torch had on this thread."""
     with _Process.lock:
-        own = torch.get_num_threads()  # a thread's first call sets its count, so this has to come first
-        if first := not _Process.holders:
-            _Process.allowed = own
+        count = torch.get_num_threads()  # A thread's first call sets its count, so this has to come first.
+        first = not _Process.holders
         _Process.holders += 1
-        torch.set_num_threads(1)
     try:
-        with _numpy_pools().limit(limits=1) if first else nullcontext():  # their count is one for the process
-            yield
+        if count > 1:
+            with _Process.lock:
+                torch.set_num_threads(1)
+                _set_count_of_new_threads(count)
+        with _numpy_pools().limit(limits=1) if first else nullcontext():
+            yield count
     finally:
         with _Process.lock:
             _Process.holders -= 1
-            torch.set_num_threads(_Process.allowed)
+            if torch.get_num_threads() != count:
+                torch.set_num_threads(count)
+
+
+def _set_count_of_new_threads(count: int) -> None:
+    """Set the count that a thread takes, for good, when it first uses torch.
+
+    `torch.set_num_threads` sets that along with the caller's own count, so a thread that ends at once calls it.
+    """
+    setter = threading.Thread(target=torch.set_num_threads, args=(count,))
+    with suppress(RuntimeError):  # No thread can start while Python exits, and then none needs the count.
+        setter.start()
+        setter.join()
 
 
 @cache

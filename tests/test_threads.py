@@ -59,3 +59,11 @@ def test_holds_that_overlap_leave_every_thread_as_it_was(three):
         left.set()
         assert future.result() == ((1, 3), three)
     assert counts() == three
+
+
+def test_a_thread_that_first_uses_torch_during_a_hold_gets_the_user_s_count(three):
+    with ThreadPoolExecutor(1) as pool:
+        with one_thread():
+            assert pool.submit(torch.get_num_threads).result() == 3
+            assert torch.get_num_threads() == 1
+        assert pool.submit(torch.get_num_threads).result() == 3
