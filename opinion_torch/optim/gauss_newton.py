@@ -106,17 +106,17 @@ class GaussNewton(Optimizer):
         with torch.no_grad():
             residuals = closure()
             r, rounding = _array(residuals).ravel(), torch.finfo(residuals.dtype).eps ** 0.75
-            slopes = _array(_forward_jacobian(closure, params) if jacobian is None else jacobian())
-        slopes = slopes.reshape(len(r), len(start))
-        if not (np.isfinite(r).all() and np.isfinite(slopes).all()):
+            matrix = _array(_forward_jacobian(closure, params) if jacobian is None else jacobian())
+        matrix = matrix.reshape(len(r), len(start))
+        if not (np.isfinite(r).all() and np.isfinite(matrix).all()):
             raise FloatingPointError(
                 "The residuals or their derivatives hold NaN or infinity; no step was taken."
             )
         for p in params:
             p.grad = torch.empty_like(p)
-        assign([p.grad for p in params], torch.from_numpy(r) @ torch.from_numpy(slopes))
+        assign([p.grad for p in params], torch.from_numpy(r) @ torch.from_numpy(matrix))
 
-        model = _LinearModel(slopes * scale, r, (lower - start) / scale, (upper - start) / scale)
+        model = _LinearModel(matrix * scale, r, (lower - start) / scale, (upper - start) / scale)
         loss, best = float(np.square(r).sum()) / 2, start
         try:
             while fraction.any():
@@ -147,31 +147,34 @@ class GaussNewton(Optimizer):
 class _LinearModel:
     """r + J·δ, reduced to a triangle so that each trial costs little."""
 
-    def __init__(self, slopes: np.ndarray, r: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    def __init__(self, jacobian: np.ndarray, r: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         # In torch, because NumPy's threads would fight torch's for the cores.
-        triangle = torch.linalg.qr(torch.from_numpy(np.column_stack([slopes, r])), mode="r").R.numpy()
-        self.slopes, self.r, self.lower, self.upper = triangle[:, :-1], triangle[:, -1], lower, upper
-        self.size, self.steepness = float(np.linalg.norm(r)), float(np.linalg.norm(self.slopes))
+        triangle = torch.linalg.qr(torch.from_numpy(np.column_stack([jacobian, r])), mode="r").R.numpy()
+        self.jacobian, self.r, self.lower, self.upper = triangle[:, :-1], triangle[:, -1], lower, upper
+        self.residual_norm, self.jacobian_norm = (
+            float(np.linalg.norm(r)),
+            float(np.linalg.norm(self.jacobian)),
+        )
 
     def solve(self, damping: float) -> tuple[np.ndarray, float]:
         """The step, and the fall in the loss that it promises."""
         count = len(self.lower)
-        if self.size <= 1e-15 * self.steepness or self.steepness == 0:
+        if self.residual_norm <= 1e-15 * self.jacobian_norm or self.jacobian_norm == 0:
             return np.zeros(count), 0.0
         # The floor keeps directions that the residuals do not see from drifting on rounding errors.
-        ridge = math.sqrt(damping) * self.size + 1e-10 * self.steepness
-        matrix = np.vstack([self.slopes, ridge * np.eye(count)])
+        ridge = math.sqrt(damping) * self.residual_norm + 1e-10 * self.jacobian_norm
+        matrix = np.vstack([self.jacobian, ridge * np.eye(count)])
         move = bounded_least_squares(matrix, np.r_[-self.r, np.zeros(count)], self.lower, self.upper)
         return move, self.reduction(move)
 
     def reduction(self, move: np.ndarray) -> float:
-        change = self.slopes @ move
+        change = self.jacobian @ move
         return float(-change @ (self.r + change / 2))
 
     def is_stationary(self, tolerance: float, rounding: float) -> bool:
         """Whether the residuals are at rounding level, or even a lightly damped step promises next to nothing."""
-        small = max(10 * tolerance, 1e-5) * self.size**2 / 2
-        return self.size <= rounding * self.steepness or self.solve(1.0)[1] <= small
+        small = max(10 * tolerance, 1e-5) * self.residual_norm**2 / 2
+        return self.residual_norm <= rounding * self.jacobian_norm or self.solve(1.0)[1] <= small
 
 
 def _array(tensor: Tensor) -> np.ndarray:

@@ -1,7 +1,6 @@
-"""Algorithm 1 of Chu, Li and Porter, and a variant with spectral step sizes."""
+"""Algorithm 1 of Chu, Li and Porter is projected gradient descent with an adaptive step size."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,18 +9,40 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from .._messages import InputError
+from .schedulers import warn_of_scheduler
+from .variants import spectral_step, unconstrained_step
 from .vectors import assign, flatten
 
 
+def algorithm_1(
+    theta: Tensor, r: Tensor, alpha: float, alpha_min: float, alpha_max: float
+) -> tuple[Tensor, float]:
+    """Take one iteration from Θ, where the loss has the gradient r ≠ 0, and return the next Θ and α.
+
+    The paper gets r from the adjoint problem. Here `loss.backward()` has computed it.
+    """
+    alpha_n = max(alpha, alpha / float(r.norm()))
+    trial = theta - alpha_n * r
+    if trial.min() >= 0:
+        return trial, 2 * alpha
+
+    # The step broke the constraint, so halve α and try again without the entries that went negative.
+    alpha = max(alpha / 2, alpha_min)
+    r, projected = r.masked_fill(trial < 0, 0), trial.clamp(min=0)
+    norm = float(r.norm())
+    alpha_star = min(alpha_max, max(alpha, alpha / norm if norm else math.inf))
+    trial = theta - alpha_star * r
+    return (trial if trial.min() >= 0 else projected), alpha
+
+
 class AdaptiveProjectedGradient(Optimizer):
-    """Gradient descent that keeps parameters nonnegative. Each parameter group is one vector Θ.
+    """This optimizer runs the paper's Algorithm 1, which keeps Θ ≥ 0. Each parameter group is one vector Θ.
 
     Args:
         lr: α. Algorithm 1 halves and doubles it, in `group["lr"]`, so it warns of a scheduler.
-        lr_min, lr_max: α_min and α_max.
-        spectral: replace the step rule with the two Barzilai–Borwein sizes on the free entries, alternating
-            by the ABBmin rule. The first step has length `lr`, and none is longer than `lr_max`.
-            A scheduler scales each step by as much as it has changed `lr`.
+        lr_min, lr_max: α_min and α_max. As in the paper, they act only after a step that broke the constraint.
+        spectral: use Barzilai–Borwein step sizes in place of the paper's. The first step has length `lr`,
+            none is longer than `lr_max`, and a scheduler scales each by as much as it has changed `lr`.
         nonnegative: False for a group without bounds, such as a network's weights. With no bound to halve it,
             α then stops doubling at `lr_max`.
 
@@ -57,70 +78,23 @@ class AdaptiveProjectedGradient(Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
-        """Take one step from the gradients. A zero gradient changes nothing."""
+        """Take one step from the gradients in `.grad`. A zero gradient changes nothing."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
         for group in self.param_groups:
             params = [p for p in group["params"] if p.grad is not None]
-            if not params:
-                continue
             theta, gradient = flatten(params), flatten(p.grad for p in params)
             if not gradient.isfinite().all():
                 raise FloatingPointError(
                     "The gradient holds NaN or infinity, so no step was taken. Check the loss."
                 )
-            if gradient.norm() > 0:
-                rule = self._spectral if group["spectral"] else self._as_printed
-                assign(params, rule(group, theta, gradient))
+            if gradient.norm() == 0:
+                continue
+            if group["spectral"]:
+                theta = spectral_step(theta, gradient, group, self.state)
+            else:
+                warn_of_scheduler(group)
+                rule = algorithm_1 if group["nonnegative"] else unconstrained_step
+                theta, group["lr"] = rule(theta, gradient, group["lr"], group["lr_min"], group["lr_max"])
+            assign(params, theta)
         return loss
-
-    @staticmethod
-    def _as_printed(group: dict[str, Any], theta: Tensor, r: Tensor) -> Tensor:
-        if "initial_lr" in group:  # every scheduler that follows a plan leaves this behind
-            warnings.warn(
-                "Algorithm 1 halves and doubles lr itself, which undoes a scheduler that works from the last lr, "
-                "such as StepLR. Leave the scheduler out, or pass spectral=True.",
-                stacklevel=1,
-            )
-        alpha = group["lr"]
-        trial = theta - max(alpha, alpha / float(r.norm())) * r
-        if not group["nonnegative"]:
-            group["lr"] = min(2 * alpha, group["lr_max"])
-            return trial
-        if trial.min() >= 0:
-            group["lr"] = 2 * alpha
-            return trial
-        alpha = group["lr"] = max(alpha / 2, group["lr_min"])
-        r = r.masked_fill(trial < 0, 0)
-        norm = float(r.norm())
-        second = theta - min(group["lr_max"], max(alpha, alpha / norm if norm else math.inf)) * r
-        return second if second.min() >= 0 else trial.clamp(min=0)
-
-    def _spectral(self, group: dict[str, Any], theta: Tensor, gradient: Tensor) -> Tensor:
-        key = group["params"][0]
-        before = self.state[key]
-        free = (theta > 0) | (gradient < 0) | (not group["nonnegative"])
-        norm = float(gradient[free].norm())
-        if norm == 0:
-            return theta
-        first_lr = before.get("first_lr", group.get("initial_lr", group["lr"]))
-        size, short_sizes = first_lr / norm, before.get("short_sizes", [])
-        if before and before["theta"].shape == theta.shape:
-            s, y = (theta - before["theta"])[free], (gradient - before["gradient"])[free]
-            curvature = float(s @ y)
-            if curvature > 0 and y @ y > 0:
-                long, short = float(s @ s) / curvature, curvature / float(y @ y)
-                short_sizes = [*short_sizes[-4:], short]
-                # The two agree only when the gradient is near an eigenvector, and then a long step pays.
-                size = long if short > 0.95 * long else min(short_sizes)
-            elif s.any():  # no upward bend to go by, so go further than last time
-                size = 2 * float(s.norm()) / norm
-        # A new dict each time, so that a state_dict taken earlier does not change with it.
-        self.state[key] = {
-            "theta": theta,
-            "gradient": gradient,
-            "short_sizes": short_sizes,
-            "first_lr": first_lr,
-        }
-        moved = theta - group["lr"] / first_lr * min(size, group["lr_max"] / norm) * gradient
-        return moved.clamp(min=0) if group["nonnegative"] else moved

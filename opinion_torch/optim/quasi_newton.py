@@ -26,32 +26,34 @@ class QuasiNewton(GaussNewton):
 
         @torch.enable_grad()
         def measure(to_beat: Tensor | None) -> Tensor:
-            length = closure().norm()
-            if to_beat is None or length < to_beat:
-                slopes = torch.autograd.grad(length, params, allow_unused=True, materialize_grads=True)
-                self._accepted = flatten(params), length.detach(), flatten(slopes)
-            return length.detach()
+            norm = closure().norm()
+            if to_beat is None or norm < to_beat:
+                norm_gradient = torch.autograd.grad(norm, params, allow_unused=True, materialize_grads=True)
+                self._accepted = flatten(params), norm.detach(), flatten(norm_gradient)
+            return norm.detach()
 
         if self._accepted is None or not self._accepted[0].equal(flatten(params)):
             measure(None)
-        values, length, slopes = cast(tuple[Tensor, Tensor, Tensor], self._accepted)
-        point, slope = values.cpu().numpy() / scale, slopes.cpu().numpy() * scale
-        gradient, before = length.item() * slope, settings.get("memory")
+        values, norm, norm_gradient = cast(tuple[Tensor, Tensor, Tensor], self._accepted)
+        point, scaled_gradient = values.cpu().numpy() / scale, norm_gradient.cpu().numpy() * scale
+        gradient, before = norm.item() * scaled_gradient, settings.get("memory")
         if before is None:
             with torch.no_grad():
                 root = jacobian().cpu().numpy() * scale
             curvature = root.T @ root
         else:
-            curvature = _updated(np.array(before[2]), point - before[0], gradient - before[1])
+            curvature = _bfgs_update(np.array(before[2]), point - before[0], gradient - before[1])
         settings["memory"] = [point.tolist(), gradient.tolist(), curvature.tolist()]
 
         # One residual as long as all of them has their loss and gradient; rows of zeros carry the curvature.
         sizes, axes = np.linalg.eigh(curvature)
-        rows = torch.from_numpy(np.vstack([slope, np.sqrt(sizes.clip(min=0))[:, None] * axes.T]) / scale)
-        known = [length]
+        rows = torch.from_numpy(
+            np.vstack([scaled_gradient, np.sqrt(sizes.clip(min=0))[:, None] * axes.T]) / scale
+        )
+        known = [norm]
 
         def residuals() -> Tensor:
-            return torch.nn.functional.pad((known.pop() if known else measure(length))[None], (0, len(point)))
+            return torch.nn.functional.pad((known.pop() if known else measure(norm))[None], (0, len(point)))
 
         loss = super().step(residuals, lambda: rows)
         if settings["status"] == "stalled" and before is not None:
@@ -63,12 +65,12 @@ class QuasiNewton(GaussNewton):
         return loss
 
 
-def _updated(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _bfgs_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """The BFGS update with Powell's damping, which keeps it positive where the loss bends the wrong way."""
     expected = curvature @ step
-    bend = step @ expected
-    if not bend > 0:
+    along_step = step @ expected
+    if not along_step > 0:
         return curvature
-    if step @ change < POWELL * bend:
-        change = expected + (1 - POWELL) * bend / (bend - step @ change) * (change - expected)
-    return curvature - np.outer(expected, expected) / bend + np.outer(change, change) / (step @ change)
+    if step @ change < POWELL * along_step:
+        change = expected + (1 - POWELL) * along_step / (along_step - step @ change) * (change - expected)
+    return curvature - np.outer(expected, expected) / along_step + np.outer(change, change) / (step @ change)

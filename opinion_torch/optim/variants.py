@@ -1,0 +1,41 @@
+"""These step rules of `AdaptiveProjectedGradient` are not in the paper."""
+
+from typing import Any
+
+from torch import Tensor
+
+
+def unconstrained_step(
+    theta: Tensor, r: Tensor, alpha: float, alpha_min: float, alpha_max: float
+) -> tuple[Tensor, float]:
+    """Take a step of Algorithm 1 with no constraint. Nothing then halves α, so it stops doubling at α_max."""
+    return theta - max(alpha, alpha / float(r.norm())) * r, min(2 * alpha, alpha_max)
+
+
+def spectral_step(theta: Tensor, gradient: Tensor, group: dict[str, Any], state: dict[Tensor, Any]) -> Tensor:
+    """Return the next Θ of spectral projected gradient descent, and update the optimizer's `state`.
+
+    The step size alternates between the two Barzilai–Borwein sizes on the free entries, by the ABBmin rule.
+    """
+    key = group["params"][0]
+    before = state[key]
+    free = (theta > 0) | (gradient < 0) | (not group["nonnegative"])
+    norm = float(gradient[free].norm())
+    if norm == 0:
+        return theta
+    first_lr = before.get("first_lr", group.get("initial_lr", group["lr"]))
+    size, short_sizes = first_lr / norm, before.get("short_sizes", [])
+    if before and before["theta"].shape == theta.shape:
+        s, y = (theta - before["theta"])[free], (gradient - before["gradient"])[free]
+        curvature = float(s @ y)
+        if curvature > 0 and y @ y > 0:
+            long, short = float(s @ s) / curvature, curvature / float(y @ y)
+            short_sizes = [*short_sizes[-4:], short]
+            # The two agree only when the gradient is near an eigenvector, and then a long step pays.
+            size = long if short > 0.95 * long else min(short_sizes)
+        elif s.any():  # There is no positive curvature to go by, so go further than last time.
+            size = 2 * float(s.norm()) / norm
+    # The dict is new each time, so that a state_dict taken earlier does not change with it.
+    state[key] = {"theta": theta, "gradient": gradient, "short_sizes": short_sizes, "first_lr": first_lr}
+    moved = theta - group["lr"] / first_lr * min(size, group["lr_max"] / norm) * gradient
+    return moved.clamp(min=0) if group["nonnegative"] else moved
