@@ -67,9 +67,12 @@ def between(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
     return torch.minimum(torch.maximum(value, low), high)
 
 
-def with_slope_of(value: Tensor, other: Tensor) -> Tensor:
+def with_derivative_of(value: Tensor, other: Tensor) -> Tensor:
     """`value` to the last bit, with the derivatives of `other` added to its own."""
     return value + (other - other.detach())
+
+
+with_slope_of = with_derivative_of
 
 
 def outside_inference_mode() -> torch.inference_mode | nullcontext:

@@ -7,7 +7,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from ._derivatives import between, carries_derivative, check_constant, with_slope_of
+from ._derivatives import between, carries_derivative, check_constant, with_derivative_of
 from ._messages import InputError
 from ._tensors import ArrayLike, as_tensor, largest
 
@@ -82,7 +82,7 @@ class Grid:
         thresholds, edges = as_tensor(thresholds, "thresholds", density), self._edges(density)[:, None]
         below = (thresholds.detach()[..., None, :] - edges[:-1]).clamp(0, self.dx)
         if carries_derivative(thresholds):
-            below = with_slope_of(below, between(thresholds[..., None, :], edges[:-1], edges[1:]))
+            below = with_derivative_of(below, between(thresholds[..., None, :], edges[:-1], edges[1:]))
         if thresholds.ndim == 1:
             return density @ below
         if thresholds.ndim > 2 or density.ndim < 2 or len(density) != len(thresholds):

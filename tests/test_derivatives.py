@@ -71,9 +71,11 @@ def test_both_modes_match_finite_differences(name):
     with torch.no_grad():
         wanted = (function(point + 1e-7 * direction) - function(point - 1e-7 * direction)) / 2e-7
         with forward_ad.dual_level():
-            pushed = forward_ad.unpack_dual(function(forward_ad.make_dual(point.detach(), direction))).tangent
+            tangent = forward_ad.unpack_dual(
+                function(forward_ad.make_dual(point.detach(), direction))
+            ).tangent
     assert wanted.abs().max() > 1e-3
-    assert torch.allclose(pushed, wanted, atol=1e-5)
+    assert torch.allclose(tangent, wanted, atol=1e-5)
     assert torch.allclose(torch.func.jvp(function, (point.detach(),), (direction,))[1], wanted, atol=1e-5)
     assert torch.allclose(torch.func.jacrev(function)(point.detach()) @ direction, wanted, atol=1e-5)
     assert gradcheck(function, point, eps=1e-7, fast_mode=True)

@@ -1,5 +1,7 @@
 """How far two people who meet move toward each other, and in which cells they land."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -45,3 +47,18 @@ def as_compromise(value: ArrayLike, like: Tensor | None = None) -> Tensor:
             f"not {highest if lowest > 0 else lowest:g}.{cure if isinstance(value, Tensor) else ''}"
         )
     return compromise.reshape(())
+
+
+def gain_partway(partners: Tensor, compromise: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return the gain term for any μ as a function of f: each of a pair arrives where `landing` puts them."""
+    index = torch.arange(len(partners), device=partners.device)
+    near, far, chance = landing(index[:, None], index, compromise)
+    arrivals = [(cell.flatten(), (partners * p).flatten()) for cell, p in ((near, 1 - chance), (far, chance))]
+
+    def gain(f: Tensor) -> Tensor:
+        pairs, total = (f[..., :, None] * f[..., None, :]).flatten(-2), torch.zeros_like(f)
+        for cell, rate in arrivals:
+            total = total.scatter_add(-1, cell.expand_as(pairs), rate * pairs)
+        return total
+
+    return gain

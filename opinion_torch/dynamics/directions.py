@@ -65,10 +65,10 @@ def _of_compromise(solver: ForwardSolver, like: Tensor) -> Iterator[Directions]:
 def _of_kernel(solver: ForwardSolver, reach: int) -> Directions:
     kernel, own = solver.kernel, trainable(solver.kernel)
     if type(kernel) is PiecewiseConstantKernel and len(own) == 1 and own[0] is kernel.values:
-        slopes = bin_weights(kernel.edges, solver.grid).T  # the usual case, which needs no autograd
+        jacobian = bin_weights(kernel.edges, solver.grid).T  # the usual case, which needs no autograd
     else:
-        slopes = parameter_jacobian(kernel.weights(solver.grid), own)
-    rates = 2 * solver.grid.dx * slopes[:reach]
+        jacobian = parameter_jacobian(kernel.weights(solver.grid), own)
+    rates = 2 * solver.grid.dx * jacobian[:reach]
     if rates.shape[1] <= reach:
         return Directions({"pair_rates": rates.T}, own)
     # A network has more parameters than the grid has rates, so follow the rates.
@@ -78,10 +78,10 @@ def _of_kernel(solver: ForwardSolver, reach: int) -> Directions:
 def _of_linear_term(term: LinearTerm, grid: Grid, base: Tensor) -> list[Directions]:
     own = trainable(term)
     with torch.no_grad():
-        slopes = zip((getattr(term, name) for name in term._units), term._slopes(grid, base))
+        jacobian = zip((getattr(term, name) for name in term._units), term._derivatives(grid, base))
         known = [
             Directions({"bands": bands[None], "source": source[None]}, [value])
-            for value, (bands, source) in slopes
+            for value, (bands, source) in jacobian
             if any(value is parameter for parameter in own)
         ]
     if {id(each.parameters[0]) for each in known} == set(map(id, own)):
@@ -94,14 +94,14 @@ def _of_linear_term(term: LinearTerm, grid: Grid, base: Tensor) -> list[Directio
 
 def parameter_jacobian(values: Tensor, parameters: Sequence[Tensor]) -> Tensor:
     """(values, entries of the parameters), for a short vector that is cheap to differentiate."""
-    seeds = torch.eye(len(values), dtype=values.dtype, device=values.device)
+    identity = torch.eye(len(values), dtype=values.dtype, device=values.device)
     if not values.requires_grad or not len(values) or not parameters:
-        return seeds.new_zeros(len(values), sum(parameter.numel() for parameter in parameters))
-    parts = torch.autograd.grad(values, parameters, seeds, is_grads_batched=True, allow_unused=True)
+        return identity.new_zeros(len(values), sum(parameter.numel() for parameter in parameters))
+    parts = torch.autograd.grad(values, parameters, identity, is_grads_batched=True, allow_unused=True)
     blocks = [
-        seeds.new_zeros(len(values), parameter.numel())
+        identity.new_zeros(len(values), parameter.numel())
         if part is None
-        else part.reshape(len(values), -1).to(seeds)
+        else part.reshape(len(values), -1).to(identity)
         for part, parameter in zip(parts, parameters)
     ]
     return torch.cat(blocks, dim=1)

@@ -41,35 +41,61 @@ class Equation(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """Each output is `whole` steps of length `step`, then one side step of length `rest`.
+    """A schedule holds the time steps of a run: each output is some full steps, then one shorter side step.
 
-    The run goes on from the whole steps alone, so no output depends on which others are asked for.
-    `whole` and `rest` are (1 or populations, times). So is `lag`: zeros that are added to `rest` and carry
-    the derivatives of the times, or None if they have none. `table` is `as_table()`, where that is already on
-    a device.
+    The run goes on from the full steps alone, so no output depends on which others are asked for.
+
+    Attributes:
+        step: the length of a full step.
+        full_steps: (1 or populations, times), how many of them come before each output.
+        remainder: the length of each side step, in the same shape.
+        time_shift: zeros that are added to `remainder` and carry the derivatives of the times, if they have any.
+        table: `as_table()`, where that is already on a device.
     """
 
     step: float
-    whole: np.ndarray
-    rest: np.ndarray
-    lag: Tensor | None = None
+    full_steps: np.ndarray
+    remainder: np.ndarray
+    time_shift: Tensor | None = None
     table: Tensor | None = None
 
     @classmethod
-    def of(cls, times: np.ndarray, step: float, lag: Tensor | None = None) -> "Schedule":
-        whole = np.floor(times / step + 1e-11)  # so that 0.1 + 0.2 counts as three steps of 0.1
-        rest = times - whole * step
-        rest = np.where((rest > 1e-11 * step) | (whole == 0), rest, 0.0)
-        return cls(step, whole.astype(np.int64), rest, lag)
+    def of(cls, times: np.ndarray, step: float, time_shift: Tensor | None = None) -> "Schedule":
+        full_steps = np.floor(times / step + 1e-11)  # so that 0.1 + 0.2 counts as three steps of 0.1
+        remainder = times - full_steps * step
+        remainder = np.where((remainder > 1e-11 * step) | (full_steps == 0), remainder, 0.0)
+        return cls(step, full_steps.astype(np.int64), remainder, time_shift)
 
     @property
     def times(self) -> np.ndarray:
-        return self.whole * self.step + self.rest
+        return self.full_steps * self.step + self.remainder
+
+    @property
+    def stops(self) -> set[int]:
+        """These are the numbers of full steps after which some output needs the state."""
+        return set(self.full_steps.ravel().tolist())
+
+    @property
+    def has_side_steps(self) -> bool:
+        """A run with no full step takes a side step even of length 0, which ties its output to the kernel's graph."""
+        return bool(self.remainder.any()) or self.time_shift is not None or not self.full_steps.any()
+
+    def before_outputs(self, f0: Tensor, states: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the last state before each output (times, populations, cells), its time, and the time left.
+
+        `states` are those at the `stops` other than 0, in order.
+        """
+        table = self.as_table().to(f0.device) if self.table is None else self.table
+        stacked = torch.stack(states if self.full_steps.all() else [f0, *states])
+        # Indexing would do the same, but its backward pass cannot take a batch of tangents.
+        f = stacked.gather(0, table[0, ..., None].long().expand(-1, *f0.shape))
+        time, remainder = table[1:, ..., None].to(f0.dtype)
+        return f, time, remainder if self.time_shift is None else remainder + self.time_shift.T[..., None]
 
     def as_table(self) -> Tensor:
-        """(3, times, 1 or populations): each output's rank among the values of `whole`, its time there, and `rest`."""
-        rank = np.unique(self.whole, return_inverse=True)[1].reshape(self.whole.shape)
-        return torch.from_numpy(np.stack([rank.T, self.whole.T * self.step, self.rest.T]))
+        """Return (3, times, 1 or populations): each output's index among the `stops`, their time, and `remainder`."""
+        rank = np.unique(self.full_steps, return_inverse=True)[1].reshape(self.full_steps.shape)
+        return torch.from_numpy(np.stack([rank.T, self.full_steps.T * self.step, self.remainder.T]))
 
 
 # The tensors of a run, or their tangents, by the names of their fields and the keys of `OwnTerms.state`.
@@ -78,7 +104,7 @@ Inputs = dict[Any, Tensor]
 
 def inputs_of(equation: Equation, f0: Tensor, schedule: Schedule) -> Inputs:
     """All that a run can be differentiated in, f0 first."""
-    fields = {"f0": f0, **equation._asdict(), "lag": schedule.lag}
+    fields = {"f0": f0, **equation._asdict(), "time_shift": schedule.time_shift}
     inputs: Inputs = {name: value for name, value in fields.items() if isinstance(value, Tensor)}
     return inputs if equation.own is None else inputs | equation.own.state
 
@@ -92,7 +118,7 @@ def with_inputs(
     equation = Equation(
         inputs["pair_rates"], inputs.get("bands"), inputs.get("source"), inputs.get("compromise"), own
     )
-    return equation, inputs["f0"], schedule._replace(lag=inputs.get("lag"))
+    return equation, inputs["f0"], schedule._replace(time_shift=inputs.get("time_shift"))
 
 
 def choose_step(rate: float, max_step: float | None) -> float:

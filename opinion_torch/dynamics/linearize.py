@@ -10,10 +10,13 @@ from .._derivatives import outside_inference_mode
 from .._messages import InputError
 from .._tensors import ArrayLike
 from . import reference, tangents
+from .backends import choose_backend
 from .directions import Directions, base_tangents, parameter_directions, trainable
 from .directions import parameter_jacobian as parameter_jacobian
 from .equation import Inputs
 from .solver import ForwardSolver
+from .stepping import plan_steps
+from .terms import base_densities
 
 
 def linearize(
@@ -51,10 +54,10 @@ def linearize(
             )
     grid, kernel, f0 = solver.grid, solver.kernel, solver.kernel._tensor(f0)
     readout = thresholds if callable(thresholds) else partial(grid.cdf, thresholds=thresholds)
-    base = solver._base(base, f0)
+    base = base_densities(base, f0, grid)
     with torch.no_grad():
         equation = solver._equation(base, start)
-        backend, schedule = solver._backend(f0), solver._schedule(equation, f0, times)
+        backend, schedule = choose_backend(solver, f0), plan_steps(solver, equation, f0, times)
     if extra_weights is not None:  # they may reach beyond the kernel's own support
         missing = grid.cells - len(equation.pair_rates)
         equation = equation._replace(pair_rates=torch.nn.functional.pad(equation.pair_rates, (0, missing)))
@@ -68,8 +71,8 @@ def linearize(
         if base_directions is not None:
             groups[-1] |= base_tangents(solver, base, kernel._tensor(base_directions))
     if in_times:
-        schedule = schedule._replace(lag=f0.new_zeros(schedule.rest.shape))
-        groups.append({"lag": f0.new_ones(1, *schedule.rest.shape)})
+        schedule = schedule._replace(time_shift=f0.new_zeros(schedule.remainder.shape))
+        groups.append({"time_shift": f0.new_ones(1, *schedule.remainder.shape)})
 
     sensitivities = tangents.sensitivities if backend is reference else backend.sensitivities
     density, derivative = sensitivities(equation, f0, schedule, _stack(groups, f0))

@@ -1,23 +1,49 @@
-"""Time steps on a device for a model that stays on the host.
+"""Offloading takes the time steps on a device while the model stays on the host.
 
 Checks, step sizes and the optimizer all read values, and each reading waits for the device. So a fit keeps them
 on the host, and sends the device only a run's inputs: one transfer there and one back.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._devices import move_together
+from ..kernels.base import Kernel
 from . import reference
 from .equation import Equation, Inputs, Schedule, inputs_of, with_inputs
-from .tangents import in_batches, push_batches
+from .tangents import in_batches, jvp_batches
+
+
+class Offloadable(nn.Module):
+    """This base class of the solver keeps track of where its tensors lie and where it takes its time steps."""
+
+    kernel: Kernel
+    terms: nn.ModuleList
+    _offloaded_to: torch.device | None = None
+
+    def _move_to_kernel_device(self) -> None:
+        device = self.kernel._like.device
+        if any(tensor.device != device for tensor in (*self.parameters(), *self.terms.buffers())):
+            self.to(device)
+
+    def _offload(self, device: torch.device | None = None) -> Self:
+        """Move to the host, but go on taking the time steps on `device`: by default, where they are taken now."""
+        device = device or self._offloaded_to or self.kernel._like.device
+        self._offloaded_to = None if device.type == "cpu" else device
+        return self.cpu()
+
+    def _gather(self) -> Self:
+        """Undo `_offload`, so that all of it lies on the device."""
+        device = vars(self).pop("_offloaded_to", None)
+        return self if device is None else self.to(device)
 
 
 @dataclass(frozen=True)
 class Offload:
-    """A backend: plain torch on `device`, with results where the inputs are."""
+    """This backend runs plain torch on `device`, and returns its results to where the inputs are."""
 
     device: torch.device
 
@@ -28,7 +54,7 @@ class Offload:
         self, equation: Equation, f0: Tensor, schedule: Schedule, tangents: Inputs
     ) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
-            found = push_batches(*self._send(equation, f0, schedule, in_batches(tangents)))
+            found = jvp_batches(*self._send(equation, f0, schedule, in_batches(tangents)))
         density, derivative = move_together(found, f0.device)
         return density, derivative
 

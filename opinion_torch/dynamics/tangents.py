@@ -22,7 +22,7 @@ def sensitivities(
     `tangents` has a direction for each entry of its first axes. It holds f0, and other inputs that it
     leaves out stay as they are.
     """
-    return push_batches(equation, f0, schedule, in_batches(tangents))
+    return jvp_batches(equation, f0, schedule, in_batches(tangents))
 
 
 def in_batches(tangents: Inputs) -> list[Inputs]:
@@ -34,7 +34,7 @@ def in_batches(tangents: Inputs) -> list[Inputs]:
 
 
 @forward_mode()
-def push_batches(
+def jvp_batches(
     equation: Equation, f0: Tensor, schedule: Schedule, batches: list[Inputs]
 ) -> tuple[Tensor, Tensor]:
     """As `sensitivities`, for tangents that are `in_batches`."""
@@ -54,19 +54,19 @@ def push_batches(
 
         return reference.solve(moved_equation, moved_f0, moved_schedule, linearized)
 
-    def push(direction: Inputs) -> tuple:
+    def jvp(direction: Inputs) -> tuple:
         return torch.func.jvp(
             run, ({name: inputs[name].detach().contiguous() for name in direction},), (direction,)
         )
 
-    push_all = torch.func.vmap(push, out_dims=(None, 2))  # type: ignore[arg-type]
-    densities, derivatives = zip(*map(push_all, batches))
+    batched_jvp = torch.func.vmap(jvp, out_dims=(None, 2))  # type: ignore[arg-type]
+    densities, derivatives = zip(*map(batched_jvp, batches))
     return densities[0], torch.cat(derivatives, dim=2)
 
 
 def _collision_jacobian(equation: Equation, cells: int) -> Callable[[Tensor], Tensor]:
     """f (..., cells) to the matrix whose row j is the derivative of the collisions in f_j."""
-    rates = reference.partner_rates(equation.pair_rates, cells)
+    rates = reference.rate_matrix(equation.pair_rates, cells)
     index = torch.arange(cells, device=rates.device)
     compromise = rates.new_full((), HALFWAY) if equation.compromise is None else equation.compromise
     near, far, chance = landing(index[:, None], index, compromise)

@@ -3,6 +3,7 @@
 # The built-in terms have a `forward` of their own, with other arguments than that of `Term`.
 # mypy: disable-error-code="override"
 
+from collections.abc import Iterable
 from typing import ClassVar
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 from .._devices import home_of
 from .._messages import InputError
 from .._tensors import ArrayLike, as_tensor, check_nonnegative
-from ..grid import Grid, regrid
+from ..grid import Grid, as_density, regrid
 from ..kernels.bounded import Bounded
 
 
@@ -62,7 +63,7 @@ class LinearTerm(Term):
         """
         raise NotImplementedError
 
-    def _slopes(self, grid: Grid, base: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def _derivatives(self, grid: Grid, base: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The derivatives of A and b in each parameter, in the order of `_units`."""
         return [self(grid, base)]
 
@@ -168,7 +169,7 @@ class Anchor(LinearTerm):
         right, left = (gap.abs() + gap) / 2, (gap.abs() - gap) / 2
         return _hops(right[:-1], left[1:], grid.cells), torch.zeros_like(base)
 
-    def _slopes(self, grid: Grid, base: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def _derivatives(self, grid: Grid, base: Tensor) -> list[tuple[Tensor, Tensor]]:
         sign, half = self._gap(grid, base).sign(), self.rate.to(base) / (2 * grid.dx)
         in_position = _hops(half * (sign[:-1] + 1), half * (sign[1:] - 1), grid.cells)
         return [self(grid, base), (in_position, torch.zeros_like(base))]
@@ -184,6 +185,22 @@ TERMS: dict[str, type[LinearTerm]] = {
     "drift": Drift,
     "anchor": Anchor,
 }
+
+
+def as_terms(terms: Term | Iterable[Term], dtype: torch.dtype) -> list[Term]:
+    """Check that these are terms, and convert those that the user wrote to `dtype` in place."""
+    terms = [terms] if isinstance(terms, Term) else list(terms)
+    if not all(isinstance(term, Term) for term in terms):
+        raise TypeError("terms must be instances of Resets, Diffusion, Drift, Anchor or a subclass of Term.")
+    return [term if isinstance(term, LinearTerm) else term.to(dtype) for term in terms]
+
+
+def base_densities(base: ArrayLike | None, f0: Tensor, grid: Grid) -> Tensor:
+    """Return the densities that `Resets` draws from, in the shape of f0: `base`, or else f0 itself."""
+    base = f0 if base is None else torch.atleast_2d(as_density(base, grid, "base", f0))
+    if len(base) not in (1, len(f0)):
+        raise InputError(f"base has {len(base)} densities, but f0 has {len(f0)}.")
+    return base.expand_as(f0)
 
 
 def add_up(terms: list[LinearTerm], grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:

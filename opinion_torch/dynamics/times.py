@@ -10,13 +10,13 @@ from .._tensors import ArrayLike, as_array, as_tensor, first_tensor, peek
 
 
 def read_times(times: ArrayLike, populations: int) -> tuple[np.ndarray, Tensor | None]:
-    """The checked times (1 or populations, times), and `Schedule.lag`."""
-    times, lag = times if first_tensor(times) is None else as_tensor(times, "times"), None
+    """The checked times (1 or populations, times), and `Schedule.time_shift`."""
+    times, time_shift = times if first_tensor(times) is None else as_tensor(times, "times"), None
     if isinstance(times, Tensor) and carries_derivative(times):
         values = peek(times.detach())
         if values is None or values.shape != times.shape:
             raise InputError("vmap cannot run over times. Give each population its own row of times instead.")
-        times, lag = values, torch.atleast_2d(times - times.detach())
+        times, time_shift = values, torch.atleast_2d(times - times.detach())
     when = np.atleast_2d(as_array(times, "times"))
     if when.ndim > 2 or len(when) not in (1, populations) or not when.size:
         raise InputError(
@@ -24,7 +24,7 @@ def read_times(times: ArrayLike, populations: int) -> tuple[np.ndarray, Tensor |
         )
     if not (np.isfinite(when).all() and when.min() >= 0):
         raise InputError("times must be finite and not negative, because f0 holds at t = 0.")
-    return when, lag
+    return when, time_shift
 
 
 def read_start(start: ArrayLike, f0: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from .._derivatives import carries_derivative, with_slope_of
+from .._derivatives import carries_derivative, with_derivative_of
 from .._messages import InputError
 from .._tensors import ArrayLike, as_tensor, check_nonnegative, extremes, peek
 from .parametrized import Parametrizations, keeps_sign
@@ -132,7 +132,7 @@ class Bounded(nn.Module):
         ]
         if not all(_same(*pair) for pair in (*pairs, (source, then))):
             origins.clear()
-        return with_slope_of(own, source.to(own)) if origins and _same(own, then) else own
+        return with_derivative_of(own, source.to(own)) if origins and _same(own, then) else own
 
 
 def _same(now: Tensor, then: Tensor) -> bool:

@@ -90,16 +90,16 @@ def _solve_both(
     cells = torch.arange(grid.cells, device=f.device)
     theta, change = weights[(cells[:, None] - cells).abs()], _change_in_meetings(solver)
 
-    def slope(g: Tensor, density: Tensor) -> Tensor:
+    def rhs(g: Tensor, density: Tensor) -> Tensor:
         return 2 * (theta * change(g)) @ density * grid.dx
 
     edges = grid._edges(f)
     g = [(between(as_tensor(threshold, "threshold", f), edges[:-1], edges[1:]) - edges[:-1]) / edges.diff()]
     for late in range(2 * steps, 0, -2):
-        k1 = slope(g[-1], f[late])
-        k2 = slope(g[-1] + step / 2 * k1, f[late - 1])
-        k3 = slope(g[-1] + step / 2 * k2, f[late - 1])
-        k4 = slope(g[-1] + step * k3, f[late - 2])
+        k1 = rhs(g[-1], f[late])
+        k2 = rhs(g[-1] + step / 2 * k1, f[late - 1])
+        k3 = rhs(g[-1] + step / 2 * k2, f[late - 1])
+        k4 = rhs(g[-1] + step * k3, f[late - 2])
         g.append(g[-1] + step / 6 * (k1 + 2 * k2 + 2 * k3 + k4))
     return halves[::2].to(f), f[::2], torch.stack(g[::-1])
 

@@ -13,7 +13,7 @@ import torch
 from torch.autograd import functional, gradcheck, gradgradcheck
 
 import opinion_torch as ot
-from opinion_torch.dynamics import reference
+from opinion_torch.dynamics import checkpointing, reference
 from opinion_torch.dynamics.fused import packing
 from opinion_torch.dynamics.linearize import linearize
 
@@ -62,7 +62,7 @@ def test_backends_agree_at_any_compromise(seed, cells, compromise):
 def test_replaying_a_long_run_changes_nothing(backend, seed, compromise, monkeypatch):
     expected = everything("fused", 20, seed, compromise)
     monkeypatch.setattr(packing, "TAPE_BYTES", 0)
-    monkeypatch.setattr(reference, "GRAPH_BYTES", 150_000 if compromise else 40_000)
+    monkeypatch.setattr(checkpointing, "GRAPH_BYTES", 150_000 if compromise else 40_000)
     assert_same(everything(backend, 20, seed, compromise), expected)
 
 
@@ -92,23 +92,21 @@ def test_plain_torch_has_a_gradient_after_autocast():
 
 
 def test_a_checkpointed_run_can_be_differentiated_under_vmap(monkeypatch):
-    monkeypatch.setattr(reference, "GRAPH_BYTES", 1)
+    monkeypatch.setattr(checkpointing, "GRAPH_BYTES", 1)
     grid, seeds = ot.Grid(0, 1, 8), torch.eye(8, dtype=torch.float64)
     solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 0.5, 1]), grid, backend="torch")
     density = solver(grid.uniform(), [0.5])[0]
 
-    def pulled(seed):
+    def vjp(seed):
         return torch.autograd.grad(density, solver.kernel.values, seed, retain_graph=True)[0]
 
-    assert torch.allclose(torch.vmap(pulled)(seeds), torch.stack(list(map(pulled, seeds))), rtol=1e-12)
+    assert torch.allclose(torch.vmap(vjp)(seeds), torch.stack(list(map(vjp, seeds))), rtol=1e-12)
 
 
 def test_side_steps_are_taken_in_batches_that_their_pairs_fit_into(monkeypatch):
     grid, batches, rk4 = ot.Grid(0, 1, 50), [], reference.rk4
-    monkeypatch.setattr(reference, "GRAPH_BYTES", 10 * 6 * 50 * 50 * 8)
-    monkeypatch.setattr(
-        reference, "rk4", lambda slope, f, *rest: batches.append(len(f)) or rk4(slope, f, *rest)
-    )
+    monkeypatch.setattr(checkpointing, "GRAPH_BYTES", 10 * 6 * 50 * 50 * 8)
+    monkeypatch.setattr(reference, "rk4", lambda rhs, f, *rest: batches.append(len(f)) or rk4(rhs, f, *rest))
     ot.ForwardSolver(ot.PowerLawKernel(), grid, backend="torch")(grid.uniform(), np.linspace(0.01, 0.1, 25))
     assert batches == [10, 10, 5]
 

@@ -18,6 +18,7 @@ from opinion_torch.dynamics.fused import packing, runner, threads
 from opinion_torch.dynamics.linearize import linearize
 from opinion_torch.dynamics.offload import Offload
 from opinion_torch.dynamics.solver import solver_within
+from opinion_torch.dynamics.stepping import plan_steps
 
 GRID = ot.Grid(0, 1, 8)
 F0 = torch.stack([GRID.uniform(), GRID.uniform(0.2, 0.9)])
@@ -181,7 +182,7 @@ def test_an_offloaded_run_gives_the_same_values_and_derivatives():
 def test_an_offloaded_run_is_sent_in_one_transfer():
     model, transfers = solver(terms=[ot.Resets(0.1), Fading()], compromise=0.3), []
     equation = model._equation(F0)
-    schedule = model._schedule(equation, F0, [0.3])
+    schedule = plan_steps(model, equation, F0, [0.3])
 
     class Counting(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, arguments=(), options=None):
@@ -203,7 +204,7 @@ def test_check_device_passes_sound_results_and_fails_others(cli, monkeypatch):
     status, printed, _ = cli(*arguments)
     assert (status, "results agree" in printed) == (0, True)
     rk4 = reference.rk4
-    monkeypatch.setattr(reference, "rk4", lambda slope, f, time, step: rk4(slope, f, time, 1.0001 * step))
+    monkeypatch.setattr(reference, "rk4", lambda rhs, f, time, step: rk4(rhs, f, time, 1.0001 * step))
     status, printed, _ = cli(*arguments)
     assert (status, "Do not rely" in printed) == (1, True)
     assert cli("check-device", "cuda:99")[0] == 2

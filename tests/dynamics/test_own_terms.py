@@ -9,7 +9,7 @@ from torch.autograd import gradcheck
 from torch.nn.functional import dropout, pad
 
 import opinion_torch as ot
-from opinion_torch.dynamics import reference
+from opinion_torch.dynamics import checkpointing
 from opinion_torch.dynamics.linearize import linearize
 
 GRID = ot.Grid(0, 1, 12)
@@ -59,9 +59,9 @@ def test_a_stiff_term_gets_a_stable_step():
     assert torch.allclose(solver(laplacian, 0.125, kernel)(F0, [0.3]), built_in, rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize("graph_bytes", [reference.GRAPH_BYTES, 0])
+@pytest.mark.parametrize("graph_bytes", [checkpointing.GRAPH_BYTES, 0])
 def test_gradcheck_also_when_the_run_is_replayed(graph_bytes, monkeypatch):
-    monkeypatch.setattr(reference, "GRAPH_BYTES", graph_bytes)
+    monkeypatch.setattr(checkpointing, "GRAPH_BYTES", graph_bytes)
     run = solver(selection, kernel=ot.PowerLawKernel())
 
     def shares(rate, times, start):

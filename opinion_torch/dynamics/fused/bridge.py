@@ -20,7 +20,7 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule) -> Tensor:
     needs_graph = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs.values())
     duals = {name: forward_ad.unpack_dual(tensor) for name, tensor in inputs.items()}
     if all(dual.tangent is None for dual in duals.values()):
-        return _Solve.apply(schedule._replace(lag=None), needs_graph, tuple(inputs), *inputs.values())
+        return _Solve.apply(schedule._replace(time_shift=None), needs_graph, tuple(inputs), *inputs.values())
     tangents = {
         name: (torch.zeros_like(dual.primal) if dual.tangent is None else dual.tangent)[None]
         for name, dual in duals.items()
@@ -58,20 +58,31 @@ class _Solve(torch.autograd.Function):
         return density
 
     @staticmethod
-    def backward(ctx: Any, seeds: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         inputs, tapes = dict(zip(ctx.names, saved)), saved[len(ctx.names) :]
-        if not torch.is_grad_enabled() and _is_plain(seeds) and forward_ad.unpack_dual(seeds).tangent is None:
-            gradients = ctx.run.backward(seeds, tapes)
-            if "lag" in inputs:  # each output depends on its own time alone, so one tangent serves them all
-                lag = inputs["lag"]
-                later = {"f0": torch.zeros_like(inputs["f0"])[None], "lag": torch.ones_like(lag)[None]}
-                speeds = sensitivities(*with_inputs(inputs, ctx.schedule), later)[1][:, :, 0]
-                gradients["lag"] = (seeds * speeds).sum(-1).sum_to_size(lag.shape)
-            return None, None, None, *(gradients[name].to(seeds.dtype) for name in inputs)
+        if (
+            not torch.is_grad_enabled()
+            and _is_plain(grad_output)
+            and forward_ad.unpack_dual(grad_output).tangent is None
+        ):
+            gradients = ctx.run.backward(grad_output, tapes)
+            if (
+                "time_shift" in inputs
+            ):  # each output depends on its own time alone, so one tangent serves them all
+                time_shift = inputs["time_shift"]
+                later = {
+                    "f0": torch.zeros_like(inputs["f0"])[None],
+                    "time_shift": torch.ones_like(time_shift)[None],
+                }
+                time_derivatives = sensitivities(*with_inputs(inputs, ctx.schedule), later)[1][:, :, 0]
+                gradients["time_shift"] = (
+                    (grad_output * time_derivatives).sum(-1).sum_to_size(time_shift.shape)
+                )
+            return None, None, None, *(gradients[name].to(grad_output.dtype) for name in inputs)
         create_graph = torch.is_grad_enabled()
         with torch.enable_grad():
             # Fresh nodes, because the source may itself depend on f0 and must not count twice.
             fresh = [t.clone() if t.requires_grad else t.detach().requires_grad_() for t in inputs.values()]
             density = reference.solve(*with_inputs(dict(zip(inputs, fresh)), ctx.schedule))
-        return None, None, None, *torch.autograd.grad(density, fresh, seeds, create_graph=create_graph)
+        return None, None, None, *torch.autograd.grad(density, fresh, grad_output, create_graph=create_graph)

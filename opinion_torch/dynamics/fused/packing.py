@@ -35,7 +35,7 @@ class Run:
         self.directions = 0 if tangents is None else len(tangents["f0"])
         rows = 1 + 3 * math.ceil(self.directions / 3)
 
-        steps = int(schedule.whole.max()) + 1
+        steps = int(schedule.full_steps.max()) + 1
         fits = 64 * self.populations * steps * self.length <= TAPE_BYTES
         slots = 1 if not record else steps if fits else math.isqrt(steps)
         laps = math.ceil(steps / slots) if record else 1
@@ -46,7 +46,7 @@ class Run:
         )
         self.work = (
             self.populations
-            * (steps + schedule.rest.any(0).sum())
+            * (steps + schedule.remainder.any(0).sum())
             * self.cells
             * max(self.reach, WIDTH)
             * rows
@@ -65,21 +65,25 @@ class Run:
         )
         shifts = np.zeros(0, np.int64)
         if equation.compromise is not None:
-            shifts, self.chance, chance_slope = _landings(float(equation.compromise.detach()), self.reach)
+            shifts, self.chance, chance_derivative = _landings(
+                float(equation.compromise.detach()), self.reach
+            )
             rates, spills = (systems[:, row, PAD : PAD + self.reach] for row in (0, SPILL))
-            spills[:], self.spill_slope = rates * self.chance, rates[0] * chance_slope
+            spills[:], self.spill_derivative = rates * self.chance, rates[0] * chance_derivative
             if tangents is not None and "compromise" in tangents:
-                spills[1 : 1 + self.directions] += _array(tangents["compromise"])[:, None] * self.spill_slope
+                spills[1 : 1 + self.directions] += (
+                    _array(tangents["compromise"])[:, None] * self.spill_derivative
+                )
         active = (systems[:, 0, PAD:] != 0) | (systems[:, SPILL, PAD:] != 0)
         self.equation = (systems, sources, _ranges(active), _mirrored(systems[0, 0, PAD:]), shifts)
 
-        shape = (self.populations, schedule.whole.shape[1])
-        self.lags = np.zeros((*shape, 0))
-        if tangents is not None and "lag" in tangents:
-            lags = _array(tangents["lag"]).transpose(1, 2, 0)
-            self.lags = np.broadcast_to(lags, (*shape, self.directions)).copy()
-        order, row = schedule.whole.argsort(1), np.arange(len(schedule.whole))[:, None]
-        ordered = (schedule.whole[row, order], schedule.rest[row, order], order)
+        shape = (self.populations, schedule.full_steps.shape[1])
+        self.time_tangents = np.zeros((*shape, 0))
+        if tangents is not None and "time_shift" in tangents:
+            time_tangents = _array(tangents["time_shift"]).transpose(1, 2, 0)
+            self.time_tangents = np.broadcast_to(time_tangents, (*shape, self.directions)).copy()
+        order, row = schedule.full_steps.argsort(1), np.arange(len(schedule.full_steps))[:, None]
+        ordered = (schedule.full_steps[row, order], schedule.remainder[row, order], order)
         self.schedule: tuple = (
             float(schedule.step),
             *(a.repeat(self.populations // len(a), 0) for a in ordered),
@@ -88,7 +92,7 @@ class Run:
     def forward(self) -> Tensor:
         """(populations, times, 1 + directions, cells): the densities, then their tangents."""
         out = np.empty((*self.schedule[1].shape, 1 + self.directions, self.cells))
-        arguments = (self.equation, self.schedule, self.tapes, self.starts, self.lags, out)
+        arguments = (self.equation, self.schedule, self.tapes, self.starts, self.time_tangents, out)
         run(sweeps.forward, self.populations, self.work, *arguments)
         return torch.from_numpy(out)
 
@@ -97,7 +101,7 @@ class Run:
         tapes, self.tapes = self.tapes, ()
         return [torch.from_numpy(tape) for tape in tapes]
 
-    def backward(self, seeds: Tensor, tapes: Sequence[Tensor]) -> Inputs:
+    def backward(self, cotangents: Tensor, tapes: Sequence[Tensor]) -> Inputs:
         """The gradients in f0 and in the parts of the equation."""
         out = np.zeros((self.populations, 7, self.length))
         arguments = (
@@ -105,7 +109,7 @@ class Run:
             self.schedule,
             tuple(_array(tape) for tape in tapes),
             self.reach,
-            np.ascontiguousarray(_array(seeds)),
+            np.ascontiguousarray(_array(cotangents)),
             out,
         )
         run(sweeps.backward, self.populations, 2 * self.work, *arguments)
@@ -120,7 +124,7 @@ class Run:
         if len(self.equation[-1]):
             in_spill = out[:, SPILL_GRADIENT, : self.reach].sum(0)
             parts["pair_rates"] += in_spill * self.chance
-            parts["compromise"] = np.array(in_spill @ self.spill_slope)
+            parts["compromise"] = np.array(in_spill @ self.spill_derivative)
         return {name: torch.from_numpy(part) for name, part in parts.items()}
 
 
@@ -133,8 +137,8 @@ def _landings(compromise: float, reach: int) -> tuple[np.ndarray, np.ndarray, np
         # A caller's hooks, such as those of checkpointing, must not see a graph that is built only on a miss.
         with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
             shifts, _, chance = landing(torch.zeros_like(apart), apart, each)
-        (slope,) = torch.autograd.grad(chance.sum(), each)
-    return shifts.numpy(), _array(chance), _array(slope)
+        (derivative,) = torch.autograd.grad(chance.sum(), each)
+    return shifts.numpy(), _array(chance), _array(derivative)
 
 
 def _aligned(*shape: int) -> np.ndarray:

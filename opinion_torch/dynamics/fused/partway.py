@@ -8,7 +8,7 @@ from numba import njit
 from numpy import ndarray, uintp
 
 from .lanes import WIDTH, Lanes, fill, load, spread, store, total
-from .stencils import PAD, SPILL, SPILL_GRADIENT, add_terms, inner, meeting_rate, pull_terms, push_terms
+from .stencils import PAD, SPILL, SPILL_GRADIENT, add_terms, inner, jvp_terms, meeting_rate, vjp_terms
 
 inlined = njit(inline="always")  # a call would pass the vectors through memory
 
@@ -22,7 +22,7 @@ def _arrival(system: ndarray, shifts: ndarray, d: int, upper: int) -> tuple[int,
 
 
 @inner
-def slope(
+def rhs(
     system: ndarray,
     source: ndarray,
     span: ndarray,
@@ -33,7 +33,7 @@ def slope(
     loss: ndarray,
     spare: ndarray,
 ) -> None:
-    """As `stencils.slope`."""
+    """As `stencils.rhs`."""
     near, far = span[0], span[1]
     for k in range(0, cells, WIDTH):
         at = PAD + k
@@ -54,8 +54,8 @@ def slope(
 
 
 @inner
-def pull(problem: tuple, f: ndarray, g: ndarray, out: ndarray, gradient: ndarray, uppers: ndarray) -> None:
-    """As `stencils.pull`. `uppers` gathers what is due to the upper cell of each pair."""
+def vjp(problem: tuple, f: ndarray, g: ndarray, out: ndarray, gradient: ndarray, uppers: ndarray) -> None:
+    """As `stencils.vjp`. `uppers` gathers what is due to the upper cell of each pair."""
     system, _, shifts, _, reach, cells = problem
     for at in range(PAD, PAD + cells + WIDTH, WIDTH):
         store(out, at, fill(0.0))
@@ -67,20 +67,20 @@ def pull(problem: tuple, f: ndarray, g: ndarray, out: ndarray, gradient: ndarray
             landed = load(g, at + shift) + load(g, at + d - shift)
             spilled = load(g, at + shift + 1) + load(g, at + d - shift - 1) - landed
             moved = landed - load(g, at) - load(g, at + d)
-            lower, upper, worth = load(f, at), load(f, at + d), rate * moved + spill * spilled
-            store(out, at, load(out, at) + worth * upper)
-            store(uppers, at + d, load(uppers, at + d) + worth * lower)
+            lower, upper, adjoint = load(f, at), load(f, at + d), rate * moved + spill * spilled
+            store(out, at, load(out, at) + adjoint * upper)
+            store(uppers, at + d, load(uppers, at + d) + adjoint * lower)
             in_rate += lower * upper * moved
             in_spill += lower * upper * spilled
         gradient[0, PAD + d] += total(in_rate)
         gradient[SPILL_GRADIENT, PAD + d] += total(in_spill)
     store(uppers, PAD + cells, fill(0.0))  # partners beyond the last cell must not feed back into g
     for at in range(PAD, PAD + cells, WIDTH):
-        store(out, at, load(out, at) + load(uppers, at) + pull_terms(system, f, g, gradient, at))
+        store(out, at, load(out, at) + load(uppers, at) + vjp_terms(system, f, g, gradient, at))
 
 
 @inner
-def push(
+def jvp(
     system: ndarray,
     span: ndarray,
     shifts: ndarray,
@@ -90,7 +90,7 @@ def push(
     out: ndarray,
     panel: ndarray,
 ) -> None:
-    """As `stencils.push`, but the panel holds diagonals: its row WIDTH + j ties the cells from k to those from j."""
+    """As `stencils.jvp`, but the panel holds diagonals: its row WIDTH + j ties the cells from k to those from j."""
     row, near, far = state.shape[1], span[0], span[1]
     for k in range(0, cells, WIDTH):
         first, last = max(-WIDTH, k - far + 1), min(cells + 1, k + far)
@@ -115,7 +115,7 @@ def push(
             store(out, begin + k, x)
             store(out, begin + row + k, y)
             store(out, begin + 2 * row + k, z)
-        push_terms(system, state, loss, out, k)
+        jvp_terms(system, state, loss, out, k)
 
 
 @inner

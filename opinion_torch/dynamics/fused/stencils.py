@@ -52,8 +52,8 @@ def add_terms(system: ndarray, source: ndarray, f: ndarray, loss: ndarray, at: i
 
 
 @inner
-def pull_terms(system: ndarray, f: ndarray, g: ndarray, gradient: ndarray, at: int) -> Lanes:
-    """The terms' part of `pull`, for one block."""
+def vjp_terms(system: ndarray, f: ndarray, g: ndarray, gradient: ndarray, at: int) -> Lanes:
+    """The terms' part of `vjp`, for one block."""
     row, own = len(f), load(g, at)
     for band in range(1, 4):
         store(gradient, band * row + at, load(gradient, band * row + at) + own * load(f, at + band - 2))
@@ -63,8 +63,8 @@ def pull_terms(system: ndarray, f: ndarray, g: ndarray, gradient: ndarray, at: i
 
 
 @inner
-def push_terms(system: ndarray, state: ndarray, loss: ndarray, out: ndarray, k: int) -> None:
-    """The part of `push` that is due to the terms and to each cell's own loss, for one block."""
+def jvp_terms(system: ndarray, state: ndarray, loss: ndarray, out: ndarray, k: int) -> None:
+    """The part of `jvp` that is due to the terms and to each cell's own loss, for one block."""
     row = state.shape[1]
     left, right = load(system, row + PAD + k), load(system, 3 * row + PAD + k)
     diagonal = load(system, 2 * row + PAD + k) - load(loss, PAD + k)
@@ -74,7 +74,7 @@ def push_terms(system: ndarray, state: ndarray, loss: ndarray, out: ndarray, k: 
 
 
 @inner
-def slope(
+def rhs(
     system: ndarray,
     source: ndarray,
     span: ndarray,
@@ -101,7 +101,7 @@ def slope(
 
 
 @inner
-def pull(
+def vjp(
     problem: tuple, f: ndarray, loss: ndarray, g: ndarray, out: ndarray, gradient: ndarray, midpoints: ndarray
 ) -> None:
     """out = ∂(g·df/dt)/∂f. Adds the derivatives in the system and the source to the rows of `gradient`."""
@@ -120,23 +120,23 @@ def pull(
                 total += rate * (spread(f, PAD + j) * landing - spread(leaving, j))
                 rate = slide_down(rate, mirrored, middle + k - j - STRIDE)
                 landing = slide_up(landing, midpoints, k + j + STRIDE)
-        store(out, at, total + pull_terms(system, f, g, gradient, at) - load(loss, at) * load(g, at))
+        store(out, at, total + vjp_terms(system, f, g, gradient, at) - load(loss, at) * load(g, at))
     # The derivative in a rate does not vanish with the rate, so this loop runs over the kernel's whole reach.
     for d in range(0, reach, WIDTH):
         total = load(gradient, PAD + d)
         for first in range(STRIDE):
-            partner, worth = load(f, PAD + first + d), load(g, PAD + first + d)
+            partner, adjoint = load(f, PAD + first + d), load(g, PAD + first + d)
             for i in range(first, cells - d, STRIDE):
                 total += (
-                    partner * spread(f, PAD + i) * (load(midpoints, 2 * i + d) - spread(g, PAD + i) - worth)
+                    partner * spread(f, PAD + i) * (load(midpoints, 2 * i + d) - spread(g, PAD + i) - adjoint)
                 )
                 partner = slide_up(partner, f, PAD + i + d + STRIDE)
-                worth = slide_up(worth, g, PAD + i + d + STRIDE)
+                adjoint = slide_up(adjoint, g, PAD + i + d + STRIDE)
         store(gradient, PAD + d, total)
 
 
 @inner
-def push(
+def jvp(
     system: ndarray,
     mirrored: ndarray,
     far: int,
@@ -178,4 +178,4 @@ def push(
             store(out, at, x)
             store(out, at + row, y)
             store(out, at + 2 * row, z)
-        push_terms(system, state, loss, out, k)
+        jvp_terms(system, state, loss, out, k)

@@ -2,7 +2,7 @@
 
 A state is a stack of padded rows: the density, then its tangents if there are any. `systems` and `ranges`
 have a matching entry for each row. `starts` and `sources` are (rows, populations, cells) without padding, and
-the rows that they lack are zero. `whole` and `rest` are the schedule, sorted by time,
+the rows that they lack are zero. `full_steps` and `remainder` are the schedule, sorted by time,
 and `order` says where each of its entries belongs among the outputs. `shifts` is empty for meeting halfway.
 Another thread may set `stop[0]`, which ends a sweep at its next step and leaves the output unfinished.
 """
@@ -13,7 +13,7 @@ from numpy import ndarray, uintp
 
 from . import partway
 from .lanes import WIDTH, fill, flush, load, store
-from .stencils import F0_GRADIENT, PAD, inner, pull, push, slope
+from .stencils import F0_GRADIENT, PAD, inner, jvp, rhs, vjp
 
 
 @inner
@@ -36,40 +36,51 @@ def _clear_padding(stages: ndarray) -> None:
 
 
 @inner
-def _slopes(problem: tuple, work: tuple, state: ndarray, loss: ndarray) -> None:
+def _rhs_rows(problem: tuple, work: tuple, state: ndarray, loss: ndarray) -> None:
     """The rate of change of each row. df/dt is linear in the system, so a tangent's forcing is a slope too."""
     systems, sources, ranges, mirrored, shifts, cells = problem
     change, _, spare, halves, panel = work
     for row in range(len(state)):
         system, source, span = systems[row], sources[row], ranges[row]
         if len(shifts):
-            partway.slope(system, source, span, shifts, cells, state[0], change[row], loss[row], spare)
+            partway.rhs(system, source, span, shifts, cells, state[0], change[row], loss[row], spare)
         else:
-            slope(system, source, span, cells, state[0], change[row], loss[row], spare)
+            rhs(system, source, span, cells, state[0], change[row], loss[row], spare)
     if len(state) > 1 and len(shifts):
-        partway.push(systems[0], ranges[0], shifts, cells, state, loss[0], change, panel)
+        partway.jvp(systems[0], ranges[0], shifts, cells, state, loss[0], change, panel)
     elif len(state) > 1:
-        push(systems[0], mirrored, ranges[0, 1], cells, state, loss[0], change, halves, panel)
+        jvp(systems[0], mirrored, ranges[0, 1], cells, state, loss[0], change, halves, panel)
 
 
 @inner
-def _advance(out: ndarray, base: ndarray, step: float, parts: int, change: ndarray, lags: ndarray) -> None:
-    """out = base + step / parts · change, where `lags` are the tangents of `step`, if it has any."""
+def _advance(
+    out: ndarray, base: ndarray, step: float, parts: int, change: ndarray, time_tangents: ndarray
+) -> None:
+    """out = base + step / parts · change, where `time_tangents` are the tangents of `step`, if it has any."""
     _combine(out, base, step / parts, change)
-    for row in range(1, len(lags) + 1):
-        _combine(out[row : row + 1], out[row : row + 1], lags[row - 1] / parts, change[:1])
+    for row in range(1, len(time_tangents) + 1):
+        _combine(out[row : row + 1], out[row : row + 1], time_tangents[row - 1] / parts, change[:1])
 
 
 @inner
-def _step(problem: tuple, work: tuple, step: float, lags: ndarray, stages: ndarray, out: ndarray) -> None:
+def _step(
+    problem: tuple, work: tuple, step: float, time_tangents: ndarray, stages: ndarray, out: ndarray
+) -> None:
     """One step from `stages[0]` to `out`. It leaves the four stage states, then their losses, in `stages`."""
     change, total = work[:2]
     for stage in range(4):
-        _slopes(problem, work, stages[stage], stages[4 + stage])
+        _rhs_rows(problem, work, stages[stage], stages[4 + stage])
         parts = 3 if stage in (1, 2) else 6
-        _advance(out if stage == 3 else total, stages[0] if stage == 0 else total, step, parts, change, lags)
+        _advance(
+            out if stage == 3 else total,
+            stages[0] if stage == 0 else total,
+            step,
+            parts,
+            change,
+            time_tangents,
+        )
         if stage < 3:
-            _advance(stages[stage + 1], stages[0], step, 1 if stage == 2 else 2, change, lags)
+            _advance(stages[stage + 1], stages[0], step, 1 if stage == 2 else 2, change, time_tangents)
 
 
 @inner
@@ -78,18 +89,18 @@ def _step_back(
 ) -> None:
     """The exact adjoint of `_step`, in place on g."""
     shifts, cells = problem[2], problem[-1]
-    dual, pulled, total, midpoints = work
+    dual, stage_vjp, total, midpoints = work
     for stage in range(3, -1, -1):
         weight = fill(step / 3 if stage in (1, 2) else step / 6)
         onward = fill(0.0 if stage == 3 else step if stage == 2 else step / 2)
         for at in range(PAD, PAD + cells, WIDTH):
-            store(dual, at, weight * load(g, at) + onward * load(pulled, at))
+            store(dual, at, weight * load(g, at) + onward * load(stage_vjp, at))
         if len(shifts):
-            partway.pull(problem, stages[stage, 0], dual, pulled, gradient, midpoints)
+            partway.vjp(problem, stages[stage, 0], dual, stage_vjp, gradient, midpoints)
         else:
-            pull(problem, stages[stage, 0], stages[4 + stage, 0], dual, pulled, gradient, midpoints)
+            vjp(problem, stages[stage, 0], stages[4 + stage, 0], dual, stage_vjp, gradient, midpoints)
         for at in range(PAD, PAD + cells, WIDTH):
-            store(g if stage == 0 else total, at, load(g if stage == 3 else total, at) + load(pulled, at))
+            store(g if stage == 0 else total, at, load(g if stage == 3 else total, at) + load(stage_vjp, at))
 
 
 @inner
@@ -120,18 +131,18 @@ def forward(
     schedule: tuple,
     tapes: tuple,
     starts: ndarray,
-    lags: ndarray,
+    time_tangents: ndarray,
     out: ndarray,
 ) -> None:
     """Fill `out` (populations, times, rows, cells).
 
     `tapes` are (stages, marks), and are empty if no backward pass follows. `stages` (populations, slots, 8, rows,
     length) takes the stage states of each step, and wraps around. `marks` (populations, laps, rows, length) takes
-    the state at the start of each lap. `lags` (populations, times, directions or 0) are the tangents of the
+    the state at the start of each lap. `time_tangents` (populations, times, directions or 0) are the tangents of the
     output times.
     """
     systems, sources, ranges, mirrored, shifts = equation
-    step, whole, rest, order = schedule
+    step, full_steps, remainder, order = schedule
     stages, marks = tapes
     slots, rows, length, cells = stages.shape[1], stages.shape[3], stages.shape[4], out.shape[3]
     work, side = _workspace(rows, length, cells, mirrored), np.zeros((rows, length))
@@ -140,7 +151,11 @@ def forward(
         np.zeros((rows, length)),
         np.zeros((1, 8, rows, length)),
     )
-    problem, no_lags, taped = (systems, source, ranges, mirrored, shifts, cells), np.zeros(0), len(stages) > 0
+    problem, no_time_tangents, taped = (
+        (systems, source, ranges, mirrored, shifts, cells),
+        np.zeros(0),
+        len(stages) > 0,
+    )
     for p in range(first, last):
         tape = stages[p] if taped else scratch
         _lay_out(start, starts, p)
@@ -150,9 +165,9 @@ def forward(
             _clear_padding(tape[0])
             _combine(marks[p, 0], start, 0.0, start)
         done = 0
-        for t in range(whole.shape[1]):
-            while done < whole[p, t] and not stop[0]:
-                _step(problem, work, step, no_lags, tape[done % slots], tape[(done + 1) % slots, 0])
+        for t in range(full_steps.shape[1]):
+            while done < full_steps[p, t] and not stop[0]:
+                _step(problem, work, step, no_time_tangents, tape[done % slots], tape[(done + 1) % slots, 0])
                 done += 1
                 if taped:
                     _clear_padding(tape[done % slots])
@@ -161,8 +176,8 @@ def forward(
             if stop[0]:
                 return
             state = tape[done % slots, 0]
-            if rest[p, t] > 0 or lags.shape[2]:
-                _step(problem, work, rest[p, t], lags[p, order[p, t]], tape[done % slots], side)
+            if remainder[p, t] > 0 or time_tangents.shape[2]:
+                _step(problem, work, remainder[p, t], time_tangents[p, order[p, t]], tape[done % slots], side)
                 state = side
             for row in range(out.shape[2]):
                 _copy(out[p, order[p, t], row], state[row, PAD:], cells)
@@ -176,51 +191,53 @@ def backward(
     schedule: tuple,
     tapes: tuple,
     reach: int,
-    seeds: ndarray,
+    cotangents: ndarray,
     out: ndarray,
 ) -> None:
-    """Pull `seeds` (populations, times, cells) back to `out` (populations, 7, length).
+    """Pull `cotangents` (populations, times, cells) back to `out` (populations, 7, length).
 
     Its rows are the gradients in the rates, the bands, the source, f0 and the spill. A run of one lap is read
     from the tape as `forward` left it; a longer one is replayed a lap at a time from its marks.
     """
     systems, sources, ranges, mirrored, shifts = equation
-    step, whole, rest, order = schedule
+    step, full_steps, remainder, order = schedule
     stages, marks = tapes
-    slots, length, cells = stages.shape[1], stages.shape[4], seeds.shape[2]
+    slots, length, cells = stages.shape[1], stages.shape[4], cotangents.shape[2]
     work, side, end = _workspace(1, length, cells, mirrored), np.zeros((8, 1, length)), np.zeros((1, length))
     back = (systems[0], mirrored, shifts, ranges[0, 1], reach, cells)
     back_work = (np.zeros(length), np.zeros(length), np.zeros(length), np.zeros(3 * length))
     replay = np.zeros((slots if marks.shape[1] > 1 else 0, 8, 1, length))
-    no_lags, source, seed = np.zeros(0), np.zeros((1, length)), np.zeros(length)
+    no_time_tangents, source, cotangent = np.zeros(0), np.zeros((1, length)), np.zeros(length)
     problem = (systems, source, ranges, mirrored, shifts, cells)
     for p in range(first, last):
         tape = replay if len(replay) else stages[p]
         _lay_out(source, sources, p)
-        g, t = out[p, F0_GRADIENT], whole.shape[1] - 1
-        for done in range(whole[p, t], -1, -1):
+        g, t = out[p, F0_GRADIENT], full_steps.shape[1] - 1
+        for done in range(full_steps[p, t], -1, -1):
             if stop[0]:
                 return
-            if len(replay) and (done == whole[p, -1] or done % slots == slots - 1):
+            if len(replay) and (done == full_steps[p, -1] or done % slots == slots - 1):
                 _combine(tape[0, 0], marks[p, done // slots], 0.0, end)
                 for count in range(done % slots + 1):
                     _step(
                         problem,
                         work,
                         step,
-                        no_lags,
+                        no_time_tangents,
                         tape[count],
                         tape[count + 1, 0] if count + 1 < slots else end,
                     )
-            if done < whole[p, -1]:
+            if done < full_steps[p, -1]:
                 _step_back(back, back_work, step, tape[done % slots], g, out[p])
-            while t >= 0 and whole[p, t] == done:
-                store(seed, PAD + cells, fill(0.0))  # the last side step left values beyond the last cell
-                _copy(seed[PAD:], seeds[p, order[p, t]], cells)
-                if rest[p, t] > 0:
+            while t >= 0 and full_steps[p, t] == done:
+                store(
+                    cotangent, PAD + cells, fill(0.0)
+                )  # the last side step left values beyond the last cell
+                _copy(cotangent[PAD:], cotangents[p, order[p, t]], cells)
+                if remainder[p, t] > 0:
                     _combine(side[0], tape[done % slots, 0], 0.0, end)
-                    _step(problem, work, rest[p, t], no_lags, side, end)
-                    _step_back(back, back_work, rest[p, t], side, seed, out[p])
+                    _step(problem, work, remainder[p, t], no_time_tangents, side, end)
+                    _step_back(back, back_work, remainder[p, t], side, cotangent, out[p])
                 for at in range(PAD, PAD + cells, WIDTH):
-                    store(g, at, load(g, at) + load(seed, at))
+                    store(g, at, load(g, at) + load(cotangent, at))
                 t -= 1

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from .._derivatives import only_backward
 
 
-def with_lean_backward(gain: Callable[[Tensor], Tensor], pair_rates: Tensor) -> Callable[[Tensor], Tensor]:
+def with_custom_backward(gain: Callable[[Tensor], Tensor], pair_rates: Tensor) -> Callable[[Tensor], Tensor]:
     """`gain`, the mass that meetings at these rates bring to each cell. Other modes differentiate it as it is."""
     rates = pad(pair_rates[2:], (2, 0))
     return lambda f: _Gain.apply(gain, f, rates) if only_backward(f, rates) else gain(f)
@@ -31,15 +31,15 @@ class _Gain(torch.autograd.Function):
         ctx.save_for_backward(*inputs[1:])
 
     @staticmethod
-    def backward(ctx: Any, seeds: Tensor) -> tuple[None, Tensor, Tensor]:
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[None, Tensor, Tensor]:
         """In torch's own operations, so that it has derivatives too."""
         f, rates = ctx.saved_tensors
-        seeds, rates = seeds.to(f.dtype), rates.to(f.dtype)  # autocast may have lowered them
+        grad_output, rates = grad_output.to(f.dtype), rates.to(f.dtype)  # autocast may have lowered them
         cells, reach = f.shape[-1], len(rates)
         # Entry i + j is what a meeting of the cells i and j is worth where the two land.
-        twice = torch.stack([seeds, seeds], -1).reshape(*seeds.shape[:-1], 2 * cells)
-        worth = pad(twice[..., :-1] + twice[..., 1:], (reach - 1, reach - 1)).unfold(-1, reach, 1)
+        twice = torch.stack([grad_output, grad_output], -1).reshape(*grad_output.shape[:-1], 2 * cells)
+        at_midpoint = pad(twice[..., :-1] + twice[..., 1:], (reach - 1, reach - 1)).unfold(-1, reach, 1)
         partners = pad(f, (reach - 1, reach - 1)).unfold(-1, reach, 1)
-        above = partners[..., reach - 1 :, :] * worth[..., reach - 1 :: 2, :]
-        below = partners[..., :cells, :] * worth[..., : 2 * cells - 1 : 2, :]
+        above = partners[..., reach - 1 :, :] * at_midpoint[..., reach - 1 :: 2, :]
+        below = partners[..., :cells, :] * at_midpoint[..., : 2 * cells - 1 : 2, :]
         return None, above @ rates + below @ rates.flip(0), f.reshape(-1) @ above.reshape(-1, reach)

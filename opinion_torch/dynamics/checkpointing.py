@@ -1,0 +1,48 @@
+"""Gradient checkpointing bounds the memory of a long run in plain torch, by recomputing it in the backward pass."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .._tensors import in_transform
+from .equation import Equation, Schedule
+
+GRAPH_BYTES = 2**29  # A run whose autograd graph would be larger is checkpointed.
+
+
+class Checkpointing:
+    """This is the plan by which one run is cut into pieces that each fit into `GRAPH_BYTES`."""
+
+    def __init__(self, equation: Equation, f0: Tensor, schedule: Schedule) -> None:
+        # A step's four stages each work on three windows of half the reach, or if partway on all pairs thrice.
+        # Meeting halfway saves only a few densities of that for the backward pass, but a user's term may save all.
+        working = 6 * len(equation.pair_rates) if equation.compromise is None else 12 * f0.shape[1]
+        saved = 32 if equation.compromise is None and equation.own is None else working
+        density_bytes = f0.numel() * f0.element_size()
+        self.segment_length = max(1, GRAPH_BYTES // (saved * density_bytes))
+        self.batch_size = max(1, GRAPH_BYTES // (working * density_bytes))
+        steps = int(schedule.full_steps.max()) + schedule.has_side_steps * schedule.remainder.shape[1]
+        self.recompute = steps > self.segment_length and torch.is_grad_enabled() and not in_transform()
+
+    def in_segments(
+        self, time_loop: Callable[[Tensor, range], tuple[Tensor, list[Tensor]]], f: Tensor, steps: range
+    ) -> list[Tensor]:
+        """Return the states of `time_loop(f, steps)`, which is run one segment at a time."""
+        states = []
+        for first in range(0, len(steps), self.segment_length):
+            f, more = self._call(time_loop, f, steps[first : first + self.segment_length])
+            states += more
+        return states
+
+    def in_batches(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        """Return `function(*tensors)`, which is computed in batches along their first axis."""
+        batches = zip(*(tensor.split(self.batch_size) for tensor in tensors))
+        return torch.cat([self._call(function, *batch) for batch in batches])
+
+    def _call(self, function: Callable, *arguments: object) -> Any:
+        if self.recompute:
+            return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+        return function(*arguments)

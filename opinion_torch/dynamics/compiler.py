@@ -1,0 +1,23 @@
+"""This module keeps the solver out of `torch.compile`, which can trace neither its NumPy nor its numba."""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import torch
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def outside_compiler(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Apply `torch.compiler.disable`, but only once the compiler is loaded, since loading it takes seconds."""
+
+    @wraps(function)
+    def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
+            return torch.compiler.disable(function)(*arguments, **options)
+        return function(*arguments, **options)
+
+    return wrapper

@@ -1,0 +1,54 @@
+"""This module chooses the time steps of a run, and refuses a run that would be too large."""
+
+import math
+from typing import Protocol
+
+from torch import Tensor
+
+from .._messages import ON_COMMAND_LINE, InputError, option
+from .._tensors import ArrayLike
+from .._too_large import RunTooLargeError
+from ..grid import Grid
+from .equation import DEFAULT_STEP, Equation, Schedule, choose_step
+from .times import read_times
+
+
+class _Solver(Protocol):
+    grid: Grid
+    max_step: float | None
+    max_steps: float
+    max_work: float
+
+
+def plan_steps(solver: _Solver, equation: Equation, f0: Tensor, times: ArrayLike) -> Schedule:
+    """Return the steps that reach `times`, at a length that is stable for the equation's rates."""
+    when, time_shift = read_times(times, len(f0))
+    rate, max_step = equation.fastest_rate(solver.grid.dx), solver.max_step
+    if equation.own is not None:
+        equation.own.check_start(f0)
+        # A term that is slow at f0 may speed up later, so the default step is not doubled.
+        rate, max_step = rate + equation.own.fastest_rate(f0), max_step or DEFAULT_STEP
+    if not math.isfinite(rate):
+        refusal = RunTooLargeError if rate == math.inf else InputError
+        raise refusal("The kernel and terms must give finite rates, but give NaN or infinity.")
+    step = choose_step(rate, max_step)
+    cause = f" Rates up to {rate:.3g} and max_step allow steps of {step:.3g}, up to time {when.max():g}."
+    refuse_if_too_large(solver, len(f0), when.max() / step, cause, outputs=when.shape[1])
+    return Schedule.of(when, step, None if time_shift is None else time_shift.to(f0))
+
+
+def refuse_if_too_large(
+    solver: _Solver, populations: int, steps: float, cause: str = "", outputs: int = 0
+) -> None:
+    """Raise a `RunTooLargeError` if such a run would pass the solver's `max_steps` or `max_work`."""
+    work = populations * (steps + outputs) * solver.grid.cells**2
+    for amount, what, limit in (
+        (steps, "steps", "max_steps"),
+        (work, "populations × steps × cells²", "max_work"),
+    ):
+        if amount > getattr(solver, limit):
+            where = " of fit or forecast" if ON_COMMAND_LINE.get() else " in ForwardSolver or fit"
+            raise RunTooLargeError(
+                f"This run needs {amount:.3g} {what}, over the limit of {getattr(solver, limit):.3g}.{cause} "
+                f"Ask for less, or raise the limit with {getattr(option, limit)}{where}."
+            )
