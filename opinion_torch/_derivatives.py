@@ -1,4 +1,4 @@
-"""Derivatives that would otherwise be lost without a word: found, kept, or refused."""
+"""This module finds, keeps or refuses derivatives that would otherwise be lost without a word."""
 
 import os
 import threading
@@ -18,21 +18,21 @@ _FORWARD_LOCKS = {os.getpid(): threading.RLock()}  # by process, since a fork ma
 
 
 def carries_derivative(value: object) -> bool:
-    """Whether it is a tensor that either mode of autograd follows."""
+    """Tell whether it is a tensor that either mode of autograd follows."""
     return isinstance(value, Tensor) and (
         (value.requires_grad and torch.is_grad_enabled()) or not has_storage(value) or _has_tangent(value)
     )
 
 
 def only_backward(*tensors: Tensor) -> bool:
-    """Whether autograd follows some of them, and in no other way than by a plain backward pass."""
+    """Tell whether autograd follows some of them, and in no other way than by a plain backward pass."""
     if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)):
         return False
     return all(has_storage(tensor) and not _has_tangent(tensor) for tensor in tensors)
 
 
 def asks_for_gradient(value: object) -> bool:
-    """Whether its graph starts from a tensor other than a parameter, which requires a gradient unasked."""
+    """Tell whether its graph starts from a tensor other than a parameter, which requires a gradient unasked."""
     if not (isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()):
         return False
     if value.grad_fn is None:
@@ -49,7 +49,7 @@ def asks_for_gradient(value: object) -> bool:
 
 
 def check_constant(where: str, **values: ArrayLike) -> None:
-    """For inputs that have no derivative. A gradient only warns, as data is often made from a tensor in a graph."""
+    """Refuse a tangent in inputs that have no derivative. A gradient only warns, as data often comes from a graph."""
     for name, value in values.items():
         for part in value if isinstance(value, list | tuple) else [value]:
             if not isinstance(part, Tensor):
@@ -63,12 +63,12 @@ def check_constant(where: str, **values: ArrayLike) -> None:
 
 
 def between(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """`clamp`, with half the derivative at each limit. Neighbouring cells would else both count their edge."""
+    """Clamp, with half the derivative at each limit. Neighbouring cells would else both count their edge."""
     return torch.minimum(torch.maximum(value, low), high)
 
 
 def with_derivative_of(value: Tensor, other: Tensor) -> Tensor:
-    """`value` to the last bit, with the derivatives of `other` added to its own."""
+    """Return `value` to the last bit, with the derivatives of `other` added to its own."""
     return value + (other - other.detach())
 
 
@@ -76,13 +76,13 @@ with_slope_of = with_derivative_of
 
 
 def outside_inference_mode() -> torch.inference_mode | nullcontext:
-    """Inference mode drops tangents and gradients alike, so whatever needs them for itself has to leave it."""
+    """Return a context that leaves inference mode, which drops tangents and gradients alike."""
     return torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
 
 
 @contextmanager
 def forward_mode() -> Iterator[None]:
-    """Around a forward-mode pass. Its level is global to the process, so threads take turns."""
+    """Enclose a forward-mode pass. Its level is global to the process, so threads take turns."""
     with _FORWARD_LOCKS.setdefault(os.getpid(), threading.RLock()), outside_inference_mode(), torch.no_grad():
         yield
 

@@ -13,7 +13,7 @@ ArrayLike = Any  # a number, a nested list, a NumPy array or a tensor
 
 
 def as_array(value: ArrayLike, name: str) -> np.ndarray:
-    """A float64 NumPy copy."""
+    """Return a float64 NumPy copy."""
     try:
         if isinstance(value, Tensor):  # a list is slow for many numbers, but it can be had of any tensor
             plain = type(value) is Tensor and value.dtype == torch.float64 and not in_transform()
@@ -38,7 +38,7 @@ def as_tensor(value: ArrayLike, name: str, like: Tensor | None = None) -> Tensor
 
 
 def first_tensor(value: ArrayLike) -> Tensor | None:
-    """The value if it is a tensor, or else the first one in it at any depth of lists."""
+    """Return the value if it is a tensor, or else the first one in it at any depth of lists."""
     if isinstance(value, list | tuple):
         found = (first_tensor(part) for part in value if not isinstance(part, float))
         return next((part for part in found if part is not None), None)
@@ -46,7 +46,7 @@ def first_tensor(value: ArrayLike) -> Tensor | None:
 
 
 def has_storage(tensor: Tensor) -> bool:
-    """False for the wrappers of `torch.func` and of batched gradients."""
+    """Tell whether it has memory of its own, which the wrappers of `torch.func` and of batched gradients lack."""
     try:
         tensor.untyped_storage()
     except RuntimeError:
@@ -55,7 +55,7 @@ def has_storage(tensor: Tensor) -> bool:
 
 
 def in_transform() -> bool:
-    """Whether a `torch.func` transform may be running. Yes is the safe answer if torch no longer tells."""
+    """Tell whether a `torch.func` transform may be running. Yes is the safe answer if torch no longer tells."""
     return getattr(torch._C, "_are_functorch_transforms_active", lambda: True)()
 
 
@@ -68,7 +68,7 @@ def _unwrapped(tensor: Tensor) -> Tensor:
 
 
 def peek(tensor: Tensor) -> Tensor | None:
-    """The bare values of a tensor, for checks and step sizes; None for meta and fake tensors.
+    """Return the bare values of a tensor, for checks and step sizes; None for meta and fake tensors.
 
     Under `torch.func.vmap` the whole batch is returned, with the batch axis anywhere.
     """
@@ -77,13 +77,13 @@ def peek(tensor: Tensor) -> Tensor | None:
 
 
 def largest(tensor: Tensor) -> float:
-    """The largest entry, NaN if any is NaN, and 0 where there are no values to look at."""
+    """Return the largest entry, NaN if any is NaN, and 0 where there are no values to look at."""
     values = peek(tensor.detach().max()) if tensor.numel() else None
     return 0.0 if values is None else float(values.max())
 
 
 def extremes(tensor: Tensor) -> tuple[float, float]:
-    """The least and the largest entry, as `largest` gives them, in one transfer from a device."""
+    """Return the least and the largest entry, as `largest` gives them, in one transfer from a device."""
     values = peek(tensor.detach()) if tensor.numel() else None
     if values is None:
         return 0.0, 0.0

@@ -1,4 +1,4 @@
-"""Cells of the opinion axis: densities in, cumulative shares out."""
+"""The grid cuts the opinion axis into cells, and turns densities into cumulative shares."""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from ._tensors import ArrayLike, as_tensor, largest
 
 @dataclass(frozen=True)
 class Grid:
-    """`cells` equal cells on the opinion interval Ω = [low, high].
+    """A grid is `cells` equal cells on the opinion interval Ω = [low, high].
 
     A density is a tensor whose last axis holds the average of f over each cell.
     """
@@ -34,21 +34,21 @@ class Grid:
 
     @property
     def dx(self) -> float:
-        """The width of a cell."""
+        """This is the width of a cell."""
         return (self.high - self.low) / self.cells
 
     @property
     def edges(self) -> Tensor:
-        """The `cells + 1` cell boundaries."""
+        """These are the `cells + 1` cell boundaries."""
         return torch.linspace(self.low, self.high, self.cells + 1, dtype=torch.float64)
 
     @property
     def centers(self) -> Tensor:
-        """The middle of each cell."""
+        """These are the middles of the cells."""
         return self.edges[:-1] + self.dx / 2
 
     def uniform(self, low: float | Tensor | None = None, high: float | Tensor | None = None) -> Tensor:
-        """The uniform density on (low, high), by default on the whole grid."""
+        """Return the uniform density on (low, high), by default on the whole grid."""
         low, high = self.low if low is None else low, self.high if high is None else high
         slack = 1e-9 * self.dx
         if not self.low - slack <= low < high <= self.high + slack:
@@ -70,7 +70,7 @@ class Grid:
         return heights / total
 
     def cdf(self, density: ArrayLike, thresholds: ArrayLike) -> Tensor:
-        """The shares M(a) = ∫ f(x) dx up to each threshold a: (..., cells) to (..., thresholds).
+        """Return the shares M(a) = ∫ f(x) dx up to each threshold a: (..., cells) to (..., thresholds).
 
         `thresholds` is a list, or (populations, thresholds) for a density (populations, ..., cells).
         At the edge of a cell, the derivative in a threshold is the mean of the densities on its two sides.
@@ -93,18 +93,18 @@ class Grid:
         return (density.reshape(len(density), -1, self.cells) @ below).reshape(*density.shape[:-1], -1)
 
     def mean(self, density: ArrayLike) -> Tensor:
-        """The mean opinion: (..., cells) to (...)."""
+        """Return the mean opinion: (..., cells) to (...)."""
         density = self._cells(density, "density")
         return density @ self._centers(density) * self.dx
 
     def variance(self, density: ArrayLike) -> Tensor:
-        """The variance of opinion, with each cell's mass at its centre: (..., cells) to (...)."""
+        """Return the variance of opinion, with each cell's mass at its centre: (..., cells) to (...)."""
         density = self._cells(density, "density")
         deviation = self._centers(density) - self.mean(density)[..., None]
         return (density * deviation.square()).sum(-1) * self.dx
 
     def _edges(self, like: Tensor) -> Tensor:
-        """Made where `like` is, which need not be the default device."""
+        """Return the edges on the device of `like`, which need not be the default one."""
         edges = torch.linspace(self.low, self.high, self.cells + 1, dtype=torch.float64, device=like.device)
         return edges.to(like.dtype)
 
@@ -141,7 +141,7 @@ def as_density(value: ArrayLike, grid: Grid, name: str, like: Tensor | None = No
 
 
 def regrid(density: Tensor, grid: Grid) -> Tensor:
-    """A density on `grid` from one with any number of equal cells on the same interval."""
+    """Return a density on `grid` from one with any number of equal cells on the same interval."""
     if density.shape[-1] == grid.cells:
         return density
     source = Grid(grid.low, grid.high, density.shape[-1])

@@ -1,1 +1,1 @@
-"""The equation: its solvers, its adjoint, its extra terms and the agents it describes."""
+"""This package holds the equation: its solvers, its adjoint, its extra terms and the agents it describes."""

@@ -1,4 +1,4 @@
-"""How far two people who meet move toward each other, and in which cells they land."""
+"""The compromise says how far two people who meet move toward each other, and so in which cells they land."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ COMPROMISE_BOUNDS = (1e-3, 1.0)
 
 
 def landing(own: Tensor, other: Tensor, compromise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Where someone in the cell `own` lands on meeting someone in the cell `other`. The arguments broadcast.
+    """Find where someone in the cell `own` lands on meeting someone in the cell `other`. The arguments broadcast.
 
     Both are anywhere in their cells, so x + μ(y − x) has a trapezoidal density that is one cell wide. Its
     mass in each cell has a continuous derivative in μ, whereas splitting the centre's landing point between

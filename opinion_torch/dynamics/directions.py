@@ -1,11 +1,13 @@
-"""The directions in which a solver's parameters move the inputs of a run."""
+"""This module finds the tangents of a run's inputs in each of a solver's parameters."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from .._derivatives import forward_mode
 from ..grid import Grid
 from ..kernels.piecewise import PiecewiseConstantKernel, bin_weights
 from .equation import Equation, Inputs
@@ -14,7 +16,7 @@ from .terms import LinearTerm, add_up
 
 
 class Directions(NamedTuple):
-    """Tangents of some inputs, with a direction for each entry of their first axes.
+    """These are tangents of some inputs, with a direction for each entry of their first axes.
 
     Attributes:
         parameters: those whose entries the directions stand for, one each unless there is a `chain`.
@@ -32,7 +34,7 @@ def trainable(module: nn.Module) -> Sequence[Tensor]:
 
 @torch.enable_grad()
 def parameter_directions(solver: ForwardSolver, equation: Equation, base: Tensor) -> list[Directions]:
-    """A parameter that two parts share appears in the directions of both."""
+    """Return the directions of all trainable parameters. One that two parts share appears in those of both."""
     found = [*_of_compromise(solver, base), _of_kernel(solver, len(equation.pair_rates))]
     for term in solver.terms:
         if isinstance(term, LinearTerm) and trainable(term):
@@ -46,10 +48,15 @@ def parameter_directions(solver: ForwardSolver, equation: Equation, base: Tensor
 
 @torch.no_grad()
 def base_tangents(solver: ForwardSolver, base: Tensor, directions: Tensor) -> Inputs:
-    """For moves (directions, populations, cells) of the base of resets, in which the source is affine."""
+    """Return the tangents of the terms for moves (directions, populations, cells) of the base of resets."""
     terms = [term for term in solver.terms if isinstance(term, LinearTerm)]
-    bands, source = add_up(terms, solver.grid, torch.cat([0 * base[None], directions]))
-    return {"bands": bands.new_zeros(len(directions), *bands.shape), "source": source[1:] - source[0]}
+    if all(term._has_closed_form for term in terms):  # The source is then affine in the base.
+        bands, source = add_up(terms, solver.grid, torch.cat([0 * base[None], directions]))
+        return {"bands": bands.new_zeros(len(directions), *bands.shape), "source": source[1:] - source[0]}
+    total, point = partial(add_up, terms, solver.grid), base.contiguous()
+    with forward_mode():
+        moves = [torch.func.jvp(total, (point,), (direction,))[1] for direction in directions]
+    return dict(zip(("bands", "source"), map(torch.stack, zip(*moves))))
 
 
 def _of_compromise(solver: ForwardSolver, like: Tensor) -> Iterator[Directions]:
@@ -64,8 +71,13 @@ def _of_compromise(solver: ForwardSolver, like: Tensor) -> Iterator[Directions]:
 
 def _of_kernel(solver: ForwardSolver, reach: int) -> Directions:
     kernel, own = solver.kernel, trainable(solver.kernel)
-    if type(kernel) is PiecewiseConstantKernel and len(own) == 1 and own[0] is kernel.values:
-        jacobian = bin_weights(kernel.edges, solver.grid).T  # the usual case, which needs no autograd
+    if (
+        type(kernel) is PiecewiseConstantKernel
+        and kernel._has_closed_form
+        and len(own) == 1
+        and own[0] is kernel.values
+    ):
+        jacobian = bin_weights(kernel.edges, solver.grid).T  # The usual case needs no autograd.
     else:
         jacobian = parameter_jacobian(kernel.weights(solver.grid), own)
     rates = 2 * solver.grid.dx * jacobian[:reach]
@@ -77,23 +89,23 @@ def _of_kernel(solver: ForwardSolver, reach: int) -> Directions:
 
 def _of_linear_term(term: LinearTerm, grid: Grid, base: Tensor) -> list[Directions]:
     own = trainable(term)
-    with torch.no_grad():
-        jacobian = zip((getattr(term, name) for name in term._units), term._derivatives(grid, base))
-        known = [
-            Directions({"bands": bands[None], "source": source[None]}, [value])
-            for value, (bands, source) in jacobian
-            if any(value is parameter for parameter in own)
-        ]
-    if {id(each.parameters[0]) for each in known} == set(map(id, own)):
-        return known
-    # A parametrized term, or a subclass with more parameters, has no derivatives in closed form.
+    if term._has_closed_form:
+        with torch.no_grad():
+            derivatives = zip((getattr(term, name) for name in term._units), term._derivatives(grid, base))
+            known = [
+                Directions({"bands": bands[None], "source": source[None]}, [value])
+                for value, (bands, source) in derivatives
+                if any(value is parameter for parameter in own)
+            ]
+        if {id(each.parameters[0]) for each in known} == set(map(id, own)):
+            return known
     rows = parameter_jacobian(torch.cat(add_up([term], grid, base)).flatten(), own).T
     rows = rows.unflatten(1, (-1, grid.cells))
     return [Directions({"bands": rows[:, :3], "source": rows[:, 3:]}, own)]
 
 
 def parameter_jacobian(values: Tensor, parameters: Sequence[Tensor]) -> Tensor:
-    """(values, entries of the parameters), for a short vector that is cheap to differentiate."""
+    """Return the Jacobian (values, entries of the parameters) of a short vector that is cheap to differentiate."""
     identity = torch.eye(len(values), dtype=values.dtype, device=values.device)
     if not values.requires_grad or not len(values) or not parameters:
         return identity.new_zeros(len(values), sum(parameter.numel() for parameter in parameters))

@@ -1,4 +1,4 @@
-"""The discrete equation and its time steps: all that a backend needs to know."""
+"""The discrete equation and its time steps are all that a backend needs to know."""
 
 import math
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ MOST_DECAY, LEAST_DECAY = 1.03, 0.021
 
 
 class Equation(NamedTuple):
-    """df/dt = collisions(pair_rates, compromise, f) + bands·f + source + own(f, t).
+    """This is the discrete equation df/dt = collisions(pair_rates, compromise, f) + bands·f + source + own(f, t).
 
     Attributes:
         pair_rates: (reach,), 2·w_d·dx for cells d < reach apart. Entries 0 and 1 move no mass and are ignored.
@@ -34,7 +34,7 @@ class Equation(NamedTuple):
     own: OwnTerms | None = None
 
     def fastest_rate(self, dx: float) -> float:
-        """A bound on the rate at which any cell can lose its mass, other than by the user's terms."""
+        """Return a bound on the rate at which any cell can lose its mass, other than by the user's terms."""
         # The bands get a margin, since for them the limit on the step is sharp.
         of_terms = 0 if self.bands is None else 1.1 * largest(-self.bands[1])
         return largest(self.pair_rates[2:]) / dx + of_terms
@@ -77,7 +77,7 @@ class Schedule(NamedTuple):
 
     @property
     def has_side_steps(self) -> bool:
-        """A run with no full step takes a side step even of length 0, which ties its output to the kernel's graph."""
+        """Tell whether side steps are needed. With no full step they are, to tie the output to the kernel's graph."""
         return bool(self.remainder.any()) or self.time_shift is not None or not self.full_steps.any()
 
     def before_outputs(self, f0: Tensor, states: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
@@ -103,7 +103,7 @@ Inputs = dict[Any, Tensor]
 
 
 def inputs_of(equation: Equation, f0: Tensor, schedule: Schedule) -> Inputs:
-    """All that a run can be differentiated in, f0 first."""
+    """Return all that a run can be differentiated in, f0 first."""
     fields = {"f0": f0, **equation._asdict(), "time_shift": schedule.time_shift}
     inputs: Inputs = {name: value for name, value in fields.items() if isinstance(value, Tensor)}
     return inputs if equation.own is None else inputs | equation.own.state
@@ -112,7 +112,7 @@ def inputs_of(equation: Equation, f0: Tensor, schedule: Schedule) -> Inputs:
 def with_inputs(
     inputs: Inputs, schedule: Schedule, own: OwnTerms | None = None
 ) -> tuple[Equation, Tensor, Schedule]:
-    """The inverse of `inputs_of`."""
+    """Rebuild the arguments of a run from what `inputs_of` gave."""
     if own is not None:
         own = own._replace(state={key: inputs[key] for key in own.state})
     equation = Equation(
@@ -122,7 +122,7 @@ def with_inputs(
 
 
 def choose_step(rate: float, max_step: float | None) -> float:
-    """`max_step` or the default step, halved until it is stable. The default also doubles for slow rates."""
+    """Halve `max_step` or the default step until it is stable. The default also doubles for slow rates."""
     step = DEFAULT_STEP if max_step is None else max_step
     if step * rate > MOST_DECAY:
         return math.ldexp(step, -math.ceil(math.log2(step * rate / MOST_DECAY)))

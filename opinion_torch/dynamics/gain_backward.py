@@ -1,4 +1,4 @@
-"""A backward pass for meeting halfway in plain torch that keeps only the densities.
+"""This is a backward pass for the gain term of meeting halfway, which saves only the densities.
 
 Autograd would keep the product of every pair of cells at every stage, which is gigabytes on a fine grid.
 """
@@ -14,7 +14,7 @@ from .._derivatives import only_backward
 
 
 def with_custom_backward(gain: Callable[[Tensor], Tensor], pair_rates: Tensor) -> Callable[[Tensor], Tensor]:
-    """`gain`, the mass that meetings at these rates bring to each cell. Other modes differentiate it as it is."""
+    """Wrap `gain`, the gain term at these rates, for backward passes. Other modes differentiate it as it is."""
     rates = pad(pair_rates[2:], (2, 0))
     return lambda f: _Gain.apply(gain, f, rates) if only_backward(f, rates) else gain(f)
 
@@ -32,7 +32,7 @@ class _Gain(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_output: Tensor) -> tuple[None, Tensor, Tensor]:
-        """In torch's own operations, so that it has derivatives too."""
+        """Compute the VJP in torch's own operations, so that it has derivatives too."""
         f, rates = ctx.saved_tensors
         grad_output, rates = grad_output.to(f.dtype), rates.to(f.dtype)  # autocast may have lowered them
         cells, reach = f.shape[-1], len(rates)

@@ -1,4 +1,4 @@
-"""Very many output times, interpolated from a run to a few."""
+"""This module interpolates very many output times from a run to a few."""
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ KNOTS, DEGREE = 48, 5
 
 
 class Knots:
-    """A spline in the square root of time. Fast changes die out early, so that is where it needs most knots.
+    """This is a spline in the square root of time. Fast changes die out early, so most knots lie there.
 
     Attributes:
         times: (rows, knots), from 0 to each row's last time.
@@ -22,5 +22,5 @@ class Knots:
         self._weights = torch.from_numpy(make_interp_spline(places, np.eye(KNOTS), DEGREE)(outputs))
 
     def spread(self, values: Tensor) -> Tensor:
-        """(rows, knots, ...) to (rows, outputs, ...)."""
+        """Interpolate (rows, knots, ...) to (rows, outputs, ...)."""
         return (self._weights @ values.flatten(2)).reshape(*self._weights.shape[:2], *values.shape[2:])

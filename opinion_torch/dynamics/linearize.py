@@ -1,4 +1,4 @@
-"""Forward sensitivities: how the densities move with each parameter, in one pass through time."""
+"""Forward sensitivities say how the densities move with each parameter, in one pass through time."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -32,7 +32,7 @@ def linearize(
     in_times: bool = False,
     start: ArrayLike = 0.0,
 ) -> tuple[Tensor, Tensor]:
-    """The shares (populations, times, thresholds), and their derivatives along one more axis.
+    """Return the shares (populations, times, thresholds), and their derivatives along one more axis.
 
     That axis runs over the entries of the trainable parameters in the order of `solver.parameters()`, then
     over `extra_weights` (directions, cells), which are changes to the kernel's grid weights, then over
@@ -86,7 +86,7 @@ def linearize(
 
 
 def _stack(groups: list[Inputs], f0: Tensor) -> Inputs:
-    """All directions along one axis, with zeros for the inputs that a direction leaves alone."""
+    """Stack all directions along one axis, with zeros for the inputs that a direction leaves alone."""
     counts = [_count(group) for group in groups]
     stacked, first = {"f0": f0.new_zeros(sum(counts), *f0.shape)}, 0
     for group, count in zip(groups, counts):

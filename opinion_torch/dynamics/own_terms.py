@@ -1,4 +1,4 @@
-"""A user's terms within one run: their sum, the time step that they need, and checks on what they do."""
+"""This module sums a user's terms within one run, finds the time step that they need, and checks what they do."""
 
 import math
 from typing import NamedTuple
@@ -21,7 +21,7 @@ NEGATIVE_MASS = 1e-3  # central differences dip a little below zero beside a sha
 
 
 class OwnTerms(NamedTuple):
-    """The terms that run in plain torch.
+    """These are the terms that a user wrote, which run in plain torch.
 
     Attributes:
         state: each term's parameters and buffers as they were when the run began, by (place, name). A long
@@ -44,7 +44,7 @@ class OwnTerms(NamedTuple):
         return cls(tuple(terms), state, grid, start)
 
     def __call__(self, f: Tensor, time: float | Tensor) -> Tensor:
-        """Their sum, for f (populations, cells), or for a stack of such with a stack of times."""
+        """Return their sum, for f (populations, cells), or for a stack of such with a stack of times."""
         if f.ndim > 2 and isinstance(time, Tensor):
             return torch.stack([self(*each) for each in zip(f, time)])
         first, *others = (self._one(place, f, time) for place in range(len(self.terms)))
@@ -52,7 +52,7 @@ class OwnTerms(NamedTuple):
 
     @torch.no_grad()
     def fastest_rate(self, f: Tensor, time: float | Tensor = 0.0) -> float:
-        """An estimate of the fastest rate near f: power iteration on differences of the terms."""
+        """Estimate the fastest rate near f, by power iteration on differences of the terms."""
         level = 1 / (self.grid.high - self.grid.low)
         f = (1 - UNIFORM_SHARE) * f.detach().clamp(min=0) + UNIFORM_SHARE * level
         # A zigzag is what diffusion and transport damp fastest; the chirp adds every other wavelength.
@@ -127,7 +127,7 @@ class OwnTerms(NamedTuple):
 
 
 def _rounding(like: Tensor) -> float:
-    """More than rounding can add up to in a run, for a quantity near 1."""
+    """Return more than rounding can add up to in a run, for a quantity near 1."""
     return math.sqrt(torch.finfo(like.dtype).eps)
 
 

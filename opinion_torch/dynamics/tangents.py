@@ -1,4 +1,4 @@
-"""Derivatives along many directions at once, in plain torch."""
+"""This module takes Jacobian–vector products along many directions at once, in plain torch."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,7 @@ DIRECTIONS_AT_ONCE = 32
 def sensitivities(
     equation: Equation, f0: Tensor, schedule: Schedule, tangents: Inputs
 ) -> tuple[Tensor, Tensor]:
-    """The densities, and their derivatives (populations, times, directions, cells).
+    """Return the densities, and their derivatives (populations, times, directions, cells).
 
     `tangents` has a direction for each entry of its first axes. It holds f0, and other inputs that it
     leaves out stay as they are.
@@ -26,7 +26,7 @@ def sensitivities(
 
 
 def in_batches(tangents: Inputs) -> list[Inputs]:
-    """Most batches leave the kernel alone, and then need no tangent through the products of pairs."""
+    """Split the tangents into batches. Most leave the kernel alone, and so drop its tangent, which is costly."""
     batches = zip(*(tangent.split(DIRECTIONS_AT_ONCE) for tangent in tangents.values()))
     return [
         {name: part for name, part in zip(tangents, batch) if name == "f0" or part.any()} for batch in batches
@@ -37,7 +37,7 @@ def in_batches(tangents: Inputs) -> list[Inputs]:
 def jvp_batches(
     equation: Equation, f0: Tensor, schedule: Schedule, batches: list[Inputs]
 ) -> tuple[Tensor, Tensor]:
-    """As `sensitivities`, for tangents that are `in_batches`."""
+    """Return the `sensitivities` for tangents that are `in_batches`."""
     cells, inputs = f0.shape[1], inputs_of(equation, f0, schedule)
     jacobian = _collision_jacobian(equation, cells)
 
@@ -46,7 +46,7 @@ def jvp_batches(
         collide = reference.collisions(moved_equation, cells)
 
         def linearized(f: Tensor) -> Tensor:
-            """The same to first order, but all directions share one matrix and need no products of pairs."""
+            """Compute the collisions to first order, so that all directions share one matrix and need no pairs."""
             here = f.detach()
             # One product for each density, because vmap would copy a batch of matrices for each direction.
             rows = zip((f - here).reshape(-1, cells), jacobian(here).reshape(-1, cells, cells))
@@ -65,7 +65,7 @@ def jvp_batches(
 
 
 def _collision_jacobian(equation: Equation, cells: int) -> Callable[[Tensor], Tensor]:
-    """f (..., cells) to the matrix whose row j is the derivative of the collisions in f_j."""
+    """Return the map from f (..., cells) to the matrix whose row j is the derivative of the collisions in f_j."""
     rates = reference.rate_matrix(equation.pair_rates, cells)
     index = torch.arange(cells, device=rates.device)
     compromise = rates.new_full((), HALFWAY) if equation.compromise is None else equation.compromise

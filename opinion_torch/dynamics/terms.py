@@ -1,4 +1,4 @@
-"""Optional terms beside the kernel. The built-in ones add A·f + b to ∂f/∂t, with A tridiagonal."""
+"""Terms are optional additions to ∂f/∂t. The built-in ones add A·f + b, with A tridiagonal."""
 
 # The built-in terms have a `forward` of their own, with other arguments than that of `Term`.
 # mypy: disable-error-code="override"
@@ -9,15 +9,16 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from .._devices import home_of
 from .._messages import InputError
-from .._tensors import ArrayLike, as_tensor, check_nonnegative
+from .._tensors import ArrayLike, check_nonnegative
 from ..grid import Grid, as_density, regrid
+from ..kernels.arguments import copy_of, copy_of_number
 from ..kernels.bounded import Bounded
+from ..kernels.overrides import computes_as
 
 
 class Term(Bounded):
-    """An addition to ∂f/∂t. It may be nonlinear in f, depend on time, or be a network.
+    """A term is an addition to ∂f/∂t. It may be nonlinear in f, depend on time, or be a network.
 
     A subclass defines `forward(density, time, grid)`, and lists in `nonnegative` the parameters that must stay
     at or above zero. It runs in plain torch, and the solver converts it in place to the kernel's dtype.
@@ -44,32 +45,37 @@ class Term(Bounded):
     """
 
     def forward(self, density: Tensor, time: Tensor, grid: Grid) -> Tensor:
-        """The addition to ∂f/∂t."""
+        """Return the addition to ∂f/∂t."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(density, time, grid).")
 
 
 class LinearTerm(Term):
-    """A term strength · (A·f + b) with A tridiagonal, which both backends take as a matrix."""
+    """A linear term is strength · (A·f + b) with A tridiagonal, which both backends take as a matrix."""
 
     @property
     def strength(self) -> Tensor:
-        """The first parameter, to which the term is proportional."""
+        """This is the first parameter, to which the term is proportional."""
         return getattr(self, next(iter(self._units)))
 
     def forward(self, grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
-        """A and b per unit of `strength`: the bands (3, cells), and the source in the shape of `base`.
+        """Return A and b per unit of `strength`: the bands (3, cells), and the source in the shape of `base`.
 
         The bands multiply the cell to the left, the cell itself and the cell to the right.
         """
         raise NotImplementedError
 
+    @property
+    def _has_closed_form(self) -> bool:
+        """`_derivatives` holds only for a built-in term as it was written, with no subclass or hook."""
+        return type(self) in TERMS.values() and computes_as(self, type(self))
+
     def _derivatives(self, grid: Grid, base: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The derivatives of A and b in each parameter, in the order of `_units`."""
+        """Return the derivatives of A and b in each parameter, in the order of `_units`."""
         return [self(grid, base)]
 
 
 class Resets(LinearTerm):
-    """∂f/∂t = rate · (base − f): people redraw their opinion from a base distribution.
+    """This term is rate · (base − f): people redraw their opinion from a base distribution.
 
     Args:
         rate: redraws per person and unit of time.
@@ -79,40 +85,35 @@ class Resets(LinearTerm):
 
     nonnegative = ("rate",)
     _units: ClassVar = {"rate": (-1, 0)}
-    rate: nn.Parameter
     base: Tensor | None
 
     def __init__(self, rate: float = 0.0, base: ArrayLike | None = None) -> None:
         super().__init__()
-        self._keep_number("rate", rate)
-        device = home_of(rate, base)
-        if base is None:
-            self.register_buffer("base", None)
-        else:
-            base = as_tensor(base, "base")
-            check_nonnegative(base, "base")
-            if base.ndim != 1 or len(base) < 3 or not base.any():
+        self.rate = nn.Parameter(copy_of_number(rate, "rate"))
+        heights = None if base is None else copy_of(base, "base")
+        if heights is not None:
+            check_nonnegative(heights, "base")
+            if heights.ndim != 1 or len(heights) < 3 or not heights.any():
                 raise InputError("base must be one list of three or more heights, not all zero.")
-            self._keep("base", base, learnable=False)
-        self._settle(device)
+        self.register_buffer("base", heights)
+        self._copied_from(rate=rate, base=base)
 
     def forward(self, grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
         if self.base is not None:
-            base = grid.normalize(regrid(self._linked("base").to(base), grid)).expand_as(base)
+            base = grid.normalize(regrid(self.base.to(base), grid)).expand_as(base)
         return nn.functional.pad(-base.new_ones(1, grid.cells), (0, 0, 1, 1)), base
 
 
 class Diffusion(LinearTerm):
-    """∂f/∂t = coefficient · ∂²f/∂x², with no flux through the ends of the axis."""
+    """This term is coefficient · ∂²f/∂x², with no flux through the ends of the axis."""
 
     nonnegative = ("coefficient",)
     _units: ClassVar = {"coefficient": (-1, 2)}
-    coefficient: nn.Parameter
 
     def __init__(self, coefficient: float = 0.0) -> None:
         super().__init__()
-        self._keep_number("coefficient", coefficient)
-        self._settle(home_of(coefficient))
+        self.coefficient = nn.Parameter(copy_of_number(coefficient, "coefficient"))
+        self._copied_from(coefficient=coefficient)
 
     def forward(self, grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
         rate = base.new_full((), grid.dx**-2)
@@ -120,18 +121,17 @@ class Diffusion(LinearTerm):
 
 
 class Drift(LinearTerm):
-    """∂f/∂t = −velocity · ∂f/∂x. Opinion that reaches an end of the axis stays there.
+    """This term is −velocity · ∂f/∂x. Opinion that reaches an end of the axis stays there.
 
     Upwind differences keep f ≥ 0, at the price of a diffusion of |velocity|·dx/2.
     """
 
     _units: ClassVar = {"velocity": (-1, 1)}
-    velocity: nn.Parameter
 
     def __init__(self, velocity: float = 0.0) -> None:
         super().__init__()
-        self._keep_number("velocity", velocity)
-        self._settle(home_of(velocity))
+        self.velocity = nn.Parameter(copy_of_number(velocity, "velocity"))
+        self._copied_from(velocity=velocity)
 
     def forward(self, grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
         # At zero velocity this is the central difference, so a fit can leave zero in either direction.
@@ -141,7 +141,7 @@ class Drift(LinearTerm):
 
 
 class Anchor(LinearTerm):
-    """∂f/∂t = ∂/∂x [rate · (x − position) · f]: everyone is pulled toward one position.
+    """This term is ∂/∂x [rate · (x − position) · f]: everyone is pulled toward one position.
 
     The mean closes its gap to `position` as exp(−rate · t), exactly if that lies between the centres of the
     end cells. Opinion that reaches an end of the axis stays there. Mass hops only toward the position, which
@@ -154,14 +154,12 @@ class Anchor(LinearTerm):
 
     nonnegative = ("rate",)
     _units: ClassVar = {"rate": (-1, 0), "position": (0, 1)}
-    rate: nn.Parameter
-    position: nn.Parameter
 
     def __init__(self, rate: float = 0.0, position: float = 0.0) -> None:
         super().__init__()
-        self._keep_number("rate", rate)
-        self._keep_number("position", position)
-        self._settle(home_of(rate, position))
+        self.rate = nn.Parameter(copy_of_number(rate, "rate"))
+        self.position = nn.Parameter(copy_of_number(position, "position"))
+        self._copied_from(rate=rate, position=position)
 
     def forward(self, grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
         # Each cell moves at the speed of its centre, not of its edges, which makes the mean exact.
@@ -175,8 +173,8 @@ class Anchor(LinearTerm):
         return [self(grid, base), (in_position, torch.zeros_like(base))]
 
     def _gap(self, grid: Grid, base: Tensor) -> Tensor:
-        """From each cell's centre to the position, in cells."""
-        return (self._linked("position").to(base) - grid._centers(base)) / grid.dx
+        """Return the distance from each cell's centre to the position, in cells."""
+        return (self.position.to(base) - grid._centers(base)) / grid.dx
 
 
 TERMS: dict[str, type[LinearTerm]] = {
@@ -204,17 +202,18 @@ def base_densities(base: ArrayLike | None, f0: Tensor, grid: Grid) -> Tensor:
 
 
 def add_up(terms: list[LinearTerm], grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
-    """The bands and the source of all these terms together."""
+    """Return the bands and the source of all these terms together."""
     bands, source = base.new_zeros(3, grid.cells), torch.zeros_like(base)
     for term in terms:
         unit_bands, unit_source = term(grid, base)
-        strength = term._linked(next(iter(term._units)))
+        with term._computing():
+            strength = term.strength
         bands, source = bands + strength * unit_bands, source + strength * unit_source
     return bands, source
 
 
 def _hops(right: Tensor, left: Tensor, cells: int) -> Tensor:
-    """The bands of mass hopping to the next cell at these rates, and never past an end."""
+    """Return the bands of mass hopping to the next cell at these rates, and never past an end."""
     pad = nn.functional.pad
     right, left = right.expand(cells - 1), left.expand(cells - 1)
     return torch.stack([pad(right, (1, 0)), -pad(right, (0, 1)) - pad(left, (1, 0)), pad(left, (0, 1))])

@@ -1,4 +1,4 @@
-"""The output times as a user gives them: their values, and their derivatives if they carry any."""
+"""This module reads the output times as a user gives them: their values, and any derivatives that they carry."""
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from .._tensors import ArrayLike, as_array, as_tensor, first_tensor, peek
 
 
 def read_times(times: ArrayLike, populations: int) -> tuple[np.ndarray, Tensor | None]:
-    """The checked times (1 or populations, times), and `Schedule.time_shift`."""
+    """Return the checked times (1 or populations, times), and `Schedule.time_shift`."""
     times, time_shift = times if first_tensor(times) is None else as_tensor(times, "times"), None
     if isinstance(times, Tensor) and carries_derivative(times):
         values = peek(times.detach())
@@ -28,7 +28,7 @@ def read_times(times: ArrayLike, populations: int) -> tuple[np.ndarray, Tensor |
 
 
 def read_start(start: ArrayLike, f0: Tensor) -> Tensor:
-    """(populations, 1), the time that terms see at f0."""
+    """Return the time (populations, 1) that terms see at f0."""
     start = as_tensor(start, "start", f0)
     values = peek(start.detach())
     if start.shape not in ((), (1,), (len(f0),)) or (values is not None and not values.isfinite().all()):

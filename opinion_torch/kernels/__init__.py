@@ -1,1 +1,1 @@
-"""The interaction kernel θ(r) as modules."""
+"""This package holds the interaction kernel θ(r) as modules."""

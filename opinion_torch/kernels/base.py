@@ -1,7 +1,8 @@
-"""What every kernel shares: symmetry, and the step from θ(r) to grid weights."""
+"""The base class of all kernels makes θ(r) symmetric and turns it into grid weights."""
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,8 @@ from .._tensors import ArrayLike, as_tensor, check_nonnegative, largest
 from ..grid import Grid
 from .bounded import Bounded
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_LEGENDRE = np.polynomial.legendre.leggauss(6)
+NODES, WEIGHTS = (_LEGENDRE[0] + 1) / 2, _LEGENDRE[1] / 2  # This is Gauss–Legendre quadrature on (0, 1).
 _UNSTEADY_IN_TRAINING = (
     nn.BatchNorm1d,
     nn.SyncBatchNorm,
@@ -24,7 +26,7 @@ _UNSTEADY_IN_TRAINING = (
 
 
 class Kernel(Bounded):
-    """The rate θ(r) ≥ 0 at which two people whose opinions differ by r meet and agree.
+    """A kernel is the rate θ(r) ≥ 0 at which two people whose opinions differ by r meet and agree.
 
     A subclass defines `forward(r)`, which sees only r ≥ 0, and lists in `nonnegative` the parameters
     that `fit` must keep at or above zero. It then works with every backend and optimizer.
@@ -41,37 +43,48 @@ class Kernel(Bounded):
         [0.75, 0.0]
     """
 
-    _anchor: Tensor
-    _jumps_at: str | None = None  # the parameter that places a jump, in which `forward` has no derivative
+    _dtype_probe: Tensor
+    _jumps_at: str | None = None  # This parameter places a jump, so `forward` has no derivative in it.
 
     def __init__(self) -> None:
         super().__init__()
-        # Follows .to(), so that a kernel without parameters has a dtype and a device too.
-        self.register_buffer("_anchor", torch.zeros((), dtype=torch.float64), persistent=False)
+        # It follows .to(), so that a kernel without parameters has a dtype and a device too.
+        self.register_buffer("_dtype_probe", torch.zeros((), dtype=torch.float64), persistent=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_anchor" in self._buffers:  # Older pickles have the probe under this name.
+            probe = self._buffers.pop("_anchor")
+            self._non_persistent_buffers_set.discard("_anchor")
+            self.register_buffer("_dtype_probe", probe, persistent=False)
 
     def __call__(self, r: ArrayLike) -> Tensor:
-        return super().__call__(as_tensor(r, "r", next(self.parameters(), self._anchor)).abs())
+        return super().__call__(as_tensor(r, "r", next(self.parameters(), self._dtype_probe)).abs())
 
     @property
     def support(self) -> float:
-        """A distance beyond which θ and its derivatives are zero. The solver skips pairs further apart."""
+        """This is a distance beyond which θ and its derivatives are zero. The solver skips pairs further apart."""
         return math.inf
 
     def weights(self, grid: Grid) -> Tensor:
-        """(cells,), the rate of two cells d apart: the average of θ under a hat of half-width dx at d·dx."""
+        """Return the rate (cells,) of two cells d apart: the average of θ under a hat of half-width dx at d·dx."""
         self._check()
-        return self._weights(grid)
+        with self._computing():
+            return self._weights(grid)
 
     def averages(self, edges: ArrayLike) -> Tensor:
-        """The average of θ between each two neighbouring `edges`."""
-        edges = self._tensor(edges, "edges")
+        """Return the average of θ between each two neighbouring `edges`."""
+        with self._computing():
+            return self._averages(self._tensor(edges, "edges"))
+
+    def _averages(self, edges: Tensor) -> Tensor:
         count = math.ceil(1024 / len(edges))
         midpoints = self._tensor((np.arange(count) + 0.5) / count)
         return self._sample(edges[:-1, None] + edges.diff()[:, None] * midpoints).mean(-1)
 
     def _weights(self, grid: Grid) -> Tensor:
         self._warn_of_parts()
-        nodes, weights = self._tensor(np.stack([(_NODES + 1) / 2, _WEIGHTS / 2]))
+        nodes, weights = self._tensor(np.stack([NODES, WEIGHTS]))
         cells = torch.arange(grid.cells, dtype=nodes.dtype, device=nodes.device)
         values = self._sample((cells[:, None] + nodes) * grid.dx)
         outer_half, inner_half = values @ (weights * (1 - nodes)), values @ (weights * nodes)
@@ -97,7 +110,7 @@ class Kernel(Bounded):
                     stacklevel=1,
                 )
             jump = part._jumps_at if isinstance(part, Kernel) else None
-            if jump and getattr(part, jump).requires_grad:
+            if jump and getattr(part, jump).requires_grad and (part is not self or self._moves_jump()):
                 warnings.warn(
                     f"{name} has no derivative in the {jump} of its {type(part).__name__}, since it sees "
                     "that only at single distances. Make the jump a sigmoid, or freeze it with "
@@ -105,25 +118,23 @@ class Kernel(Bounded):
                     stacklevel=1,
                 )
 
+    def _moves_jump(self) -> bool:
+        """Tell whether `forward` has taken the jump away from `_jumps_at`, where quadrature would see it."""
+        return False
+
     @torch.no_grad()
     def _is_pointwise(self, reach: float) -> bool:
-        """Whether θ at a distance is the same whenever, and beside whichever others, it is asked for."""
+        """Tell whether θ at a distance is the same whenever, and beside whichever others, it is asked for."""
         r = self._tensor((np.arange(32) + 0.5) / 32 * reach)
         together, apart = self(r), torch.cat([self(part) for part in r.chunk(4)])
         return largest((together - apart).abs()) <= 1e-5 * largest(together)
 
     @property
     def _like(self) -> Tensor:
-        """An empty tensor of the dtype and on the device that it computes in."""
-        return torch.empty(0, dtype=self._anchor.dtype, device=next(self.parameters(), self._anchor).device)
+        """This is an empty tensor of the dtype and on the device that the kernel computes in."""
+        return torch.empty(
+            0, dtype=self._dtype_probe.dtype, device=next(self.parameters(), self._dtype_probe).device
+        )
 
     def _tensor(self, value: ArrayLike, name: str = "r") -> Tensor:
         return as_tensor(value, name, self._like)
-
-
-def hat_mass(radius: Tensor, grid: Grid) -> Tensor:
-    """(..., cells), the weights of the kernel that is 1 for |r| < radius. Exact, and smooth in `radius`."""
-    apart = torch.arange(grid.cells, dtype=radius.dtype, device=radius.device)
-    reach = radius[..., None] / grid.dx
-    upper, lower = (reach - apart).clamp(-1, 1), (-reach - apart).clamp(-1, 1)
-    return (upper - upper * upper.abs() / 2) - (lower - lower * lower.abs() / 2)

@@ -1,17 +1,17 @@
-"""A kernel whose shape is a neural network."""
+"""This module holds a kernel whose shape is a neural network."""
 
 import math
 
 import torch
 from torch import Tensor, nn
 
-from .._devices import home_of
 from .._messages import InputError
+from .arguments import copy_of_number
 from .base import Kernel
 
 
 class NeuralKernel(Kernel):
-    """θ(r) = rate · softplus(network(|r| / scale)).
+    """This kernel is θ(r) = rate · softplus(network(|r| / scale)).
 
     Args:
         network: any module from (n, 1) to (n, 1) or (n,). It is converted to float64 in place.
@@ -37,21 +37,21 @@ class NeuralKernel(Kernel):
         for name, value in (("scale", scale), ("rate", rate)):
             if not 0 < value < math.inf:
                 raise InputError(f"{name} must be a positive number, not {value}.")
-            self._keep_number(name, value, learnable=False)
+            self.register_buffer(name, copy_of_number(value, name))
         self.network = (DefaultNetwork() if network is None else network).double()
-        self._settle(home_of(*self.network.parameters()))
+        self._copied_from(scale=scale, rate=rate)
 
     def forward(self, r: Tensor) -> Tensor:
-        output = self.network((r / self._linked("scale")).reshape(-1, 1))
+        output = self.network((r / self.scale).reshape(-1, 1))
         if output.numel() != r.numel():
             raise InputError(
                 f"network must map (n, 1) to (n, 1), but gave {tuple(output.shape)} for n = {r.numel()}."
             )
-        return self._linked("rate") * nn.functional.softplus(output.reshape(r.shape))
+        return self.rate * nn.functional.softplus(output.reshape(r.shape))
 
 
 class DefaultNetwork(nn.Sequential):
-    """A small MLP whose units start spread over [0, 2], so that it can bend anywhere from the first step."""
+    """This is a small MLP whose units start spread over [0, 2], so that it can bend anywhere from the first step."""
 
     def __init__(self) -> None:
         units = 16

@@ -1,21 +1,23 @@
-"""Kernels of two parameters."""
+"""These kernels have two learnable parameters each."""
 
 import math
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._derivatives import between
-from .._devices import home_of
 from .._messages import InputError
-from .._tensors import ArrayLike, largest
+from .._tensors import largest
 from ..grid import Grid
-from .base import Kernel, hat_mass
+from .arguments import copy_of_number
+from .base import Kernel
+from .steps import StepKernel, hat_mass
 
 
-class ConfidenceBoundKernel(Kernel):
-    """θ(r) = rate for |r| < bound, else 0: the Deffuant–Weisbuch model. Both numbers are learnable.
+class ConfidenceBoundKernel(StepKernel):
+    """This is the Deffuant–Weisbuch kernel: θ(r) = rate for |r| < bound, else 0. Both numbers are learnable.
 
     Returns:
         Called with distances, θ at each, in their shape.
@@ -29,33 +31,38 @@ class ConfidenceBoundKernel(Kernel):
     nonnegative = ("bound", "rate")
     _units: ClassVar = {"bound": (0, 1), "rate": (-1, 0)}
     _jumps_at = "bound"
-    bound: nn.Parameter
-    rate: nn.Parameter
 
     def __init__(self, bound: float = 0.5, rate: float = 1.0) -> None:
         super().__init__()
-        self._keep_number("bound", bound)
-        self._keep_number("rate", rate)
-        self._settle(home_of(bound, rate))
+        self.bound = nn.Parameter(copy_of_number(bound, "bound"))
+        self.rate = nn.Parameter(copy_of_number(rate, "rate"))
+        self._copied_from(bound=bound, rate=rate)
 
     def forward(self, r: Tensor) -> Tensor:
-        return self._linked("rate") * (r < self.bound)
+        return self.rate * (r < self.bound)
 
-    @property
-    def support(self) -> float:
-        return largest(self.bound) or super().support
+    def _exact_weights(self, grid: Grid) -> Tensor:
+        return self.rate * hat_mass(self.bound, grid)
 
-    def averages(self, edges: ArrayLike) -> Tensor:
-        edges = self._tensor(edges, "edges")
-        within = between(self._linked("bound"), edges[:-1], edges[1:]) - edges[:-1]
-        return self._linked("rate") * (within / edges.diff())
+    def _exact_averages(self, edges: Tensor) -> Tensor:
+        within = between(self.bound, edges[:-1], edges[1:]) - edges[:-1]
+        return self.rate * (within / edges.diff())
 
-    def _weights(self, grid: Grid) -> Tensor:
-        return self._linked("rate") * hat_mass(self._linked("bound"), grid)
+    def _jumps(self) -> Tensor:
+        return self.bound[None]
+
+    @torch.no_grad()
+    def _moves_jump(self) -> bool:
+        # A jump elsewhere shows as a step between close distances that is far larger than the one at the bound.
+        bound = self.bound.detach()
+        near = 100 * torch.finfo(bound.dtype).eps
+        before, after = self(bound * self._tensor([1 - near, 1 + near]))
+        theta = self(bound * self._tensor(np.linspace(0, 4, 257)))
+        return largest(theta.diff().abs()) > largest(0.2 * theta) + largest((before - after).abs())
 
 
 class PowerLawKernel(Kernel):
-    """θ(r) = rate · (1 + |r| / scale)^(−exponent). `rate` and `exponent` are learnable.
+    """This kernel is θ(r) = rate · (1 + |r| / scale)^(−exponent). `rate` and `exponent` are learnable.
 
     `scale` is fixed: it is the distance below which the power law levels off.
 
@@ -70,19 +77,16 @@ class PowerLawKernel(Kernel):
 
     nonnegative = ("exponent", "rate")
     _units: ClassVar = {"exponent": (0, 0), "rate": (-1, 0)}
-    exponent: nn.Parameter
-    rate: nn.Parameter
     scale: Tensor
 
     def __init__(self, exponent: float = 1.0, rate: float = 1.0, *, scale: float = 0.1) -> None:
         super().__init__()
         if not 0 < scale < math.inf:
             raise InputError(f"scale must be a positive distance, not {scale}.")
-        self._keep_number("exponent", exponent)
-        self._keep_number("rate", rate)
-        self._keep_number("scale", scale, learnable=False)
-        self._settle(home_of(exponent, rate, scale))
+        self.exponent = nn.Parameter(copy_of_number(exponent, "exponent"))
+        self.rate = nn.Parameter(copy_of_number(rate, "rate"))
+        self.register_buffer("scale", copy_of_number(scale, "scale"))
+        self._copied_from(exponent=exponent, rate=rate, scale=scale)
 
     def forward(self, r: Tensor) -> Tensor:
-        rate, exponent, scale = map(self._linked, ("rate", "exponent", "scale"))
-        return rate * torch.exp(-exponent * torch.log1p(r / scale))
+        return self.rate * torch.exp(-self.exponent * torch.log1p(r / self.scale))

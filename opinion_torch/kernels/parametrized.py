@@ -1,4 +1,4 @@
-"""Parameters under `torch.nn.utils.parametrize`, which moves them and renames them."""
+"""This module handles parameters under `torch.nn.utils.parametrize`, which moves them and renames them."""
 
 import copy
 import re
@@ -10,7 +10,7 @@ from torch.nn.utils.parametrize import ParametrizationList
 
 
 class Parametrizations(nn.ModuleDict):
-    """Has room for a parameter named "values", which a plain `ModuleDict` refuses for its method's sake."""
+    """This dict has room for a parameter named "values", which a plain `ModuleDict` refuses for its method's sake."""
 
     def __setitem__(self, key: str, module: nn.Module) -> None:
         self._modules[key] = module
@@ -22,13 +22,13 @@ class Parametrizations(nn.ModuleDict):
 
 
 def public_path(path: str) -> str:
-    """The name under which a module shows a parameter: "rate" for "parametrizations.rate.original"."""
+    """Return the name under which a module shows a parameter: "rate" for "parametrizations.rate.original"."""
     return re.sub(r"\bparametrizations\.(\w+)\.original$", r"\1", path)
 
 
 @torch.no_grad()
 def shown_value(chain: ParametrizationList, original: Tensor) -> Tensor:
-    """What the module would show if this were the stored parameter."""
+    """Return what the module would show if this were the stored parameter."""
     value = original.to(chain.original)
     for step in copy.deepcopy(list(chain)):  # a step may keep state, as `spectral_norm` does
         value = step(value)
@@ -36,7 +36,7 @@ def shown_value(chain: ParametrizationList, original: Tensor) -> Tensor:
 
 
 def keeps_sign(chain: ParametrizationList) -> bool:
-    """Whether each shown entry has the sign of its stored one, so that a bound at zero carries over."""
+    """Tell whether each shown entry has the sign of its stored one, so that a bound at zero carries over."""
     if not chain.is_tensor:
         return False
     zero = torch.zeros_like(chain.original)
@@ -47,7 +47,7 @@ def keeps_sign(chain: ParametrizationList) -> bool:
 
 
 def stays_nonnegative(root: nn.Module, path: str) -> bool:
-    """Whether the stored parameter at `path` has to, for the sake of its owner's `nonnegative`."""
+    """Tell whether the stored parameter at `path` must stay nonnegative, for its owner's `nonnegative` to hold."""
     owner, _, name = public_path(path).rpartition(".")
     if name not in getattr(root.get_submodule(owner), "nonnegative", ()):
         return False

@@ -1,4 +1,4 @@
-"""The paper's kernel: one rate for each bin of distance."""
+"""The paper's kernel has one learnable rate for each bin of distance."""
 
 from typing import ClassVar
 
@@ -6,19 +6,19 @@ import torch
 from torch import Tensor, nn
 
 from .._derivatives import between
-from .._devices import home_of
 from .._messages import InputError
-from .._tensors import ArrayLike, as_tensor, largest
+from .._tensors import ArrayLike, as_tensor
 from ..grid import Grid
-from .base import Kernel, hat_mass
+from .arguments import copy_of
+from .steps import StepKernel, hat_mass
 
 
-class PiecewiseConstantKernel(Kernel):
-    """θ(r) = values[k] for edges[k] ≤ |r| < edges[k + 1], and 0 beyond the last edge.
+class PiecewiseConstantKernel(StepKernel):
+    """This kernel is θ(r) = values[k] for edges[k] ≤ |r| < edges[k + 1], and 0 beyond the last edge.
 
     Args:
         edges: distances that rise from 0.
-        values: the vector Θ, one rate per bin; ones by default. It becomes the parameter `values`.
+        values: the paper's vector Θ, one rate per bin; ones by default. The parameter `values` is a copy of it.
 
     Returns:
         Called with distances, θ at each, in their shape.
@@ -30,44 +30,48 @@ class PiecewiseConstantKernel(Kernel):
     """
 
     nonnegative = ("values",)
-    _units: ClassVar = {"values": (-1, 0)}
+    _units: ClassVar = {
+        "values": (-1, 0)
+    }  # `fit` reads from this that the values are rates: time⁻¹·opinion⁰.
     edges: Tensor
-    values: nn.Parameter
 
     def __init__(self, edges: ArrayLike, values: ArrayLike | None = None) -> None:
         super().__init__()
-        device, edges = home_of(values, edges), as_tensor(edges, "edges")
-        if edges.ndim != 1 or len(edges) < 2 or edges[0] != 0 or not (edges.diff() > 0).all():
-            raise InputError(f"edges must be two or more distances that rise from 0, not {edges.tolist()}.")
-        if not edges[-1].isfinite():
-            raise InputError("edges must be finite. End them at the width of the opinion scale.")
-        values = as_tensor([1.0] * (len(edges) - 1) if values is None else values, "values")
-        if values.shape != (len(edges) - 1,):
-            raise InputError(
-                f"values must hold one rate per bin ({len(edges) - 1}), not {tuple(values.shape)}."
-            )
-        self._keep("edges", edges, learnable=False)
-        self._keep("values", values)
-        self._settle(device)
+        self.register_buffer("edges", copy_of(edges, "edges"))
+        _check_edges(self.edges)
+        bins = len(self.edges) - 1
+        self.values = nn.Parameter(copy_of([1.0] * bins if values is None else values, "values"))
+        if self.values.shape != (bins,):
+            raise InputError(f"values must hold one rate per bin ({bins}), not {tuple(self.values.shape)}.")
+        self._copied_from(values=values, edges=edges)  # Gradients also reach the tensors that were passed in.
 
     def forward(self, r: Tensor) -> Tensor:
+        """Return θ(r). The base class has already taken the absolute value of r."""
         bins = torch.bucketize(r.contiguous(), self.edges[1:], right=True)
-        return nn.functional.pad(self._linked("values"), (0, 1)).gather(0, bins.flatten()).reshape(r.shape)
+        return nn.functional.pad(self.values, (0, 1)).gather(0, bins.flatten()).reshape(r.shape)
 
-    @property
-    def support(self) -> float:
-        return largest(self.edges) or super().support
+    # The solver asks for `weights(grid)`, which are integrals of θ. These give them exactly, unless a subclass or
+    # a hook changes `forward`; `StepKernel` then integrates that instead.
 
-    def averages(self, edges: ArrayLike) -> Tensor:
-        edges = self._tensor(edges, "edges")
-        overlap = between(self._linked("edges"), edges[:-1, None], edges[1:, None]).diff()
-        return (overlap / edges.diff()[:, None]) @ self._linked("values")
+    def _exact_weights(self, grid: Grid) -> Tensor:
+        return bin_weights(self.edges, grid).T @ self.values
 
-    def _weights(self, grid: Grid) -> Tensor:
-        return bin_weights(self._linked("edges"), grid).T @ self._linked("values")
+    def _exact_averages(self, edges: Tensor) -> Tensor:
+        overlap = between(self.edges, edges[:-1, None], edges[1:, None]).diff()
+        return (overlap / edges.diff()[:, None]) @ self.values
+
+    def _jumps(self) -> Tensor:
+        return self.edges[1:]
 
 
 def bin_weights(edges: ArrayLike, grid: Grid) -> Tensor:
-    """(bins, cells), the grid weights of each bin alone."""
+    """Return the matrix (bins, cells) whose row k holds the grid weights of a θ that is 1 in bin k alone."""
     radii = edges if isinstance(edges, Tensor) else as_tensor(edges, "edges")
     return hat_mass(radii, grid).diff(dim=0).clamp(min=0)
+
+
+def _check_edges(edges: Tensor) -> None:
+    if edges.ndim != 1 or len(edges) < 2 or edges[0] != 0 or not (edges.diff() > 0).all():
+        raise InputError(f"edges must be two or more distances that rise from 0, not {edges.tolist()}.")
+    if not edges[-1].isfinite():
+        raise InputError("edges must be finite. End them at the width of the opinion scale.")

@@ -1,1 +1,1 @@
-"""Optimizers under bounds. They know nothing of opinions."""
+"""These optimizers work under bounds, and know nothing of opinions."""

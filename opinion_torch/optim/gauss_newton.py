@@ -1,4 +1,4 @@
-"""Levenberg–Marquardt for least squares under bounds."""
+"""This is the Levenberg–Marquardt method for least squares under bounds."""
 
 import inspect
 import math
@@ -18,7 +18,7 @@ from .vectors import assign, bounded_least_squares, flatten
 
 
 class GaussNewton(Optimizer):
-    """Minimises ½‖r‖² for the residuals r that a closure returns. Each step lowers the loss or stays put.
+    """This optimizer minimises ½‖r‖² for the residuals r that a closure returns. No step raises the loss.
 
     A step δ minimises ‖r + J·δ‖² + damping·‖r‖²·‖δ / scale‖² exactly, within the bounds. A group's
     "lr" is the fraction of δ that is taken: 1, unless a scheduler changes it.
@@ -72,7 +72,7 @@ class GaussNewton(Optimizer):
 
     @property
     def status(self) -> str:
-        """After the last step: "running", "converged", or "stalled" if no step helps though one should."""
+        """The status is "running", "converged", or "stalled" if no step helps though one should."""
         return self.param_groups[0]["status"]
 
     def step(  # type: ignore[override]
@@ -145,7 +145,7 @@ class GaussNewton(Optimizer):
 
 
 class _LinearModel:
-    """r + J·δ, reduced to a triangle so that each trial costs little."""
+    """This is the linear model r + J·δ, reduced by QR so that each trial costs little."""
 
     def __init__(self, jacobian: np.ndarray, r: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         # In torch, because NumPy's threads would fight torch's for the cores.
@@ -157,7 +157,7 @@ class _LinearModel:
         )
 
     def solve(self, damping: float) -> tuple[np.ndarray, float]:
-        """The step, and the fall in the loss that it promises."""
+        """Return the step, and the fall in the loss that it promises."""
         count = len(self.lower)
         if self.residual_norm <= 1e-15 * self.jacobian_norm or self.jacobian_norm == 0:
             return np.zeros(count), 0.0
@@ -172,7 +172,7 @@ class _LinearModel:
         return float(-change @ (self.r + change / 2))
 
     def is_stationary(self, tolerance: float, rounding: float) -> bool:
-        """Whether the residuals are at rounding level, or even a lightly damped step promises next to nothing."""
+        """Tell whether the residuals are at rounding level, or even a lightly damped step promises next to nothing."""
         small = max(10 * tolerance, 1e-5) * self.residual_norm**2 / 2
         return self.residual_norm <= rounding * self.jacobian_norm or self.solve(1.0)[1] <= small
 
@@ -205,7 +205,7 @@ def _forward_jacobian(closure: Callable[[], Tensor], params: list[Tensor]) -> Te
 
 
 def _moves_with(closure: Callable[[], Tensor], params: list[Tensor], residuals: Tensor) -> bool:
-    """Tells parameters whose derivative was lost from those that the closure does not use."""
+    """Tell parameters whose derivative was lost from those that the closure does not use."""
     start = flatten(params)
     try:
         assign(params, start * (1 - 1e-3) + 1e-6 * (start == 0))

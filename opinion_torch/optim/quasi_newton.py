@@ -1,4 +1,4 @@
-"""Levenberg–Marquardt steps on a curvature that BFGS keeps up to date, for losses whose Jacobian is dear."""
+"""This is Levenberg–Marquardt on a curvature that BFGS keeps up to date, for losses whose Jacobian is costly."""
 
 from collections.abc import Callable
 from typing import cast
@@ -14,7 +14,7 @@ POWELL = 0.2  # the least part of its curvature along a step that an update may 
 
 
 class QuasiNewton(GaussNewton):
-    """Asks `jacobian` for JᵀJ only at first, and again if it gets stuck. The closure must allow `backward`."""
+    """This optimizer calls `jacobian` only at first and when it is stuck. The closure must allow `backward`."""
 
     # The last trial that lowered the loss: its values, the residuals' length, and the gradient of that.
     _accepted: tuple[Tensor, Tensor, Tensor] | None = None
@@ -66,7 +66,7 @@ class QuasiNewton(GaussNewton):
 
 
 def _bfgs_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The BFGS update with Powell's damping, which keeps it positive where the loss bends the wrong way."""
+    """Apply the BFGS update with Powell's damping, which keeps it positive definite where the loss is concave."""
     expected = curvature @ step
     along_step = step @ expected
     if not along_step > 0:

@@ -1,4 +1,4 @@
-"""Parameters as one vector, and linear least squares under bounds."""
+"""This module treats parameters as one vector, and solves linear least squares under bounds."""
 
 from collections.abc import Iterable, Sequence
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def flatten(tensors: Iterable[Tensor]) -> Tensor:
-    """A detached copy of all entries."""
+    """Return a detached copy of all entries."""
     parts = [tensor.detach().reshape(-1) for tensor in tensors]
     return torch.cat(parts) if parts else torch.zeros(0, dtype=torch.float64)
 
@@ -24,7 +24,7 @@ def assign(params: Sequence[Tensor], vector: Tensor) -> None:
 def bounded_least_squares(
     matrix: np.ndarray, target: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
-    """The x within the bounds that minimises ‖matrix·x − target‖, by an exact active-set method."""
+    """Return the x within the bounds that minimises ‖matrix·x − target‖, by an exact active-set method."""
     if np.isinf(lower).all() and np.isinf(upper).all():
         return np.linalg.lstsq(matrix, target, rcond=None)[0]
     if np.isfinite(lower).all():  # NNLS is many times faster, and upper bounds are seldom reached

@@ -1,1 +1,1 @@
-"""The paper's analysis as code: the adjoint problem, the Fréchet derivative and the two uniqueness theorems."""
+"""This is the paper's analysis: the adjoint problem, the Fréchet derivative and the two uniqueness theorems."""

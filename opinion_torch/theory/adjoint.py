@@ -1,4 +1,4 @@
-"""The paper's adjoint problem and Fréchet derivative, written from its formulas.
+"""These are the paper's adjoint problem and Fréchet derivative, written from its formulas.
 
 `fit` does not use them: autograd gives it the exact gradient of the discrete scheme.
 """
@@ -20,7 +20,7 @@ from ..grid import as_density
 def solve_adjoint(
     solver: ForwardSolver, f0: ArrayLike, threshold: float, time: float, *, steps: int | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The times τ (steps + 1,) from 0 to t, and the solution g(x, τ) (steps + 1, cells) of
+    """Return the times τ (steps + 1,) from 0 to t, and the solution g(x, τ) (steps + 1, cells) of
 
     ∂g/∂τ = −∫ 2 f(y, τ) θ(x − y) [2g((x + y)/2) − g(x) − g(y)] dy,   g(x, t) = 1 for x ≤ a, else 0.
 
@@ -41,7 +41,7 @@ def solve_adjoint(
 def frechet_derivative(
     solver: ForwardSolver, f0: ArrayLike, threshold: float, time: float, *, steps: int | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The distances r = 0, dx, 2dx… (cells,), and at each of them
+    """Return the distances r = 0, dx, 2dx… (cells,), and at each of them
 
     ∂M/∂θ(r) = ∫₀ᵗ ∫ 2 f(y + r) f(y) [2g(y + r/2) − g(y + r) − g(y)] dy dτ.
 
@@ -62,7 +62,7 @@ def frechet_derivative(
 
 
 def _graph_if_asked(solver: ForwardSolver, *inputs: object) -> torch.set_grad_enabled:
-    """Parameters require a gradient unasked, and these results are mostly plotted, for which a graph is in the way."""
+    """Enable gradients only if asked. Parameters require them unasked, and a graph is in the way of plotting."""
     inputs = (*inputs, solver.kernel.weights(solver.grid), solver.compromise)
     return torch.set_grad_enabled(any(map(asks_for_gradient, inputs)))
 
@@ -105,7 +105,7 @@ def _solve_both(
 
 
 def _change_in_meetings(solver: ForwardSolver) -> Callable[[Tensor], Tensor]:
-    """g to its sum over where a pair lands, less g(x) + g(y), for all pairs of cells."""
+    """Return the map from g to its sum over where a pair lands, less g(x) + g(y), for all pairs of cells."""
     compromise = as_compromise(solver.compromise, solver.kernel._like)
     cells = torch.arange(solver.grid.cells, device=compromise.device)
     near, far, chance = landing(cells[:, None], cells, compromise)

@@ -1,4 +1,4 @@
-"""The paper's two uniqueness theorems as methods: θ from initial rates of change, with no optimizer.
+"""The paper's two uniqueness theorems give θ from initial rates of change, with no optimizer.
 
 Both theorems are about people who meet halfway. `initial_rates` holds for any solver.
 """
@@ -15,7 +15,7 @@ from ..kernels.piecewise import PiecewiseConstantKernel
 
 
 def initial_rates(solver: ForwardSolver, f0: ArrayLike, thresholds: ArrayLike) -> Tensor:
-    """∂M(a, t; f0)/∂t at t = 0, as (populations, thresholds): the paper's μ[f0] and ν(a)."""
+    """Return ∂M(a, t; f0)/∂t at t = 0, as (populations, thresholds): the paper's μ[f0] and ν(a)."""
     f0 = as_density(f0, solver.grid, "f0", solver.kernel._like)
     batch = torch.atleast_2d(f0)
     equation = solver._equation(batch)
@@ -26,7 +26,7 @@ def initial_rates(solver: ForwardSolver, f0: ArrayLike, thresholds: ArrayLike) -
 
 
 def two_blocks(grid: Grid, threshold: float, distance: float, width: float) -> Tensor:
-    """The density of two equal blocks, (a − c − w, a − c) and (a + c − w, a + c), with 2c = `distance`."""
+    """Return the density of two equal blocks, (a − c − w, a − c) and (a + c − w, a + c), with 2c = `distance`."""
     if not 0 < width <= distance / 2 * (1 + 1e-12):
         raise InputError(
             "width must be positive and at most half the distance, or a block crosses the threshold."
@@ -36,7 +36,7 @@ def two_blocks(grid: Grid, threshold: float, distance: float, width: float) -> T
 
 
 def kernel_from_two_blocks(distances: ArrayLike, rates: ArrayLike) -> PiecewiseConstantKernel:
-    """θ from the rates μ[f0] at one threshold, under `two_blocks` at each of the rising `distances`.
+    """Recover θ from the rates μ[f0] at one threshold, under `two_blocks` at each of the rising `distances`.
 
     Every meeting halfway between the blocks carries one person across the threshold, so 2μ is the average of θ
     under a hat of half-width w at that distance. Each becomes a bin; noise below zero becomes zero.
@@ -50,7 +50,7 @@ def kernel_from_two_blocks(distances: ArrayLike, rates: ArrayLike) -> PiecewiseC
 
 
 def stability_bound(rate_error: float, width: float, slope: float) -> float:
-    """The most by which `kernel_from_two_blocks` can miss θ at its distances: 2·rate_error + slope·width/3.
+    """Return the most by which `kernel_from_two_blocks` can miss θ at its distances: 2·rate_error + slope·width/3.
 
     Args:
         rate_error: the largest error in any μ.
@@ -63,7 +63,7 @@ def stability_bound(rate_error: float, width: float, slope: float) -> float:
 
 
 def kernel_from_uniform(thresholds: ArrayLike, rates: ArrayLike) -> PiecewiseConstantKernel:
-    """θ from the rates ν(a) under one uniform f0 of half-width B. θ must vanish beyond B, and people meet halfway.
+    """Recover θ from the rates ν(a) under one uniform f0 of half-width B, if θ = 0 beyond B and people meet halfway.
 
     `thresholds` run evenly from the middle of f0 to its upper end, both included. With
     U(c) = ∫ (r − c)₊ θ(r) dr, the paper's recursion integrates to U(c) = 2B²·ν(B − c) + U(2c), and θ = U″.

@@ -1,1 +1,1 @@
-"""The whole time loop in compiled CPU code: forward, discrete adjoint and forward sensitivities."""
+"""This is the whole time loop in compiled CPU code: forward, discrete adjoint and forward sensitivities."""

@@ -1,4 +1,4 @@
-"""Ties the compiled sweeps into autograd. What they cannot differentiate goes to plain torch."""
+"""This module ties the compiled sweeps into autograd. What they cannot differentiate goes to plain torch."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from .packing import Run
 
 
 def solve(equation: Equation, f0: Tensor, schedule: Schedule) -> Tensor:
-    """The densities (populations, times, cells)."""
+    """Return the densities (populations, times, cells)."""
     inputs = inputs_of(equation, f0, schedule)
     if not all(map(_is_plain, inputs.values())):
         return reference.solve(equation, f0, schedule)
@@ -34,13 +34,13 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule) -> Tensor:
 def sensitivities(
     equation: Equation, f0: Tensor, schedule: Schedule, tangents: Inputs
 ) -> tuple[Tensor, Tensor]:
-    """As `tangents.sensitivities`."""
+    """Return the densities and their derivatives, as `tangents.sensitivities` does."""
     rows = Run(equation, f0, schedule, tangents).forward().to(f0.dtype)
     return rows[:, :, 0], rows[:, :, 1:]
 
 
 def _is_plain(tensor: Tensor) -> bool:
-    """False under `torch.func` and for batched gradients, where compiled code would miss an axis."""
+    """Tell whether compiled code can read it. Under `torch.func` or in a batched gradient it would miss an axis."""
     return not in_transform() and has_storage(tensor)
 
 

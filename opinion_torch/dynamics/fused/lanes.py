@@ -1,4 +1,4 @@
-"""A block of `WIDTH` doubles as one numba value, which LLVM keeps in the CPU's vector registers.
+"""`Lanes` is a block of `WIDTH` doubles as one numba value, which LLVM keeps in the CPU's vector registers.
 
 The rows are short, so LLVM's own vectoriser would spend most of its time entering and leaving loops.
 `load` and `store` take flat offsets into contiguous arrays and check no bounds: callers pad their rows.
@@ -61,7 +61,7 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 @intrinsic
 def store_in_turn(_: Any, array: Any, offset: Any, even: Any, odd: Any) -> Any:
-    """Two blocks, with their lanes alternating."""
+    """Store two blocks, with their lanes alternating."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         order = [lane + side for lane in range(WIDTH) for side in (0, WIDTH)]
@@ -76,7 +76,7 @@ def store_in_turn(_: Any, array: Any, offset: Any, even: Any, odd: Any) -> Any:
 
 
 def _slide(upward: bool) -> Any:
-    """(window, array, offset) to load(array, offset), where `window` was loaded `STRIDE` cells before or after."""
+    """Make an intrinsic for load(array, offset) that reuses a `window` loaded `STRIDE` cells before or after."""
     fresh = range(WIDTH, WIDTH + STRIDE)
     order = [*range(STRIDE, WIDTH), *fresh] if upward else [*fresh, *range(WIDTH - STRIDE)]
     indices = ir.VectorType(ir.IntType(32), WIDTH)
@@ -107,7 +107,7 @@ def _broadcast(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def fill(_: Any, value: Any) -> Any:
-    """One number in every lane."""
+    """Put one number in every lane."""
     return lanes(types.float64), lambda context, builder, signature, arguments: _broadcast(
         builder, arguments[0]
     )
@@ -115,7 +115,7 @@ def fill(_: Any, value: Any) -> Any:
 
 @intrinsic
 def spread(_: Any, array: Any, offset: Any) -> Any:
-    """fill(array[offset]), without numba's test for a negative index."""
+    """Return fill(array[offset]), without numba's test for a negative index."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _broadcast(
@@ -130,7 +130,7 @@ def spread(_: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def total(_: Any, value: Any) -> Any:
-    """The sum of the lanes, folded in halves so that the additions need not wait for each other."""
+    """Return the sum of the lanes, folded in halves so that the additions need not wait for each other."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         folded, width = arguments[0], WIDTH

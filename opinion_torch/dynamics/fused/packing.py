@@ -1,4 +1,4 @@
-"""Lays tensors out as the padded rows that the sweeps work on, and reads their results back."""
+"""This module lays tensors out as the padded rows that the sweeps work on, and reads their results back."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ TAPE_BYTES = 2**26  # a run with more stage states than this keeps some, and rep
 
 
 class Run:
-    """One pass through time, with tangents or with a tape for the adjoint. It computes in float64."""
+    """A run is one pass through time, with tangents or with a tape for the adjoint. It computes in float64."""
 
     def __init__(
         self,
@@ -90,19 +90,19 @@ class Run:
         )
 
     def forward(self) -> Tensor:
-        """(populations, times, 1 + directions, cells): the densities, then their tangents."""
+        """Return the densities and then their tangents, as (populations, times, 1 + directions, cells)."""
         out = np.empty((*self.schedule[1].shape, 1 + self.directions, self.cells))
         arguments = (self.equation, self.schedule, self.tapes, self.starts, self.time_tangents, out)
         run(sweeps.forward, self.populations, self.work, *arguments)
         return torch.from_numpy(out)
 
     def give_up_tapes(self) -> list[Tensor]:
-        """What `backward` needs of the forward pass, which is nearly all of a run's memory."""
+        """Hand over what `backward` needs of the forward pass, which is nearly all of a run's memory."""
         tapes, self.tapes = self.tapes, ()
         return [torch.from_numpy(tape) for tape in tapes]
 
     def backward(self, cotangents: Tensor, tapes: Sequence[Tensor]) -> Inputs:
-        """The gradients in f0 and in the parts of the equation."""
+        """Return the gradients in f0 and in the parts of the equation."""
         out = np.zeros((self.populations, 7, self.length))
         arguments = (
             self.equation,
@@ -130,7 +130,7 @@ class Run:
 
 @lru_cache(maxsize=16)  # a fit asks for the value and then for the Jacobian at the same compromise
 def _landings(compromise: float, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each distance: the whole cells moved, the chance of one more, and its derivative in the compromise."""
+    """Return, by distance, the whole cells moved, the chance of one more, and its derivative in the compromise."""
     with torch.inference_mode(False), torch.enable_grad():
         apart = torch.arange(reach, device="cpu")
         each = torch.full((reach,), compromise, dtype=torch.float64, device="cpu", requires_grad=True)
@@ -142,7 +142,7 @@ def _landings(compromise: float, reach: int) -> tuple[np.ndarray, np.ndarray, np
 
 
 def _aligned(*shape: int) -> np.ndarray:
-    """An empty array that starts on a cache line, so that a block of cells straddles none."""
+    """Return an empty array that starts on a cache line, so that a block of cells straddles none."""
     memory = np.empty(math.prod(shape) + 8)
     return memory[-memory.ctypes.data // 8 % 8 :][: math.prod(shape)].reshape(shape)
 
@@ -152,13 +152,13 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 def _rows(parts: list[Tensor], f0: Tensor) -> np.ndarray:
-    """(rows, populations, cells), from a value and then its tangents."""
+    """Stack a value and then its tangents as (rows, populations, cells)."""
     arrays = [_array(part).reshape(-1, *f0.shape) for part in parts]
     return np.ascontiguousarray(np.concatenate([np.zeros((0, *f0.shape)), *arrays]))
 
 
 def _ranges(active: np.ndarray) -> np.ndarray:
-    """For each row, the distances near ≤ d < far outside which it is not `active`."""
+    """Return for each row the distances near ≤ d < far outside which it is not `active`."""
     far = np.where(active.any(1), active.shape[1] - active[:, ::-1].argmax(1), 0)
     return np.stack([active.argmax(1), far], axis=1).astype(np.int64)
 

@@ -1,4 +1,4 @@
-"""The stencils for any compromise. Rows and `system` are as in `stencils.py`.
+"""These are the stencils for any compromise. Rows and `system` are as in `stencils.py`.
 
 Of a pair in the cells i and i + d, the lower lands in i + shifts[d], or spills into the cell above. The upper
 does the mirror image. The rate of spilling is a row of `system`, so df/dt is still linear in the system.
@@ -15,7 +15,7 @@ inlined = njit(inline="always")  # a call would pass the vectors through memory
 
 @inlined
 def _arrival(system: ndarray, shifts: ndarray, d: int, upper: int) -> tuple[int, Lanes, Lanes]:
-    """For one of a pair: how far above i it lands, and the rates of landing there and one cell higher."""
+    """Return how far above i one of a pair lands, and the rates of landing there and one cell higher."""
     rate, spill = spread(system, PAD + d), spread(system, SPILL * system.shape[1] + PAD + d)
     shift = shifts[uintp(d)]  # unsigned, which spares numba's test for a negative index
     return (d - 1 - shift, spill, rate - spill) if upper else (shift, rate - spill, spill)
@@ -33,7 +33,7 @@ def rhs(
     loss: ndarray,
     spare: ndarray,
 ) -> None:
-    """As `stencils.rhs`."""
+    """Compute df/dt, as `stencils.rhs` does."""
     near, far = span[0], span[1]
     for k in range(0, cells, WIDTH):
         at = PAD + k
@@ -55,7 +55,7 @@ def rhs(
 
 @inner
 def vjp(problem: tuple, f: ndarray, g: ndarray, out: ndarray, gradient: ndarray, uppers: ndarray) -> None:
-    """As `stencils.vjp`. `uppers` gathers what is due to the upper cell of each pair."""
+    """Compute the VJP, as `stencils.vjp` does. `uppers` gathers what is due to the upper cell of each pair."""
     system, _, shifts, _, reach, cells = problem
     for at in range(PAD, PAD + cells + WIDTH, WIDTH):
         store(out, at, fill(0.0))
@@ -90,7 +90,7 @@ def jvp(
     out: ndarray,
     panel: ndarray,
 ) -> None:
-    """As `stencils.jvp`, but the panel holds diagonals: its row WIDTH + j ties the cells from k to those from j."""
+    """Add the JVPs. The panel holds diagonals: its row WIDTH + j ties the cells from k to those from j."""
     row, near, far = state.shape[1], span[0], span[1]
     for k in range(0, cells, WIDTH):
         first, last = max(-WIDTH, k - far + 1), min(cells + 1, k + far)

@@ -1,4 +1,4 @@
-"""Compiles the sweeps once, and runs them on as many threads as torch may use."""
+"""This module compiles the sweeps once, and runs them on as many threads as torch may use."""
 
 import hashlib
 import sys
@@ -21,7 +21,7 @@ LONG_WORK = 5e8  # some tenths of a second; a sweep that is longer has to be ope
 
 
 class _Announcer(event.Listener):
-    """Says so when numba compiles our code, which it does not when it finds it in its cache."""
+    """This listener says when numba compiles our code, which it does not when it finds it in its cache."""
 
     said = False
 

@@ -1,4 +1,4 @@
-"""The right-hand side, its adjoint and its linearisation for meeting halfway, a block of cells at a time.
+"""These are the right-hand side, its VJP and its JVP for meeting halfway, a block of cells at a time.
 
 A row holds cell k at `PAD + k`, with zeros on both sides. `system` is five such rows: the pair rates
 by distance, the three bands, and one that only `partway.py` reads. `mirrored` holds rate(e), 2·rate(2e) and
@@ -23,7 +23,7 @@ inner = njit(_nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_
 
 @inner
 def meeting_rate(rates: ndarray, near: int, far: int, cells: int, f: ndarray, k: int) -> Lanes:
-    """The rate at which each cell of the block at k meets others. Two distances a turn hide the latency."""
+    """Return the rate at which each cell of the block at k meets others. Two distances a turn hide the latency."""
     total, at = fill(0.0), PAD + k
     stop = min(far, k + WIDTH)
     for first in range(near, min(near + STRIDE, stop)):
@@ -44,7 +44,7 @@ def meeting_rate(rates: ndarray, near: int, far: int, cells: int, f: ndarray, k:
 
 @inner
 def add_terms(system: ndarray, source: ndarray, f: ndarray, loss: ndarray, at: int, gain: Lanes) -> Lanes:
-    """df/dt of one block, from what it gains in meetings."""
+    """Return df/dt of one block, from what it gains in meetings."""
     row = len(f)
     own = (load(system, 2 * row + at) - load(loss, at)) * load(f, at)
     hops = load(system, row + at) * load(f, at - 1) + load(system, 3 * row + at) * load(f, at + 1)
@@ -53,7 +53,7 @@ def add_terms(system: ndarray, source: ndarray, f: ndarray, loss: ndarray, at: i
 
 @inner
 def vjp_terms(system: ndarray, f: ndarray, g: ndarray, gradient: ndarray, at: int) -> Lanes:
-    """The terms' part of `vjp`, for one block."""
+    """Return the terms' part of `vjp`, for one block."""
     row, own = len(f), load(g, at)
     for band in range(1, 4):
         store(gradient, band * row + at, load(gradient, band * row + at) + own * load(f, at + band - 2))
@@ -64,7 +64,7 @@ def vjp_terms(system: ndarray, f: ndarray, g: ndarray, gradient: ndarray, at: in
 
 @inner
 def jvp_terms(system: ndarray, state: ndarray, loss: ndarray, out: ndarray, k: int) -> None:
-    """The part of `jvp` that is due to the terms and to each cell's own loss, for one block."""
+    """Add the part of `jvp` that is due to the terms and to each cell's own loss, for one block."""
     row = state.shape[1]
     left, right = load(system, row + PAD + k), load(system, 3 * row + PAD + k)
     diagonal = load(system, 2 * row + PAD + k) - load(loss, PAD + k)
@@ -84,7 +84,7 @@ def rhs(
     loss: ndarray,
     spare: ndarray,
 ) -> None:
-    """out = df/dt, given that only pairs with span[0] ≤ distance < span[1] meet. Keeps the rates of `loss`."""
+    """Set out = df/dt, given that only pairs with span[0] ≤ distance < span[1] meet. It keeps the rates in `loss`."""
     rates, near, far = system[0, PAD:], span[0], span[1]
     for k in range(0, cells, WIDTH):
         at = PAD + k
@@ -104,7 +104,7 @@ def rhs(
 def vjp(
     problem: tuple, f: ndarray, loss: ndarray, g: ndarray, out: ndarray, gradient: ndarray, midpoints: ndarray
 ) -> None:
-    """out = ∂(g·df/dt)/∂f. Adds the derivatives in the system and the source to the rows of `gradient`."""
+    """Set out = ∂(g·df/dt)/∂f, and add the derivatives in the system and the source to the rows of `gradient`."""
     system, mirrored, _, far, reach, cells = problem
     middle, leaving = mirrored.shape[1] // 2, midpoints[2 * len(f) :]
     for k in range(0, cells, WIDTH):  # what the two halves of a pair with i + j = s are worth where they land
@@ -147,7 +147,7 @@ def jvp(
     halves: ndarray,
     panel: ndarray,
 ) -> None:
-    """out[1:] += ∂(df/dt)/∂f · state[1:], at f = state[0]. The number of tangents is a multiple of 3.
+    """Add ∂(df/dt)/∂f · state[1:] to out[1:], at f = state[0]. The number of tangents is a multiple of 3.
 
     The Jacobian is built one `panel` of rows at a time and shared by all tangents, which then cost
     one multiply-add per entry.

@@ -1,4 +1,4 @@
-"""Runge–Kutta sweeps through time, forward and backward, for a range of populations.
+"""These are the Runge–Kutta sweeps through time, forward and backward, for a range of populations.
 
 A state is a stack of padded rows: the density, then its tangents if there are any. `systems` and `ranges`
 have a matching entry for each row. `starts` and `sources` are (rows, populations, cells) without padding, and
@@ -18,7 +18,7 @@ from .stencils import F0_GRADIENT, PAD, inner, jvp, rhs, vjp
 
 @inner
 def _combine(out: ndarray, base: ndarray, factor: float, change: ndarray) -> None:
-    """out = base + factor · change. The padding is left alone."""
+    """Set out = base + factor · change. The padding is left alone."""
     length = out.shape[1]
     for row in range(0, out.size, length):
         for at in range(row + PAD, row + length - PAD, WIDTH):
@@ -27,7 +27,7 @@ def _combine(out: ndarray, base: ndarray, factor: float, change: ndarray) -> Non
 
 @inner
 def _clear_padding(stages: ndarray) -> None:
-    """Of the four states in one slot of a tape, which is not zeroed when it is made."""
+    """Zero the padding of the four states in one slot of a tape, which is not zeroed when it is made."""
     length = stages.shape[2]
     for row in range(0, 4 * length, length):
         for at in range(0, PAD, WIDTH):
@@ -37,7 +37,7 @@ def _clear_padding(stages: ndarray) -> None:
 
 @inner
 def _rhs_rows(problem: tuple, work: tuple, state: ndarray, loss: ndarray) -> None:
-    """The rate of change of each row. df/dt is linear in the system, so a tangent's forcing is a slope too."""
+    """Compute each row's rate of change. df/dt is linear in the system, so `rhs` gives a tangent's forcing too."""
     systems, sources, ranges, mirrored, shifts, cells = problem
     change, _, spare, halves, panel = work
     for row in range(len(state)):
@@ -56,7 +56,7 @@ def _rhs_rows(problem: tuple, work: tuple, state: ndarray, loss: ndarray) -> Non
 def _advance(
     out: ndarray, base: ndarray, step: float, parts: int, change: ndarray, time_tangents: ndarray
 ) -> None:
-    """out = base + step / parts · change, where `time_tangents` are the tangents of `step`, if it has any."""
+    """Set out = base + step / parts · change, where `time_tangents` are the tangents of `step`, if it has any."""
     _combine(out, base, step / parts, change)
     for row in range(1, len(time_tangents) + 1):
         _combine(out[row : row + 1], out[row : row + 1], time_tangents[row - 1] / parts, change[:1])
@@ -66,7 +66,7 @@ def _advance(
 def _step(
     problem: tuple, work: tuple, step: float, time_tangents: ndarray, stages: ndarray, out: ndarray
 ) -> None:
-    """One step from `stages[0]` to `out`. It leaves the four stage states, then their losses, in `stages`."""
+    """Take one step from `stages[0]` to `out`. It leaves the four stage states, then their losses, in `stages`."""
     change, total = work[:2]
     for stage in range(4):
         _rhs_rows(problem, work, stages[stage], stages[4 + stage])
@@ -87,7 +87,7 @@ def _step(
 def _step_back(
     problem: tuple, work: tuple, step: float, stages: ndarray, g: ndarray, gradient: ndarray
 ) -> None:
-    """The exact adjoint of `_step`, in place on g."""
+    """Apply the exact adjoint of `_step` to g, in place."""
     shifts, cells = problem[2], problem[-1]
     dual, stage_vjp, total, midpoints = work
     for stage in range(3, -1, -1):
@@ -111,7 +111,7 @@ def _copy(out: ndarray, values: ndarray, count: int) -> None:
 
 @inner
 def _lay_out(out: ndarray, values: ndarray, population: int) -> None:
-    """The first rows of `out`, from `values` (rows, populations, cells)."""
+    """Fill the first rows of `out` from `values` (rows, populations, cells)."""
     for row in range(len(values)):
         _copy(out[row, PAD:], values[row, population], values.shape[2])
 
@@ -194,7 +194,7 @@ def backward(
     cotangents: ndarray,
     out: ndarray,
 ) -> None:
-    """Pull `cotangents` (populations, times, cells) back to `out` (populations, 7, length).
+    """Backpropagate `cotangents` (populations, times, cells) into `out` (populations, 7, length).
 
     Its rows are the gradients in the rates, the bands, the source, f0 and the spill. A run of one lap is read
     from the tape as `forward` left it; a longer one is replayed a lap at a time from its marks.

@@ -1,4 +1,4 @@
-"""Runs calls side by side, on torch's own OpenMP threads where it can.
+"""This module runs calls side by side, on torch's own OpenMP threads where it can.
 
 Those threads spin for a while after each torch operation, so any others would have to fight them for the cores.
 Where torch is held to one thread, as it is in a fit, the calls get threads that sleep.
@@ -20,7 +20,7 @@ FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC among the flags of a Linux process
 
 
 def _openmp() -> Callable | None:
-    """Its entry point, if it has one that is safe to use. This module may first be imported after a fork."""
+    """Return OpenMP's entry point, if one is safe to use. This module may first be imported after a fork."""
     if sys.platform != "linux" or not torch.backends.openmp.is_available():
         return None
     try:
