@@ -25,7 +25,7 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule, collide: Collision
     `collide` may stand in for `collisions`, as its linearization does when Jacobians are computed.
     """
     rhs = right_hand_side(equation, f0.shape[1], collide)
-    dt, stops = schedule.step, schedule.stops
+    dt, stops = schedule.step, schedule.stops  # An output is due after each of these numbers of steps.
 
     def time_loop(f: Tensor, steps: range) -> tuple[Tensor, list[Tensor]]:
         states = []
@@ -71,7 +71,8 @@ def right_hand_side(equation: Equation, cells: int, collide: Collisions | None =
 def collisions(equation: Equation, cells: int) -> Collisions:
     """Return the paper's right-hand side, its gain term less its loss terms, as a function of f.
 
-    Cells i and i + d each lose q = pair_rates[d]·f[i]·f[i + d], and the cells at their midpoint gain 2q.
+    Cells i and i + d each lose q = pair_rates[d]·f[i]·f[i + d], where pair_rates[d] ≈ 2·θ(d·dx)·dx, and the cells
+    at their midpoint gain 2q. A `compromise` other than None, which is not in the paper, moves them less far.
     """
     rates, compromise = equation.pair_rates, equation.compromise
     matrix = rate_matrix(rates, cells)

@@ -103,8 +103,9 @@ class ForwardSolver(Offloadable):
         batch = f0.reshape(-1, self.grid.cells)
         equation = self._equation(base_densities(base, batch, self.grid), start)
         backend, schedule = choose_backend(self, batch), plan_steps(self, equation, batch, times)
-        density = backend.solve(equation, batch, schedule)  # The time loop is `solve` in reference.py.
-        if equation.own is not None:
+        # This is the time loop: `solve` in reference.py, or its compiled twin in fused/.
+        density = backend.solve(equation, batch, schedule)
+        if equation.own is not None:  # A term that the user wrote may have lost mass or blown up.
             equation.own.check_run(batch, density, schedule.times, schedule.step)
         return density if f0.ndim == 2 else density[0]
 
@@ -123,6 +124,7 @@ class ForwardSolver(Offloadable):
         # The double integral counts each pair twice, as (x₁, x₂) and as (x₂, x₁).
         pair_rates = 2 * self.grid.dx * self.kernel.weights(self.grid)[:reach]
 
+        # The rest is not in the paper. The built-in terms add up to A·f + b, with the `bands` of A and a `source` b.
         halfway = not isinstance(self.compromise, Tensor) and self.compromise == HALFWAY
         for term in cast(Iterable[Term], self.terms):
             term._check()
