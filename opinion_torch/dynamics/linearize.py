@@ -1,4 +1,4 @@
-"""Forward sensitivities: how the densities move with each parameter, in one pass through time."""
+"""Forward sensitivities say how the densities move with each parameter, in one pass through time."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,10 +10,13 @@ from .._derivatives import outside_inference_mode
 from .._messages import InputError
 from .._tensors import ArrayLike
 from . import reference, tangents
+from .backends import choose_backend
 from .directions import Directions, base_tangents, parameter_directions, trainable
 from .directions import parameter_jacobian as parameter_jacobian
 from .equation import Inputs
 from .solver import ForwardSolver
+from .stepping import plan_steps
+from .terms import base_densities
 
 
 def linearize(
@@ -29,7 +32,7 @@ def linearize(
     in_times: bool = False,
     start: ArrayLike = 0.0,
 ) -> tuple[Tensor, Tensor]:
-    """The shares (populations, times, thresholds), and their derivatives along one more axis.
+    """Return the shares (populations, times, thresholds), and their derivatives along one more axis.
 
     That axis runs over the entries of the trainable parameters in the order of `solver.parameters()`, then
     over `extra_weights` (directions, cells), which are changes to the kernel's grid weights, then over
@@ -51,10 +54,10 @@ def linearize(
             )
     grid, kernel, f0 = solver.grid, solver.kernel, solver.kernel._tensor(f0)
     readout = thresholds if callable(thresholds) else partial(grid.cdf, thresholds=thresholds)
-    base = solver._base(base, f0)
+    base = base_densities(base, f0, grid)
     with torch.no_grad():
         equation = solver._equation(base, start)
-        backend, schedule = solver._backend(f0), solver._schedule(equation, f0, times)
+        backend, schedule = choose_backend(solver, f0), plan_steps(solver, equation, f0, times)
     if extra_weights is not None:  # they may reach beyond the kernel's own support
         missing = grid.cells - len(equation.pair_rates)
         equation = equation._replace(pair_rates=torch.nn.functional.pad(equation.pair_rates, (0, missing)))
@@ -68,8 +71,8 @@ def linearize(
         if base_directions is not None:
             groups[-1] |= base_tangents(solver, base, kernel._tensor(base_directions))
     if in_times:
-        schedule = schedule._replace(lag=f0.new_zeros(schedule.rest.shape))
-        groups.append({"lag": f0.new_ones(1, *schedule.rest.shape)})
+        schedule = schedule._replace(time_shift=f0.new_zeros(schedule.remainder.shape))
+        groups.append({"time_shift": f0.new_ones(1, *schedule.remainder.shape)})
 
     sensitivities = tangents.sensitivities if backend is reference else backend.sensitivities
     density, derivative = sensitivities(equation, f0, schedule, _stack(groups, f0))
@@ -83,7 +86,7 @@ def linearize(
 
 
 def _stack(groups: list[Inputs], f0: Tensor) -> Inputs:
-    """All directions along one axis, with zeros for the inputs that a direction leaves alone."""
+    """Stack all directions along one axis, with zeros for the inputs that a direction leaves alone."""
     counts = [_count(group) for group in groups]
     stacked, first = {"f0": f0.new_zeros(sum(counts), *f0.shape)}, 0
     for group, count in zip(groups, counts):

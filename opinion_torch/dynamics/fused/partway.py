@@ -1,4 +1,4 @@
-"""The stencils for any compromise. Rows and `system` are as in `stencils.py`.
+"""These are the stencils for any compromise. Rows and `system` are as in `stencils.py`.
 
 Of a pair in the cells i and i + d, the lower lands in i + shifts[d], or spills into the cell above. The upper
 does the mirror image. The rate of spilling is a row of `system`, so df/dt is still linear in the system.
@@ -8,21 +8,21 @@ from numba import njit
 from numpy import ndarray, uintp
 
 from .lanes import WIDTH, Lanes, fill, load, spread, store, total
-from .stencils import PAD, SPILL, SPILL_GRADIENT, add_terms, inner, meeting_rate, pull_terms, push_terms
+from .stencils import PAD, SPILL, SPILL_GRADIENT, add_terms, inner, jvp_terms, meeting_rate, vjp_terms
 
 inlined = njit(inline="always")  # a call would pass the vectors through memory
 
 
 @inlined
 def _arrival(system: ndarray, shifts: ndarray, d: int, upper: int) -> tuple[int, Lanes, Lanes]:
-    """For one of a pair: how far above i it lands, and the rates of landing there and one cell higher."""
+    """Return how far above i one of a pair lands, and the rates of landing there and one cell higher."""
     rate, spill = spread(system, PAD + d), spread(system, SPILL * system.shape[1] + PAD + d)
     shift = shifts[uintp(d)]  # unsigned, which spares numba's test for a negative index
     return (d - 1 - shift, spill, rate - spill) if upper else (shift, rate - spill, spill)
 
 
 @inner
-def slope(
+def rhs(
     system: ndarray,
     source: ndarray,
     span: ndarray,
@@ -33,7 +33,7 @@ def slope(
     loss: ndarray,
     spare: ndarray,
 ) -> None:
-    """As `stencils.slope`."""
+    """Compute df/dt, as `stencils.rhs` does."""
     near, far = span[0], span[1]
     for k in range(0, cells, WIDTH):
         at = PAD + k
@@ -54,8 +54,8 @@ def slope(
 
 
 @inner
-def pull(problem: tuple, f: ndarray, g: ndarray, out: ndarray, gradient: ndarray, uppers: ndarray) -> None:
-    """As `stencils.pull`. `uppers` gathers what is due to the upper cell of each pair."""
+def vjp(problem: tuple, f: ndarray, g: ndarray, out: ndarray, gradient: ndarray, uppers: ndarray) -> None:
+    """Compute the VJP, as `stencils.vjp` does. `uppers` gathers what is due to the upper cell of each pair."""
     system, _, shifts, _, reach, cells = problem
     for at in range(PAD, PAD + cells + WIDTH, WIDTH):
         store(out, at, fill(0.0))
@@ -67,20 +67,20 @@ def pull(problem: tuple, f: ndarray, g: ndarray, out: ndarray, gradient: ndarray
             landed = load(g, at + shift) + load(g, at + d - shift)
             spilled = load(g, at + shift + 1) + load(g, at + d - shift - 1) - landed
             moved = landed - load(g, at) - load(g, at + d)
-            lower, upper, worth = load(f, at), load(f, at + d), rate * moved + spill * spilled
-            store(out, at, load(out, at) + worth * upper)
-            store(uppers, at + d, load(uppers, at + d) + worth * lower)
+            lower, upper, adjoint = load(f, at), load(f, at + d), rate * moved + spill * spilled
+            store(out, at, load(out, at) + adjoint * upper)
+            store(uppers, at + d, load(uppers, at + d) + adjoint * lower)
             in_rate += lower * upper * moved
             in_spill += lower * upper * spilled
         gradient[0, PAD + d] += total(in_rate)
         gradient[SPILL_GRADIENT, PAD + d] += total(in_spill)
     store(uppers, PAD + cells, fill(0.0))  # partners beyond the last cell must not feed back into g
     for at in range(PAD, PAD + cells, WIDTH):
-        store(out, at, load(out, at) + load(uppers, at) + pull_terms(system, f, g, gradient, at))
+        store(out, at, load(out, at) + load(uppers, at) + vjp_terms(system, f, g, gradient, at))
 
 
 @inner
-def push(
+def jvp(
     system: ndarray,
     span: ndarray,
     shifts: ndarray,
@@ -90,7 +90,7 @@ def push(
     out: ndarray,
     panel: ndarray,
 ) -> None:
-    """As `stencils.push`, but the panel holds diagonals: its row WIDTH + j ties the cells from k to those from j."""
+    """Add the JVPs. The panel holds diagonals: its row WIDTH + j ties the cells from k to those from j."""
     row, near, far = state.shape[1], span[0], span[1]
     for k in range(0, cells, WIDTH):
         first, last = max(-WIDTH, k - far + 1), min(cells + 1, k + far)
@@ -115,7 +115,7 @@ def push(
             store(out, begin + k, x)
             store(out, begin + row + k, y)
             store(out, begin + 2 * row + k, z)
-        push_terms(system, state, loss, out, k)
+        jvp_terms(system, state, loss, out, k)
 
 
 @inner

@@ -1,4 +1,4 @@
-"""The right-hand side, its adjoint and its linearisation for meeting halfway, a block of cells at a time.
+"""These are the right-hand side, its VJP and its JVP for meeting halfway, a block of cells at a time.
 
 A row holds cell k at `PAD + k`, with zeros on both sides. `system` is five such rows: the pair rates
 by distance, the three bands, and one that only `partway.py` reads. `mirrored` holds rate(e), 2·rate(2e) and
@@ -23,7 +23,7 @@ inner = njit(_nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_
 
 @inner
 def meeting_rate(rates: ndarray, near: int, far: int, cells: int, f: ndarray, k: int) -> Lanes:
-    """The rate at which each cell of the block at k meets others. Two distances a turn hide the latency."""
+    """Return the rate at which each cell of the block at k meets others. Two distances a turn hide the latency."""
     total, at = fill(0.0), PAD + k
     stop = min(far, k + WIDTH)
     for first in range(near, min(near + STRIDE, stop)):
@@ -44,7 +44,7 @@ def meeting_rate(rates: ndarray, near: int, far: int, cells: int, f: ndarray, k:
 
 @inner
 def add_terms(system: ndarray, source: ndarray, f: ndarray, loss: ndarray, at: int, gain: Lanes) -> Lanes:
-    """df/dt of one block, from what it gains in meetings."""
+    """Return df/dt of one block, from what it gains in meetings."""
     row = len(f)
     own = (load(system, 2 * row + at) - load(loss, at)) * load(f, at)
     hops = load(system, row + at) * load(f, at - 1) + load(system, 3 * row + at) * load(f, at + 1)
@@ -52,8 +52,8 @@ def add_terms(system: ndarray, source: ndarray, f: ndarray, loss: ndarray, at: i
 
 
 @inner
-def pull_terms(system: ndarray, f: ndarray, g: ndarray, gradient: ndarray, at: int) -> Lanes:
-    """The terms' part of `pull`, for one block."""
+def vjp_terms(system: ndarray, f: ndarray, g: ndarray, gradient: ndarray, at: int) -> Lanes:
+    """Return the terms' part of `vjp`, for one block."""
     row, own = len(f), load(g, at)
     for band in range(1, 4):
         store(gradient, band * row + at, load(gradient, band * row + at) + own * load(f, at + band - 2))
@@ -63,8 +63,8 @@ def pull_terms(system: ndarray, f: ndarray, g: ndarray, gradient: ndarray, at: i
 
 
 @inner
-def push_terms(system: ndarray, state: ndarray, loss: ndarray, out: ndarray, k: int) -> None:
-    """The part of `push` that is due to the terms and to each cell's own loss, for one block."""
+def jvp_terms(system: ndarray, state: ndarray, loss: ndarray, out: ndarray, k: int) -> None:
+    """Add the part of `jvp` that is due to the terms and to each cell's own loss, for one block."""
     row = state.shape[1]
     left, right = load(system, row + PAD + k), load(system, 3 * row + PAD + k)
     diagonal = load(system, 2 * row + PAD + k) - load(loss, PAD + k)
@@ -74,7 +74,7 @@ def push_terms(system: ndarray, state: ndarray, loss: ndarray, out: ndarray, k: 
 
 
 @inner
-def slope(
+def rhs(
     system: ndarray,
     source: ndarray,
     span: ndarray,
@@ -84,7 +84,7 @@ def slope(
     loss: ndarray,
     spare: ndarray,
 ) -> None:
-    """out = df/dt, given that only pairs with span[0] ≤ distance < span[1] meet. Keeps the rates of `loss`."""
+    """Set out = df/dt, given that only pairs with span[0] ≤ distance < span[1] meet. It keeps the rates in `loss`."""
     rates, near, far = system[0, PAD:], span[0], span[1]
     for k in range(0, cells, WIDTH):
         at = PAD + k
@@ -101,10 +101,10 @@ def slope(
 
 
 @inner
-def pull(
+def vjp(
     problem: tuple, f: ndarray, loss: ndarray, g: ndarray, out: ndarray, gradient: ndarray, midpoints: ndarray
 ) -> None:
-    """out = ∂(g·df/dt)/∂f. Adds the derivatives in the system and the source to the rows of `gradient`."""
+    """Set out = ∂(g·df/dt)/∂f, and add the derivatives in the system and the source to the rows of `gradient`."""
     system, mirrored, _, far, reach, cells = problem
     middle, leaving = mirrored.shape[1] // 2, midpoints[2 * len(f) :]
     for k in range(0, cells, WIDTH):  # what the two halves of a pair with i + j = s are worth where they land
@@ -120,23 +120,23 @@ def pull(
                 total += rate * (spread(f, PAD + j) * landing - spread(leaving, j))
                 rate = slide_down(rate, mirrored, middle + k - j - STRIDE)
                 landing = slide_up(landing, midpoints, k + j + STRIDE)
-        store(out, at, total + pull_terms(system, f, g, gradient, at) - load(loss, at) * load(g, at))
+        store(out, at, total + vjp_terms(system, f, g, gradient, at) - load(loss, at) * load(g, at))
     # The derivative in a rate does not vanish with the rate, so this loop runs over the kernel's whole reach.
     for d in range(0, reach, WIDTH):
         total = load(gradient, PAD + d)
         for first in range(STRIDE):
-            partner, worth = load(f, PAD + first + d), load(g, PAD + first + d)
+            partner, adjoint = load(f, PAD + first + d), load(g, PAD + first + d)
             for i in range(first, cells - d, STRIDE):
                 total += (
-                    partner * spread(f, PAD + i) * (load(midpoints, 2 * i + d) - spread(g, PAD + i) - worth)
+                    partner * spread(f, PAD + i) * (load(midpoints, 2 * i + d) - spread(g, PAD + i) - adjoint)
                 )
                 partner = slide_up(partner, f, PAD + i + d + STRIDE)
-                worth = slide_up(worth, g, PAD + i + d + STRIDE)
+                adjoint = slide_up(adjoint, g, PAD + i + d + STRIDE)
         store(gradient, PAD + d, total)
 
 
 @inner
-def push(
+def jvp(
     system: ndarray,
     mirrored: ndarray,
     far: int,
@@ -147,7 +147,7 @@ def push(
     halves: ndarray,
     panel: ndarray,
 ) -> None:
-    """out[1:] += ∂(df/dt)/∂f · state[1:], at f = state[0]. The number of tangents is a multiple of 3.
+    """Add ∂(df/dt)/∂f · state[1:] to out[1:], at f = state[0]. The number of tangents is a multiple of 3.
 
     The Jacobian is built one `panel` of rows at a time and shared by all tangents, which then cost
     one multiply-add per entry.
@@ -178,4 +178,4 @@ def push(
             store(out, at, x)
             store(out, at + row, y)
             store(out, at + 2 * row, z)
-        push_terms(system, state, loss, out, k)
+        jvp_terms(system, state, loss, out, k)
