@@ -72,9 +72,6 @@ def with_derivative_of(value: Tensor, other: Tensor) -> Tensor:
     return value + (other - other.detach())
 
 
-with_slope_of = with_derivative_of
-
-
 def outside_inference_mode() -> torch.inference_mode | nullcontext:
     """Return a context that leaves inference mode, which drops tangents and gradients alike."""
     return torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()

@@ -19,7 +19,7 @@ from .grid import Grid, as_density
 from .inference.densities import answer_shares
 from .inference.likelihoods.multinomial import padded_chances
 from .inference.response import NUDGE, Response, View
-from .kernels.piecewise import PiecewiseConstantKernel
+from .kernels.piecewise import PiecewiseConstantKernel, is_binned
 
 Choice = list[list[int]]  # indices of populations, times and thresholds
 
@@ -88,7 +88,7 @@ def design_survey(
     thresholds = as_tensor(thresholds, "thresholds").detach().cpu().unique()
     if not (len(thresholds) and grid.low < thresholds[0] and thresholds[-1] < grid.high):
         raise InputError(f"thresholds must lie inside the scale, between {grid.low:g} and {grid.high:g}.")
-    if not kernels or not all(isinstance(k, PiecewiseConstantKernel) and k.values.any() for k in kernels):
+    if not kernels or not all(is_binned(k) and k.values.any() for k in kernels):
         raise InputError(
             "kernels must be binned kernels that are not zero, such as those of plausible_kernels."
         )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .._derivatives import with_slope_of
+from .._derivatives import with_derivative_of
 from .._messages import InputError, option
 from ..data.observations import Observations
 from ..grid import Grid
@@ -133,7 +133,7 @@ class Response(nn.Module):
         chances = torch.cat([1 - heaped - rounded, heaped / 2, heaped / 2, rounded / 2, rounded / 2], -1)
         below = (below * chances.reshape(*chances.shape[:-1], *[1] * (whole.ndim - 1), -1)).sum(-1)
         # Only the last digits take it out of range, and a plain clamp would then drop the derivative in the heap.
-        return with_slope_of(below.detach().clamp(0, 1), below)
+        return with_derivative_of(below.detach().clamp(0, 1), below)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         state.setdefault(prefix + "rounded", torch.zeros(()))  # a state without it had no such answers

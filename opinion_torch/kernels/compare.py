@@ -29,7 +29,7 @@ def relative_error(kernel: Kernel, truth: Kernel, max_distance: float | None = N
     ):
         values, wanted = kernel.values.data, truth.values.data
     else:
-        reach = max(_reach(kernel), _reach(truth)) if max_distance is None else max_distance
+        reach = max(reach_of(kernel), reach_of(truth)) if max_distance is None else max_distance
         if not 0 < reach < math.inf:
             raise InputError("max_distance must be a positive number for a kernel that has no end.")
         r = (np.arange(4000) + 0.5) * reach / 4000
@@ -39,7 +39,7 @@ def relative_error(kernel: Kernel, truth: Kernel, max_distance: float | None = N
     return float((values.to(wanted) - wanted).norm() / wanted.norm())
 
 
-def _reach(kernel: Kernel) -> float:
+def reach_of(kernel: Kernel) -> float:
     """Return the kernel's `support`, or the last jump of a step kernel whose changed `forward` has hidden that."""
     if kernel.support == math.inf and isinstance(kernel, StepKernel):
         return largest(kernel._jumps()) or math.inf

@@ -1,6 +1,6 @@
 """The paper's kernel has one learnable rate for each bin of distance."""
 
-from typing import ClassVar
+from typing import ClassVar, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -30,9 +30,7 @@ class PiecewiseConstantKernel(StepKernel):
     """
 
     nonnegative = ("values",)
-    _units: ClassVar = {
-        "values": (-1, 0)
-    }  # `fit` reads from this that the values are rates: time⁻¹·opinion⁰.
+    _units: ClassVar = {"values": (-1, 0)}  # They are rates, in time⁻¹·opinion⁰.
     edges: Tensor
 
     def __init__(self, edges: ArrayLike, values: ArrayLike | None = None) -> None:
@@ -62,6 +60,11 @@ class PiecewiseConstantKernel(StepKernel):
 
     def _jumps(self) -> Tensor:
         return self.edges[1:]
+
+
+def is_binned(kernel: object) -> TypeGuard[PiecewiseConstantKernel]:
+    """Say whether θ is just the kernel's `values` in its bins, with no subclass or hook that changes it."""
+    return isinstance(kernel, PiecewiseConstantKernel) and kernel._has_closed_form
 
 
 def bin_weights(edges: ArrayLike, grid: Grid) -> Tensor:

@@ -18,8 +18,8 @@ from .._files import new_run_folder
 from .._messages import InputError
 from ..inference.search.progress import Progress
 from ..kernels.base import Kernel
-from ..kernels.compare import relative_error
-from ..kernels.piecewise import PiecewiseConstantKernel
+from ..kernels.compare import reach_of, relative_error
+from ..kernels.piecewise import is_binned
 from .axes import new_axes
 from .kernel_plots import draw_kernel
 
@@ -136,7 +136,7 @@ class TensorBoardLogger:
                 for path in (self.log_dir / STAGES).glob("*/events.out.tfevents.*"):
                     path.unlink()
         if self._truth is not None and self._truth.averages([0, self._reach(kernel)]) > 0:
-            ends = math.isfinite(max(kernel.support, self._truth.support))
+            ends = math.isfinite(max(reach_of(kernel), reach_of(self._truth)))
             error = relative_error(kernel, self._truth, None if ends else self._reach(kernel))
             numbers["relative_error"], shown["log10 relative error"] = error, _logarithm(error)
         for name, value in numbers.items():
@@ -164,7 +164,7 @@ class TensorBoardLogger:
         self._stage = None
 
     def _bins(self, kernel: Kernel) -> dict[str, float]:
-        if isinstance(kernel, PiecewiseConstantKernel) and len(kernel.values) <= MOST_BINS:
+        if is_binned(kernel) and len(kernel.values) <= MOST_BINS:
             edges, values = kernel.edges.tolist(), kernel.values.detach()
         else:
             # Fixed at the first step, since a confidence bound moves the kernel's end.
@@ -178,7 +178,7 @@ class TensorBoardLogger:
         }
 
     def _reach(self, kernel: Kernel) -> float:
-        own = kernel.support if math.isfinite(kernel.support) else 2.0
+        own = reach_of(kernel) if math.isfinite(reach_of(kernel)) else 2.0
         return self._max_distance or self._settings.get("span", own)
 
     def _draw(self, step: int, kernel: Kernel) -> None:

@@ -16,7 +16,7 @@ from ...data.observations import Observations
 from ...dynamics.linearize import parameter_jacobian
 from ...grid import Grid
 from ...kernels.base import Kernel
-from ...kernels.piecewise import PiecewiseConstantKernel
+from ...kernels.piecewise import PiecewiseConstantKernel, is_binned
 from ..folds import Fold
 from ..model import Model, trainable
 from ..observed.groups import clusters_of
@@ -48,11 +48,10 @@ class Design:
     @classmethod
     def of(cls, data: Observations, kernel: Kernel) -> "Design":
         """The design that suits the kernel. It is kept for as long as the data is."""
-        binned = (
-            isinstance(kernel, PiecewiseConstantKernel)
-            and type(kernel).forward is PiecewiseConstantKernel.forward
+        edges, known = (
+            tuple(kernel.edges.tolist()) if is_binned(kernel) else None,
+            _DESIGNS.setdefault(data, {}),
         )
-        edges, known = tuple(kernel.edges.tolist()) if binned else None, _DESIGNS.setdefault(data, {})  # type: ignore[operator]
         if edges not in known:
             known[edges] = cls(data, edges)
         return known[edges]
