@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from ...._messages import InputError, option
-from ..limits import check_limit
+from .counting import PIECE, Tally
 from .exports import EUROSTAT
 
 # UTF-32 first, because its little-endian mark starts with that of UTF-16.
@@ -24,14 +24,14 @@ _MARKS = {
 
 def delimited_rows(raw: bytes, encoding: str | None, notes: list[str]) -> tuple[Iterator[list[str]], str]:
     """The rows of a text table, and its delimiter."""
-    check_limit("rows", max(raw.count(b"\n"), raw.count(b"\r")), "Add up the answers into counts first.")
     lines = io.TextIOWrapper(io.BytesIO(raw), _encoding(raw, encoding, notes), newline=None)
     head = list(islice(lines, 100))
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
     if declared:
         head[0] = "\n"
     marks = "\t" if head and EUROSTAT.match(head[0]) else ",;\t|"
-    delimiter = declared[1] if declared else max(marks, key=lambda mark: _regularity(head, mark))
+    sample = head[: 5 + 4 * PIECE // max(map(len, head), default=1)]
+    delimiter = declared[1] if declared else max(marks, key=lambda mark: _regularity(sample, mark))
     return _rows(chain(head, lines), delimiter), delimiter
 
 
@@ -87,9 +87,12 @@ def _regularity(lines: list[str], delimiter: str) -> tuple[int, int]:
 
 def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     pending: list[str] = []
+    tally = Tally()
 
     def remembered() -> Iterator[str]:
         for line in chain(lines, ["\n"]):
+            if pending:  # Line breaks inside quotes can hide the width of a row from the count of the file.
+                tally.add("columns", line.count(delimiter))
             pending.append(line)
             yield line
 
@@ -100,6 +103,7 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
                 # A stray quote swallows the rows after it. Only a strict reading tells that from a line
                 # break in a cell, but on every row it would refuse a space after a closing quote.
                 list(csv.reader(pending, delimiter=delimiter, skipinitialspace=True, strict=True))
+                tally.clear()
             pending.clear()
             done += 1
             yield row

@@ -9,8 +9,6 @@ from typing import Any
 
 from ...._messages import InputError, MissingExtraError
 
-TOO_BIG = "Save only the columns and rows that you need."
-
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
@@ -21,14 +19,14 @@ def reading(path: Path) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl|rdata")  # about styles and classes
             yield
-    except (ImportError, InputError, PermissionError):
+    except (ImportError, InputError, MemoryError, PermissionError):
         raise
-    except MemoryError:
-        raise InputError(f"{path.name} is damaged, or does not fit in memory. {TOO_BIG}") from None
     except BaseException as error:
         # A library written in Rust may panic, which is no Exception and has no class to import.
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise
+        if isinstance(error.__cause__, InputError):  # openpyxl wraps what is raised while it reads
+            raise error.__cause__ from None
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         kind = f" or is not a {path.suffix} file" if path.suffix else ""
         raise InputError(f"{path.name} is damaged{kind} ({cause}). Save it again.") from error

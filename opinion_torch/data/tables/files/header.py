@@ -3,7 +3,7 @@
 import math
 import re
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...._messages import InputError
 from ..cells import Cell, is_number, key, text
-from ..limits import LIMITS, check_limit
+from ..limits import LIMITS, TOO_BIG, check_limit
 from ..options import Options
 from ..table import Table, unnamed_column
 from ..times.dates import is_date, wave_number
@@ -61,9 +61,11 @@ def _has_answer_columns(header: Sequence[Cell], options: Options) -> bool:
     return bool(wide) and set(map(key, options.answers)) <= set(map(key, header))
 
 
-def table_from_rows(rows: Iterable[Sequence[Cell]], options: Options, notes: list[str]) -> Table:
-    """The table in rows of cells. Only the columns that may be needed are kept in memory."""
-    filled = ((number, row) for number, row in enumerate(rows, 1) if any(map(_is_filled, row)))
+def table_from_rows(
+    rows: Iterable[Sequence[Cell]], options: Options, notes: list[str], height: int = 0
+) -> Table:
+    """The table in rows of cells, of which there are `height` if known. Only columns that may be needed are kept."""
+    filled = _filled_rows(rows)
     head = list(islice(filled, _MARGIN))
     if not head:
         raise InputError("The table is empty.")
@@ -77,6 +79,8 @@ def table_from_rows(rows: Iterable[Sequence[Cell]], options: Options, notes: lis
         if dated or _has_answer_columns(header, options)
         else _named_columns(header, options)
     )
+    check_limit("cells", (height - head[top][0]) * len(places), TOO_BIG)
+    most, width = LIMITS["cells"] // len(places), places[-1] + 1
     columns: dict[int, list[Cell]] = {place: [] for place in places}
     spare = frozenset(() if dated else set(places) - set(_named_columns(header, options)))
     numbers: list[int] = []
@@ -88,8 +92,8 @@ def table_from_rows(rows: Iterable[Sequence[Cell]], options: Options, notes: lis
 
     tail: deque[Sequence[Cell]] = deque(maxlen=_MARGIN)
     for number, row in chain(head[top + 1 :], filled):
-        if len(row) < len(header):
-            row = [*row, *[""] * (len(header) - len(row))]
+        if len(row) < width:
+            row = [*row, *[""] * (width - len(row))]
         elif len(row) > len(header) and isinstance(row, list) and any(map(_is_filled, row[len(header) :])):
             too_long.append(number)  # only text, read as lists, can slip into the next column
         numbers.append(number)
@@ -99,8 +103,8 @@ def table_from_rows(rows: Iterable[Sequence[Cell]], options: Options, notes: lis
         if len(numbers) == next_check + _MARGIN:
             early.check_first_rows(table(next_check))
             next_check *= 4
-        if len(numbers) > LIMITS["rows"]:
-            check_limit("rows", len(numbers), _TOO_LONG, so_far=True)
+        if len(numbers) > most:
+            check_limit("cells", len(numbers) * len(places), TOO_BIG, so_far=True)
     footnotes = []
     while tail and _is_footnote(tail[-1], header, columns, named):
         footnotes.append(text(next(filter(_is_filled, tail.pop()))))
@@ -120,8 +124,18 @@ def table_from_rows(rows: Iterable[Sequence[Cell]], options: Options, notes: lis
     return table()
 
 
+def _filled_rows(rows: Iterable[Sequence[Cell]]) -> Iterator[tuple[int, Sequence[Cell]]]:
+    widest = LIMITS["columns"]
+    for number, row in enumerate(rows, 1):
+        if len(row) > widest:
+            check_limit("columns", len(row), TOO_BIG)
+        # The filter passes over long runs of blanks at speed, but over zeros too.
+        if row and (_is_filled(row[0]) or any(map(_is_filled, filter(None, row))) or 0 in row):
+            yield number, row
+
+
 def _is_filled(cell: Cell) -> bool:
-    return cell != "" and not (isinstance(cell, str) and cell.isspace())
+    return cell is not None and cell != "" and not (isinstance(cell, str) and cell.isspace())
 
 
 def _find_header(rows: list[Sequence[Cell]], options: Options) -> tuple[int, list[int]]:

@@ -13,9 +13,10 @@ from typing import Any
 
 from ...._messages import InputError, option
 from ..cells import key
-from ..limits import LIMITS, check_limit
+from ..limits import LIMITS, TOO_BIG, LimitError, check_limit
 from ..wording import listed, quoted, suggestion
-from .faults import TOO_BIG, reading
+from .counting import PIECE, Tally
+from .faults import reading
 
 _STREAMS: dict[bytes, Callable[[Path], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -29,7 +30,8 @@ _TABLE = re.compile(
 )
 _ABOUT_THE_DATA = re.compile(r"read_?me|licen[cs]e|codebook|citation|manifest|metadata", re.IGNORECASE)
 _MOST_LAYERS = 3
-_PIECE = 1 << 20
+# How many times a large file may grow. A zip file says its size at once, and the XML in a workbook packs well.
+_STREAM_GROWTH, _ZIP_GROWTH = 100, 400
 
 
 @contextmanager
@@ -42,7 +44,7 @@ def unpacked(path: Path, sheet: str | None) -> Iterator[tuple[Path, str, str | N
         if not path.is_file():  # a pipe can be read only once, and does not say how long it is
             with path.open("rb") as pipe:
                 path = _copy(pipe, Path(folder, "piped", path.name))
-        check_limit("bytes", path.stat().st_size, TOO_BIG)
+        check_limit("bytes", packed := path.stat().st_size, TOO_BIG)
         for layer in range(_MOST_LAYERS + 1):
             with path.open("rb") as file:
                 start = file.read(10)
@@ -50,15 +52,16 @@ def unpacked(path: Path, sheet: str | None) -> Iterator[tuple[Path, str, str | N
             if opener := next((way for mark, way in _STREAMS.items() if re.match(mark, start)), None):
                 name = path.stem if path.suffix.lower() in (".gz", ".gzip", ".bz2", ".xz") else path.name
                 with reading(path), opener(path) as stream:
-                    path = _copy(stream, inside / name)
+                    path = _copy(stream, inside / name, packed)
             elif start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
                 with reading(path), zipfile.ZipFile(path) as archive:
                     kind = next((_WORKBOOK_PARTS[n] for n in archive.namelist() if n in _WORKBOOK_PARTS), "")
                     if kind or path.suffix.lower() in (".xlsx", ".xlsm", ".numbers"):
                         # zipfile stops at the size that a part declares, so the sum is a true bound.
-                        check_limit("bytes", sum(part.file_size for part in archive.infolist()), TOO_BIG)
+                        _check_size(sum(part.file_size for part in archive.infolist()), packed, _ZIP_GROWTH)
                         break
                     member, sheet = _member(archive, path, sheet)
+                    _check_size(archive.getinfo(member).file_size, packed, _ZIP_GROWTH)
                     with archive.open(member) as stream:
                         path = _copy(stream, inside / PurePosixPath(member.replace("\\", "/")).name)
             else:
@@ -101,10 +104,23 @@ def _member(archive: zipfile.ZipFile, path: Path, sheet: str | None) -> tuple[st
     return member, sheet
 
 
-def _copy(stream: Any, target: Path) -> Path:
+def _check_size(size: int, packed: int | None, growth: int) -> None:
+    """Refuse a small file well before the limit on bytes, up to which bz2 and xz would take most of a minute."""
+    check_limit("bytes", size, TOO_BIG, so_far=True)
+    if packed and size > max(LIMITS["bytes at any ratio"], growth * packed):
+        raise LimitError(
+            f"The file unpacks to at least {size:,} bytes, but the limit is {LIMITS['bytes at any ratio']:,} "
+            f"for one that grows more than {growth} times. {TOO_BIG} Or save it without compression."
+        )
+
+
+def _copy(stream: Any, target: Path, packed: int | None = None) -> Path:
     target.parent.mkdir()
+    tally = Tally()
     with target.open("wb") as file:
-        while piece := stream.read(min(_PIECE, LIMITS["bytes"] + 1)):
-            check_limit("bytes", file.tell() + len(piece), TOO_BIG, so_far=True)
+        while piece := stream.read(PIECE):
+            _check_size(file.tell() + len(piece), packed, _STREAM_GROWTH)
+            if target.suffix.lower() in (".csv", ".tsv", ".tab", ".txt", ".dat"):
+                tally.add_text(piece)
             file.write(piece)
     return target

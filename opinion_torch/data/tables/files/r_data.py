@@ -1,104 +1,106 @@
-"""R's rds and rda files, through rdata, which runs none of the code that they may hold."""
+"""R's rds and rda files, of which only the columns that may be needed are converted."""
 
-from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...._messages import InputError
-from ..limits import check_limit
+from ..cells import Cell, key
 from ..options import Options
 from ..table import Table
-from .faults import TOO_BIG, extra, reading
+from ..wording import quoted
+from .faults import extra, reading
 from .header import table_from_frame
 from .labels import apply_labels
 from .packing import choose
+from .r_columns import Converter, UnreadableError, as_codes
+from .r_objects import RObject, attributes, contents, parse
+from .statistical import read_within_limits
 
-Attributes = Mapping[str, Any]
+
+@dataclass(kw_only=True)
+class _RTable(Table):
+    """A table whose unreadable columns keep their names, and are refused only when they are asked for."""
+
+    faults: dict[int, str] = field(default_factory=dict)
+
+    def _cells(self, place: int) -> tuple[np.ndarray, list[Cell]]:
+        if place in self.faults:
+            raise InputError(self.faults[place])
+        return super()._cells(place)
+
+    def loaded(self) -> list[int]:
+        return [place for place in super().loaded() if place not in self.faults]
 
 
 def r_data(path: Path, options: Options) -> Table:
     """The data frame in an rds or rda file that has been unpacked."""
-    rdata = extra("rdata", "R")
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "data.frame": _frame,
-        "factor": _factor,
-        "ordered": _factor,
-        "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
-        "POSIXct": _moments,
-        "haven_labelled": _labelled,
-        "labelled": _labelled,
-    }
-    compact = {name: _bounded(name, expand) for name, expand in rdata.parser.DEFAULT_ALTREP_MAP.items()}
+    extra("rdata", "R")
     with reading(path):
-        parsed = rdata.parser.parse_data(path.read_bytes(), altrep_constructor_dict=compact)
-        found = rdata.conversion.convert(parsed, classes, default_encoding=options.encoding or "utf-8")
-    objects = found if isinstance(found, dict) else {path.stem: found}
-    frames = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
-    if not frames:
-        raise InputError(f"{path.name} holds no data frame. In R, save as.data.frame() of the table.")
-    frame = frames[choose(list(frames), options.sheet, path.name)]
-    notes: list[str] = []
-    labels, missing = (frame.attrs.pop(name) for name in ("labels", "missing"))
-    return table_from_frame(apply_labels(frame, labels, missing, options, notes), options, notes)
+        top, native = parse(path.read_bytes())
+        # Where R's own encoding is ASCII, any other bytes have come from a file, most likely in UTF-8.
+        r = Converter(options.encoding or (native if native and "ANSI_X" not in native else "utf-8"))
+        frames = _frames(top, path.stem, r)
+        if not frames:
+            raise InputError(f"{path.name} holds no data frame. In R, save as.data.frame() of the table.")
+        frame = frames[choose(list(frames), options.sheet, path.name)]
+        header, items = [name or "" for name in r.attribute(frame, "names")], contents(frame)[1]
+        row_names = attributes(frame).get("row.names")
+        kind, numbers = contents(row_names)
+        # R stores the row names 1 to n as NA and n, with either sign.
+        length = abs(int(numbers[1])) if np.ma.is_masked(numbers) else len(numbers)
+        if kind == "STR":
+            header, items = ["index", *header], [row_names, *items]
+
+    def read(places: list[int], rows: int | None) -> Table:
+        named = set(map(key, [*options.column_names(), *options.answers]))
+        columns, faults, notes = [], {}, []  # type: ignore[var-annotated]
+        for at, place in enumerate(places):
+            name, item = header[place], items[place]
+            try:
+                column, remark = r.column(item, length, rows)
+                own = notes if key(name) in named else []
+                own += [f"Column {quoted(name)} {remark}"] if remark else []
+                columns.append(_labelled(column.rename(name), item, frame, r, options, own))
+            except UnreadableError as error:
+                faults[at] = f"Column {quoted(name)} {error}"
+                columns.append(pd.Series(None, range(rows or length), object, name))
+        table = table_from_frame(pd.concat(columns or [pd.DataFrame()], axis=1), options, notes, header)
+        added = len(table.series) - len(places)
+        parts = {part.name: getattr(table, part.name) for part in fields(table)}
+        return _RTable(**parts, faults={at + added: fault for at, fault in faults.items()})
+
+    return read_within_limits(path, header, length, read, options)
 
 
-def _bounded(name: bytes, expand: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """R stores 1:n in a few bytes, so its length is checked before it is written out."""
-
-    def checked(state: Any) -> Any:
-        check_limit("rows", int(state.value[0]), TOO_BIG)
-        return expand(state)
-
-    return checked if name.startswith(b"compact_") else expand
+def _frames(top: RObject, name: str, r: Converter) -> dict[str, RObject]:
+    """The data frames by name: the file's one object, or those in its workspace or list."""
+    if "data.frame" in r.attribute(top, "class"):
+        return {name: top}
+    objects = top if isinstance(top, dict) else r.named(top)
+    return {str(name): item for name, item in objects.items() if "data.frame" in r.attribute(item, "class")}
 
 
-def _frame(columns: Mapping[str, Any], attributes: Attributes) -> pd.DataFrame:
-    """The columns that hold one value in each row, with their labels and missing values in `attrs`."""
-    series = {}
-    for name, values in columns.items():
-        if isinstance(values, np.ndarray | pd.Categorical | pd.Index | pd.Series) and values.ndim == 1:
-            check_limit("rows", len(values), TOO_BIG)
-            series[str(name)] = pd.Series(_floats(values) if np.ma.is_masked(values) else values)
-    frame = pd.DataFrame(series)
-    for part in ("labels", "missing"):
-        frame.attrs[part] = {
-            str(name): getattr(v, "attrs", {}).get(part) or {} for name, v in columns.items()
-        }
-    row_names = np.asarray(attributes.get("row.names", ()))
-    if row_names.dtype.kind == "U" and len(row_names) == len(frame):
-        frame.index = pd.Index(row_names)
-    return frame
-
-
-def _floats(values: Any) -> np.ndarray:
-    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
-
-
-def _factor(codes: Any, attributes: Attributes) -> pd.Categorical:
-    levels = pd.Index([str(level) if level is not None else "NA" for level in attributes["levels"]])
-    return pd.Categorical.from_codes(np.ma.filled(codes, 0) - 1, levels, "ordered" in attributes["class"])
-
-
-def _moments(seconds: Any, attributes: Attributes) -> pd.DatetimeIndex:
-    """By the wall clock of their own time zone, so that midnight stays on its day."""
-    zone = str(next(iter(attributes.get("tzone", ())), "")) or "UTC"
-    return pd.to_datetime(_floats(seconds), unit="s", utc=True).tz_convert(zone).tz_localize(None)
-
-
-def _labelled(values: Any, attributes: Attributes) -> Any:
-    """A column that haven took from Stata or SPSS."""
-    if np.asarray(values).dtype.kind not in "fi":
-        return values
-    column, labels = pd.Series(_floats(values)), attributes.get("labels")
-    if labels is not None and hasattr(labels, "coords"):  # rdata gives a vector with names as an xarray
-        column.attrs["labels"] = dict(
-            zip(labels.values.tolist(), map(str, labels.coords[labels.dims[0]].values))
-        )
-    column.attrs["missing"] = [(code, code) for code in attributes.get("na_values", ())]
-    if "na_range" in attributes:
-        column.attrs["missing"].append(tuple(attributes["na_range"]))
-    return column
+def _labelled(
+    column: pd.Series, item: RObject, frame: RObject, r: Converter, options: Options, notes: list[str]
+) -> pd.Series:
+    """A column with its labels and missing values, wherever haven, sjlabelled or foreign have put them."""
+    name, own, shared = str(column.name), attributes(item), attributes(frame)
+    source = own.get("labels") or own.get("value.labels")
+    sets, names = r.attribute(frame, "val.labels"), r.attribute(frame, "names")
+    if not source and any(sets) and column.dtype.kind in "if":
+        if len(sets) == len(names):
+            source = r.named(shared.get("label.table")).get(sets[names.index(name)])
+        else:
+            notes.append(
+                f"Column {quoted(name)} was read without Stata's labels, which are for other columns."
+            )
+    labels = r.labels(source)
+    missing = r.missing(item)
+    if labels and column.dtype.kind == "O":
+        column, missing = as_codes(column, missing)
+    elif column.dtype.kind == "b" and column.hasnans:  # Options may name these by word or by number.
+        column, labels = column.astype(float), labels or {0: "False", 1: "True"}
+    return apply_labels(column.to_frame(), {name: labels}, {name: missing}, options, notes)[name]

@@ -9,13 +9,13 @@ from typing import TypeAlias
 import pandas as pd
 
 from ...._messages import InputError
-from ..limits import check_limit
+from ..limits import TOO_BIG, check_limit, enough_memory
 from ..options import Options
 from ..table import Table
 from . import statistical, workbooks
+from .counting import count_text
 from .decoding import delimited_rows
 from .exports import eurostat_rows, without_extra_headers
-from .faults import TOO_BIG
 from .header import table_from_frame, table_from_rows
 from .packing import unpacked
 from .r_data import r_data
@@ -35,6 +35,7 @@ _SINGLE: dict[str, Callable[[Path, Options], Table]] = {
 }
 
 
+@enough_memory()
 def open_tables(source: Source | Sequence[Source], options: Options) -> Table:
     """The table in one source, or those in several, stacked."""
     if not isinstance(source, list | tuple):
@@ -65,6 +66,7 @@ def _names(sources: Sequence[Source]) -> list[str]:
     return [names.get(at, f"table {at + 1}") for at in range(len(sources))]
 
 
+@enough_memory()
 def open_table(source: Source, options: Options) -> Table:
     """The table in a file or data frame, before any of its cells is interpreted."""
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
@@ -90,8 +92,10 @@ def open_table(source: Source, options: Options) -> Table:
 
 def _text(path: Path, options: Options) -> Table:
     notes: list[str] = []
+    with path.open("rb") as file:
+        height = count_text(file)
     rows, delimiter = delimited_rows(path.read_bytes(), options.encoding, notes)
     rows, dimensions = eurostat_rows(rows, notes)
-    table = table_from_rows(rows, options, notes)
+    table = table_from_rows(rows, options, notes, height)
     table.delimiter, table.dimensions = delimiter, dimensions
     return table

@@ -8,11 +8,10 @@ import numpy as np
 
 from ...._messages import InputError
 from ..cells import Cell, key, text
-from ..limits import check_limit
+from ..limits import TOO_BIG, check_limit
 from ..table import Table
 from ..times.column import has_times
 from ..wording import listed
-from .faults import TOO_BIG
 
 
 @dataclass(kw_only=True)
@@ -40,10 +39,11 @@ class _Stack(Table):
         return np.concatenate(codes), [cell for _, cell in found.values()]
 
     def loaded(self) -> list[int]:
+        loaded = [set(part.loaded()) for part in self.parts.values()]
         everywhere = [
             place
             for place in range(len(self.header))
-            if all(places.get(place) in part.series for part, places in zip(self.parts.values(), self.places))
+            if all(places.get(place) in own for own, places in zip(loaded, self.places))
         ]
         return sorted({*everywhere, *self.dated})
 

@@ -5,15 +5,21 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from importlib import import_module
 from pathlib import Path
+from typing import IO, Any
 
 from ...._messages import InputError, option
 from ..cells import Cell, key
-from ..limits import check_limit
+from ..limits import TOO_BIG, LimitError, check_limit
 from ..options import Options
 from ..table import Table
 from ..wording import listed, quoted, suggestion
-from .faults import TOO_BIG, extra, reading
+from . import isolated
+from .counting import count_xml, counted_rows
+from .faults import extra, reading
+from .guard import guarded
 from .header import table_from_rows
+
+_ODS_ROWS, _ODS_COLUMNS = 1 << 20, 1 << 14  # calamine drops what lies beyond, and does not say so
 
 
 def xlsx(path: Path, options: Options) -> Table:
@@ -23,6 +29,7 @@ def xlsx(path: Path, options: Options) -> Table:
             reader = import_module("openpyxl.reader.excel").ExcelReader(file, read_only=True, data_only=True)
             # Author and dates are not needed, and openpyxl refuses the timestamps of SAS and other programs.
             reader.read_properties = reader.read_custom = lambda: None
+            _count_on_opening(reader.archive)
             reader.read()
         with closing(reader.wb) as book:
             sheets = {sheet.title: sheet for sheet in book.worksheets}
@@ -30,36 +37,55 @@ def xlsx(path: Path, options: Options) -> Table:
             def rows(title: str) -> Iterator[tuple[Cell, ...]]:
                 with reading(path):
                     sheets[title].reset_dimensions()  # some programs record a wrong size
-                    for row in sheets[title].iter_rows(values_only=True):
-                        yield tuple("" if cell is None else cell for cell in row)
+                    yield from sheets[title].iter_rows(values_only=True)
 
             visible = {title: sheet.sheet_state == "visible" for title, sheet in sheets.items()}
             return _sheet(visible, rows, options)
 
 
+def _count_on_opening(archive: Any) -> None:
+    """Have each part counted before openpyxl parses it. The parts that it leaves alone cost nothing."""
+    plain, counted = archive.open, set()
+
+    def open_counted(name: str, *mode: Any) -> IO[bytes]:
+        if name not in counted:
+            counted.add(name)
+            with plain(name) as part:
+                count_xml(part)
+        return plain(name, *mode)
+
+    archive.open = open_counted
+
+
 def other_workbook(path: Path, options: Options) -> Table:
     """The table in a sheet of an xls, xlsb or ods workbook."""
-    calamine = extra("python_calamine", "xls, xlsb and ods")
+    extra("python_calamine", "xls, xlsb and ods")
+    size, is_ods = path.stat().st_size, False
     with reading(path):
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
                 if part := archive.testzip():  # calamine would unpack a part past its declared size
                     raise zipfile.BadZipFile(f"bad checksum of {part}")
-        with path.open("rb") as file:
-            book = calamine.CalamineWorkbook.from_filelike(file)
+                size = sum(part.file_size for part in archive.infolist())
+                is_ods = "content.xml" in archive.namelist()
 
     def rows(title: str) -> Iterator[tuple[Cell, ...]]:
         with reading(path):
-            sheet = book.get_sheet_by_name(title)
-            height, width = (last + 1 for last in sheet.end or (0, 0))
+            height, width = book.send(title)
             check_limit("rows", height, TOO_BIG)
-            check_limit("bytes", 8 * height * width, TOO_BIG)
-            cells = sheet.to_python(skip_empty_area=False)
-        return map(tuple, cells)
+            check_limit("cells", height * width, TOO_BIG)
+            if is_ods and (height == _ODS_ROWS or width == _ODS_COLUMNS):
+                raise LimitError(
+                    f"The sheet reaches the limit of an ods file, {_ODS_ROWS:,} rows or {_ODS_COLUMNS:,} columns, "
+                    "so its end may be lost. Save it as CSV."
+                )
+            for some in book:
+                yield from some
 
-    with closing(book):
-        sheets = (sheet for sheet in book.sheets_metadata if sheet.typ == calamine.SheetTypeEnum.WorkSheet)
-        return _sheet({s.name: s.visible == calamine.SheetVisibleEnum.Visible for s in sheets}, rows, options)
+    with closing(guarded(isolated.workbook, path, size)) as book:
+        with reading(path):
+            visible = next(book)
+        return _sheet(visible, rows, options)
 
 
 def _sheet(
@@ -74,7 +100,7 @@ def _sheet(
     others = [other for other in visible if other != title and not options.sheet]
     hint = f"The sheet in use is {quoted(title)}; {option.sheet} can choose {listed(others, 6)}."
     try:
-        table = table_from_rows(rows(title), options, [hint] if others else [])
+        table = table_from_rows(counted_rows(rows(title)), options, [hint] if others else [])
     except InputError as error:
         raise InputError(f"{error} {hint}" if others else str(error)) from None
     table.hint = f" {hint}" if others else ""
