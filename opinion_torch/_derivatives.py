@@ -20,7 +20,7 @@ _FORWARD_LOCKS = {os.getpid(): threading.RLock()}  # by process, since a fork ma
 def carries_derivative(value: object) -> bool:
     """Tell whether it is a tensor that either mode of autograd follows."""
     return isinstance(value, Tensor) and (
-        (value.requires_grad and torch.is_grad_enabled()) or not has_storage(value) or _has_tangent(value)
+        (value.requires_grad and torch.is_grad_enabled()) or not has_storage(value) or has_tangent(value)
     )
 
 
@@ -28,7 +28,7 @@ def only_backward(*tensors: Tensor) -> bool:
     """Tell whether autograd follows some of them, and in no other way than by a plain backward pass."""
     if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)):
         return False
-    return all(has_storage(tensor) and not _has_tangent(tensor) for tensor in tensors)
+    return all(has_storage(tensor) and not has_tangent(tensor) for tensor in tensors)
 
 
 def asks_for_gradient(value: object) -> bool:
@@ -55,7 +55,7 @@ def check_constant(where: str, **values: ArrayLike) -> None:
             if not isinstance(part, Tensor):
                 continue
             text = f"{where} has no derivative in {name}, and takes it as a constant. Pass it detached."
-            if _has_tangent(part) or (part.requires_grad and not has_storage(part)):
+            if has_tangent(part) or (part.requires_grad and not has_storage(part)):
                 raise InputError(text)
             if asks_for_gradient(part):
                 warnings.warn(text, stacklevel=3)
@@ -84,5 +84,5 @@ def forward_mode() -> Iterator[None]:
         yield
 
 
-def _has_tangent(tensor: Tensor) -> bool:
+def has_tangent(tensor: Tensor) -> bool:
     return forward_ad.unpack_dual(tensor).tangent is not None

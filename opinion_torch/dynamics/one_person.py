@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from .._tensors import largest
 from ..grid import Grid
 from .compromise import landing
+from .small_products import batch_product
 from .terms import Term
 
 FEWEST_STEPS, MOST_DECAY = 2, 0.7  # RK4 steps between two waves; step × rate, at which it errs by 0.3%
@@ -47,30 +48,32 @@ def meeting_rates(weights: Tensor, compromise: Tensor) -> Tensor:
     return (2 * weights[(own - other).abs()][..., None] * moves).flatten(1)
 
 
-def transitions(rates: Rates, share: Tensor, others: Tensor, span: Tensor, steps: int) -> Tensor:
-    """(groups, cells, cells), the chance of going from each cell to each in the time `span` (groups,).
+def carried(probs: Tensor, rates: Rates, share: Tensor, others: Tensor, span: Tensor, steps: int) -> Tensor:
+    """Return where people who start at `probs` (groups, rows, cells) are after the time `span` (groups,).
 
     `share` (groups, cells) is where the group starts. A person's own part of it lies at no distance and moves
-    nobody, so the rest counts `others` (groups,) times as much: N / (N − 1) among N people.
+    nobody, so the rest counts `others` (groups,) times as much: N / (N − 1) among N people. With the rows of the
+    identity for `probs`, the result is the transition matrix.
     """
-    stay = torch.eye(share.shape[1], dtype=share.dtype, device=share.device)
-    step = (span / steps)[:, None, None]
-    # Redraws are meetings too, with the compromise 1.
-    meetings = rates.meetings + rates.redraws * (stay[:, None] - stay).flatten(1)
-    start, alone = (others[:, None] * share)[:, None] * step, rates.alone * step
+    groups, cells = share.shape
+    stay, step = torch.eye(cells, dtype=share.dtype, device=share.device), (span / steps)[:, None, None]
+    meetings = rates.meetings + rates.redraws * (stay[:, None] - stay).flatten(
+        1
+    )  # A redraw is a meeting with μ = 1.
+    alone = (rates.alone * step).flatten(1)
 
-    def change(chances: Tensor) -> Tensor:
-        generator = ((start @ chances)[:, 0] @ meetings).reshape(chances.shape)
-        return chances @ (generator + alone)
+    def change(rows: Tensor) -> Tensor:
+        return batch_product(rows, torch.addmm(alone, rows[:, 0], meetings).view(groups, cells, cells))
 
-    chances = stay.expand(len(share), -1, -1)
+    # The group follows the same equation as each person, so it is carried along as a first row.
+    rows = torch.cat([(others[:, None] * share)[:, None] * step, probs], 1)
     for _ in range(steps):
-        k1 = change(chances)
-        k2 = change(chances.add(k1, alpha=0.5))
-        k3 = change(chances.add(k2, alpha=0.5))
-        k4 = change(chances + k3)
-        chances = chances.add((k1 + k4).add(k2 + k3, alpha=2), alpha=1 / 6)
-    return chances
+        k1 = change(rows)
+        k2 = change(rows.add(k1, alpha=0.5))
+        k3 = change(rows.add(k2, alpha=0.5))
+        k4 = change(rows + k3)
+        rows = rows.add((k1 + k4).add(k2 + k3, alpha=2), alpha=1 / 6)
+    return rows[:, 1:]
 
 
 def generator_of(bands: Tensor, source: Tensor, dx: float) -> Tensor:

@@ -24,7 +24,7 @@ def moves_table(result: FitResult) -> pd.DataFrame:
     chances = torch.cat(
         [
             (probs @ parts.emission[:-1].T)[panel.scored[..., wave] > 0]
-            for wave, probs in enumerate(filtered_probs, 1)
+            for wave, (probs, _) in enumerate(filtered_probs, 1)
         ]
     ).cpu()
     middles = ((panel.edges[1:] + panel.edges[:-1]) / 2).cpu()

@@ -12,8 +12,6 @@ from ..shape import Shape, shape_of
 from .moments import Moments, unexplained_moments
 from .validation import CrossValidation
 
-HINT = 0.25  # standard errors, to within which a further term is fitted; it has no part in the verdict
-
 
 @dataclass(frozen=True)
 class Evidence:
@@ -83,9 +81,7 @@ def gather(
         if name in rivals:
             gains[name] = folds.errors["model"].gain_over(folds.tried(result, name, model, jobs))
         else:
-            extensions[name] = folds.tried(result, name, model, jobs, settled=HINT).gain_over(
-                folds.errors["model"]
-            )
+            extensions[name] = folds.tried(result, name, model, jobs).gain_over(folds.errors["model"])
     announce(RIVALS, len(models), len(models))
     return Evidence(
         observed=observed,

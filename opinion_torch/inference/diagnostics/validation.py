@@ -18,6 +18,7 @@ from ..search.problem import Problem
 from ..search.progress import VALIDATION, counted
 from ..search.starts import Search
 
+SETTLED_IN_FOLDS = 0.25  # standard errors, which is far less than the folds' estimates differ by
 STRENGTHS = (0.0, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
 
 
@@ -49,7 +50,7 @@ class CrossValidation:
             likelihood.split(data) if after is None else ("later waves", [_fold_after(result, after)])
         )
         self.errors: dict[str, Errors] = {}
-        problem = result._problem.refit(starts=min(2, likelihood.agreeing_starts - 1))
+        problem = result._problem.refit(likelihood.fold_starts, settled=SETTLED_IN_FOLDS)
         calls = [partial(_job, problem, fold, baselines=True) for fold in self.folds]
         done = list(counted(VALIDATION, jobs.map("held-out errors", calls), len(calls)))
         self.baselines = (
@@ -63,7 +64,7 @@ class CrossValidation:
                 if name in likelihood.reported:
                     self.tried(result, name, rival, jobs)
 
-    def tried(self, result: Fitted, name: str, model: Model, jobs: Jobs, **changes: Any) -> Errors:
+    def tried(self, result: Fitted, name: str, model: Model, jobs: Jobs) -> Errors:
         """The errors of another model, which each fold fits from its present values."""
         if name not in self.errors:
             settings = result.settings
@@ -71,7 +72,7 @@ class CrossValidation:
                 settings.strength_chosen or name in result.likelihood.reported
             ):  # a chosen strength has seen every fold
                 settings = replace(settings, strength=0.0, strength_chosen=False)
-            problem = result._problem.refit(1, template=model, settings=settings, **changes)
+            problem = result._problem.refit(1, template=model, settings=settings, settled=SETTLED_IN_FOLDS)
             self.errors[name] = _summed(
                 list(
                     jobs.map(

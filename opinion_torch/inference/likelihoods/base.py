@@ -77,7 +77,7 @@ class Likelihood:
     Attributes:
         fitted_to: "shares", "answers" or "moves".
         agreeing_starts: how many starts must end at the best loss for the search to stop.
-        folds: how many there are in cross-validation, at most.
+        folds, fold_starts: the most folds in cross-validation, and the starts of the fit to each.
         reweighs: whether the weights depend on the fit, so that the search alternates with `reweighed`.
         profiled: the parameters that trade so freely against θ that a fit has to follow their profiles.
         compromises: the range of μ that the data can show.
@@ -87,6 +87,7 @@ class Likelihood:
     fitted_to: ClassVar[str]
     agreeing_starts: ClassVar[int] = 3
     folds: ClassVar[int] = 4
+    fold_starts: ClassVar[int] = 2
     reweighs: ClassVar[bool] = False
     profiled: ClassVar[tuple[str, ...]] = ()
     compromises: ClassVar[tuple[float, float]] = Model.compromises
@@ -128,8 +129,8 @@ class Likelihood:
         """An easier objective for the first steps of a start, if there is one."""
         return None
 
-    def tolerance(self, model: Model) -> float:
-        """The part of the loss below which a further step is not worth taking."""
+    def tolerance(self, objective: Objective, settled: float) -> float:
+        """The part of the loss that is not worth a further step, if `settled` standard errors are close enough."""
         return FINE
 
     def steady_step(self, objective: Any, template: Model, data: Observations) -> bool:

@@ -4,13 +4,14 @@ import math
 from typing import NamedTuple, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad, softplus
 
 from ..._devices import move_together
 from ..._messages import InputError, option
 from ...dynamics.compromise import as_compromise
-from ...dynamics.one_person import Rates, generator_of, meeting_rates, transitions
+from ...dynamics.one_person import Rates, carried, generator_of, meeting_rates
+from ...dynamics.small_products import batch_product
 from ...dynamics.terms import LinearTerm, add_up
 from ...grid import Grid
 from ..model import Model, trainable
@@ -95,36 +96,44 @@ def step_counts(parts: Parts, max_step: float | None) -> list[int]:
     return [max(parts.rates.steps(span), math.ceil(span / (max_step or math.inf) - 1e-9)) for span in spans]
 
 
-def predictions(parts: Parts, panel: Panel, steps: list[int]) -> list[Tensor]:
-    """For each wave after the first, (blocks, people, cells): where each person is thought to be before they answer."""
+def predictions(parts: Parts, panel: Panel, steps: list[int]) -> list[tuple[Tensor, Tensor]]:
+    """For each wave after the first: where each person is thought to be before they answer, and their answer's chance.
 
-    def answered(probs: Tensor, wave: int) -> Tensor:
-        joint = probs * parts.emission[panel.answers[..., wave]]
-        return joint / joint.sum(-1, keepdim=True)
+    The two have the shapes (blocks, people, cells) and (blocks, people).
+    """
 
-    sizes = panel.sizes(0)[:, None]
-    own_form = panel.total(answered(parts.start[panel.group, None], 0), 0)
-    probs = ((OWN_FORM * parts.start + sizes * own_form) / (OWN_FORM + sizes))[panel.group, None]
-    found, shares = [], []
-    for wave, count in enumerate(steps):
-        probs, size = answered(probs, wave), panel.sizes(wave)
-        shares.append(panel.total(probs, wave))
-        rates = parts.rates._replace(
-            alone=parts.rates.alone + parts.resets * torch.stack(shares).mean(0)[:, None]
+    def answered(probs: Tensor, wave: int) -> tuple[Tensor, Tensor]:
+        joint = probs * nn.functional.embedding(
+            panel.answers[..., wave] % len(parts.emission), parts.emission
         )
-        others = size / (size - 1).clamp(min=0.5)
-        transition_matrix = transitions(rates, shares[-1], others, parts.spans[:, wave], count)
-        found.append(probs := (probs @ transition_matrix[panel.group]).clamp(min=0))
+        chance = joint.sum(-1)
+        return joint * chance.reciprocal()[..., None], chance
+
+    sizes, (blocks, width, _), cells = panel.sizes(0)[:, None], panel.answers.shape, parts.start.shape[1]
+    own_form = panel.total(answered(parts.start[panel.group, None], 0)[0], 0)
+    prior = (OWN_FORM * parts.start + sizes * own_form) / (OWN_FORM + sizes)
+    filtered_probs, found, shares = answered(prior[panel.group, None], 0)[0], [], []
+    for wave, count in enumerate(steps):
+        shares.append(panel.total(filtered_probs, wave))
+        rates, size = parts.rates, panel.sizes(wave)
+        rates = rates._replace(alone=rates.alone + parts.resets * torch.stack(shares).mean(0)[:, None])
+        group = rates, shares[-1], size / (size - 1).clamp(min=0.5), parts.spans[:, wave], count
+        if blocks == len(size) and width <= cells:  # a small group has fewer people than its matrix has rows
+            probs = carried(filtered_probs, *group)
+        else:
+            transition_matrix = carried(torch.eye(cells).to(size).expand(len(size), -1, -1), *group)
+            probs = batch_product(filtered_probs, transition_matrix[panel.group])
+        filtered_probs, chance = answered(probs := probs.clamp(min=0), wave + 1)
+        found.append((probs, chance))
     return found
 
 
 def log_losses(parts: Parts, panel: Panel, steps: list[int]) -> Tensor:
     """(blocks, people, waves − 1): minus the log of each answer's chance given all earlier ones, times its weight."""
-    found = enumerate(predictions(parts, panel, steps), 1)
-    chances = torch.stack(
-        [(probs * parts.emission[panel.answers[..., wave]]).sum(-1) for wave, probs in found], -1
+    return (
+        -panel.scored[..., 1:]
+        * torch.stack([chance for _, chance in predictions(parts, panel, steps)], -1).log()
     )
-    return -panel.scored[..., 1:] * chances.log()
 
 
 def model_losses(model: Model, panel: Panel, more_weights: Tensor | float = 0.0) -> Tensor:

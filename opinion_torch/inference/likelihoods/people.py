@@ -87,7 +87,7 @@ class FollowedPeople(Likelihood):
     """The chance of each answer, given the person's earlier ones and their group's. First answers are not scored."""
 
     fitted_to = "answers"
-    agreeing_starts, folds = 2, 2
+    agreeing_starts, folds, fold_starts = 2, 2, 1
     compromises = (Model.compromises[0], 0.8)  # near 1, a meeting is copying by another name
     reported = (NO_INTERACTION,)
 
@@ -121,8 +121,8 @@ class FollowedPeople(Likelihood):
     def objective(self, model: Model, data: Observations) -> PeopleObjective:
         return PeopleObjective(model, data)
 
-    def tolerance(self, model: Model) -> float:
-        return 5e-7  # a few hundredths of a standard error
+    def tolerance(self, objective: Objective, settled: float) -> float:
+        return settled**2 / objective.independent
 
     def error_model(self, model: Model, data: Observations, edges: list[float]) -> ErrorModel:
         """A row for each person, whose scores make up the information. Their groups are the clusters."""

@@ -19,7 +19,7 @@ from ..model import COMPROMISE, NOISE, Model, new_term
 from ..response import Response
 from ..robust import FEWEST_CLUSTERS
 from ..scales import Scales
-from .base import ANCHOR_ALONE, NO_CHANGE, TERMS_ALONE, HeldOut, Likelihood
+from .base import ANCHOR_ALONE, FINE, NO_CHANGE, TERMS_ALONE, HeldOut, Likelihood, Objective
 from .runs import Runs, held_out_runs, resets_to_average, training_runs
 from .share_objective import ShareObjective, Weights
 
@@ -73,10 +73,10 @@ class Shares(Likelihood):
             else None
         )
 
-    def tolerance(self, model: Model) -> float:
+    def tolerance(self, objective: Objective, settled: float) -> float:
         return (
-            1e-5 if model.has_response else super().tolerance(model)
-        )  # a few hundredths of a standard error
+            1e-5 if objective.model.has_response else FINE
+        )  # with noise, a few hundredths of a standard error
 
     def steady_step(self, objective: ShareObjective, template: Model, data: Observations) -> bool:
         """The loss jumps a little where the time step halves, so this takes a step that is well short of that."""

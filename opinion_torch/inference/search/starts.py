@@ -50,10 +50,15 @@ class Search:
     jobs: Jobs = field(default_factory=Jobs)
     report: Callable[[str, Step], None] = lambda stage, step: None
 
-    @property
-    def tolerance(self) -> float:
-        model = self.problem.template
-        return NETWORK if has_network(model.solver) else self.problem.likelihood.tolerance(model)
+    def tolerance(self, objective: Objective) -> float:
+        """The part of the loss below which a further step is not worth taking."""
+        if has_network(objective.model.solver):
+            return NETWORK
+        return self.problem.likelihood.tolerance(objective, self.problem.settled)
+
+    def _exploring(self, objective: Objective) -> float:
+        """The tolerance of a start. BFGS would forget its curvature between two stages, so it has only one."""
+        return max(ROUGH * objective.least_squares, self.tolerance(objective))
 
     def run(self) -> Found:
         problem, model = self.problem, self.problem.template.copy()
@@ -67,7 +72,10 @@ class Search:
                 break
         best = min(starts, key=lambda descent: descent["loss"])
         model.set_vector(best["vector"])
-        unfinished = self.tolerance < ROUGH and len(best["steps"]) < problem.settings.max_iterations
+        unfinished = (
+            self.tolerance(objective) < self._exploring(objective)
+            and len(best["steps"]) < problem.settings.max_iterations
+        )
         if best["loss"] > EXACT and (problem.likelihood.reweighs or (unfinished and self.method is None)):
             objective, best = self._finish(objective)
         return Found(model, objective, best, starts)
@@ -84,7 +92,7 @@ class Search:
             objective, last = self._weigh(objective, label)
         else:
             self._steady_step(objective)
-            last = self._descend(objective, f"refining{label}", self.tolerance)
+            last = self._descend(objective, f"refining{label}", self.tolerance(objective))
         objective.model.solver.max_step = self.problem.template.solver.max_step
         return objective, last
 
@@ -109,7 +117,7 @@ class Search:
         # Every fourth start goes without a warm-up, in case that misleads.
         easier = problem.likelihood.warm_up(model, data) if self.method is None and index % 4 != 3 else None
         return self._descend(
-            objective, f"start {index + 1}", max(ROUGH, self.tolerance), easier and Loss(easier, scales)
+            objective, f"start {index + 1}", self._exploring(objective), easier and Loss(easier, scales)
         )
 
     def _loss(self, objective: Objective) -> Loss:
@@ -143,7 +151,7 @@ class Search:
         return self.problem.likelihood.steady_step(objective, self.problem.template, self.problem.data)
 
     def _weigh(self, objective: Objective, label: str) -> tuple[Objective, Descent]:
-        moved, enough = math.inf, max(self.problem.settled**2 / objective.count, self.tolerance)
+        moved, enough = math.inf, max(self.problem.settled**2 / objective.count, self.tolerance(objective))
         for number in range(1, MOST_ROUNDS + 1):
             if number < FULL_STRIDES:  # the first weights can move the rates a long way
                 self._steady_step(objective)
@@ -154,7 +162,7 @@ class Search:
                 before = float(self._loss(objective).value())
             # Gauss–Newton only creeps where residuals are large, and the next weights undo its last digits.
             loose = before > MISFIT or self.problem.settled > SETTLED
-            tolerance = max(min(SLACK * max(moved, enough), ROUGH) * loose, self.tolerance)
+            tolerance = max(min(SLACK * max(moved, enough), ROUGH) * loose, self.tolerance(objective))
             descent = self._descend(objective, f"weighing {number}{label}", tolerance, near=True)
             gain = (before - descent["loss"]) / max(descent["loss"], 0.05)  # in units of the scatter
             moved = max(gain, tolerance)
