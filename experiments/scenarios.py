@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
+import crowds
 import numpy as np
 import people
 
@@ -110,6 +111,9 @@ SCENARIOS = {
     "people, 56 groups of 36, noisy": _experiment(56, 36, 4, aside=True),
     "people, 12 groups of 12": _experiment(12, 12),
     "people, 60 groups of 5": _experiment(60, 5, aside=True),
+    "people, 40 groups of 36, rounding": Scenario(
+        lambda rng: by_rows(crowds.FLAT["round numbers"](rng)), GROUP_EDGES, [crowds.RATE] * 4
+    ),
     "nobody: wobble, as counts": _nobody(people.wobbling, as_counts),
     "nobody: skewed, as counts": _nobody(skewed, as_counts, aside=True),
     "nobody: fixed views, as counts": _nobody(people.fixed_views, as_counts, 10),

@@ -89,10 +89,8 @@ def _parameter_root(result: Fitted) -> Tensor:
     # The dispersion is measured around the bins. A network has more weights than there are shares, and what its
     # linearisation leaves unexplained would depend on rounding errors.
     dispersion = np.clip(local.kernel_dispersion(local.bin_columns)[0], 1e-12, 1e12)
-    matrix = (
-        np.linalg.qr(np.vstack([local.jacobian(columns), np.zeros((len(columns),) * 2)]), mode="r")
-        / dispersion**0.5
-    )
+    jacobian = local.errors.jacobian[:, columns] * local.scale[list(columns)] / dispersion**0.5
+    matrix = np.linalg.qr(np.vstack([jacobian, np.zeros((len(columns),) * 2)]), mode="r")
     _, singular, right = np.linalg.svd(matrix)
     return torch.from_numpy(local.scale[list(columns), None] * right.T / np.hypot(singular, 1))
 

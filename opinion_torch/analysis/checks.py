@@ -90,9 +90,9 @@ def intervals(
 def validate(result: Fitted, *, after: float | None = None, executor: Executor | None = None) -> Validation:
     """Refit without part of the data, and compare the error on it with "no change" and "past average".
 
-    With six waves or more, or fewer than four populations, each late wave is predicted from the waves
-    before it. Otherwise populations are left out and predicted from their first wave. Where opinions
-    were shown, people are left out.
+    With four populations or more, some are left out and predicted: from their first wave, or with six waves or
+    more each wave from the one before. With fewer populations, or a long series of exact shares, each late wave is
+    predicted from the waves before it. Where opinions were shown, people are left out.
 
     Args:
         after: fit once, to the waves up to this time, and predict each later wave from those before it.
@@ -117,7 +117,7 @@ def check_model(result: Fitted, *, suggest: bool = True, executor: Executor | No
         A `ModelCheck`. `result` is left as it is.
     """
     # A saved run keeps only the totals of its held-out errors, and comparing it with its rivals takes each error.
-    folds = (result.validation and result.validation._details) or CrossValidation(result, Jobs(executor))
+    folds = getattr(result.validation, "_details", None) or CrossValidation(result, Jobs(executor))
     return judged(result, result.intervals or intervals(result), folds, Jobs(executor), suggest)
 
 

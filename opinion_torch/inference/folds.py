@@ -9,7 +9,7 @@ from ..data.observations import Observations
 from .densities import has_next
 from .robust import FEWEST_CLUSTERS
 
-LONG_SERIES = 6  # waves, from which on the late ones are held out and not whole populations
+LONG_SERIES = 6  # waves
 
 
 class Fold(NamedTuple):
@@ -25,14 +25,24 @@ class Fold(NamedTuple):
 
 
 def split(data: Observations, count: int) -> tuple[str, list[Fold]]:
-    """The name of the scheme and up to `count` folds. There are none if the data is too little."""
+    """The name of the scheme and up to `count` folds: of whole populations if there are enough, else of late waves."""
     changing = data._changing
-    if len(changing) >= FEWEST_CLUSTERS and data.waves.double().median() < LONG_SERIES:
-        parts = [changing[fold::count] for fold in range(count)]
-        keep = data.keep_populations
-        return "populations left out", [
-            Fold(keep(sorted({*changing} - {*part})), keep(part), None, part) for part in parts
-        ]
+    if len(changing) < FEWEST_CLUSTERS:
+        return later_waves(data, count)
+    folds = []
+    for part in (changing[fold::count] for fold in range(count)):
+        train, test = (data.keep_populations(rows) for rows in (sorted({*changing} - {*part}), part))
+        folds.append(Fold(train, test, has_next(test) if is_long(data) else None, part))
+    return "populations left out", folds
+
+
+def is_long(data: Observations) -> bool:
+    """Whether the series are so long that each wave is predicted from the one before, and not from the start."""
+    return bool(data.waves.double().median() >= LONG_SERIES)
+
+
+def later_waves(data: Observations, count: int) -> tuple[str, list[Fold]]:
+    """The name of the scheme and folds that each predict some late waves. There are none if the data is too little."""
     # Late means the last third of the times, once there is some change to learn from.
     times = data.times[data.times > data.start[:, None]].unique()
     late = times[max(1, len(times) - max(1, round((len(times) + 1) / 3))) :].numpy()

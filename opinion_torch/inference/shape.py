@@ -32,8 +32,8 @@ def shape_of(data: Observations, fitted: Intervals, attracts: bool) -> Shape:
         return _from_the_fit(fitted) if attracts else Shape("unclear")
     by_bin = [moves.weights(edges, firm_ends) for firm_ends in (False, True)]
     signs = np.array([[one.coefficient(k).sign() for k in range(len(edges) - 1)] for one in by_bin])
-    # The far bins are pooled from the first one on which neither regression shows attraction any more.
-    first_far = int(np.flatnonzero((signs > 0).any(0)).max(initial=-1)) + 1
+    # The far bins are pooled from the first one after which the two regressions never both show attraction.
+    first_far = int(np.flatnonzero((signs > 0).all(0)).max(initial=-1)) + 1
     if 0 < first_far < len(edges) - 1:
         pooled = [moves.weights([0, edges[first_far], edges[-1]], firm_ends) for firm_ends in (False, True)]
         if all(one.coefficient(1).sign() < 0 for one in pooled):

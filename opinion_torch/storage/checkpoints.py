@@ -36,7 +36,8 @@ class Work(NamedTuple):
 
 def resumed(options: dict[str, Any], path: str | os.PathLike | None) -> Work:
     """The work for these options of `fit`. A fit that was begun under earlier defaults goes on under them."""
-    problem, method = build_problem(**options | {"data": without_loners(options["data"])})
+    present: dict[str, Any] = options | {"data": without_loners(options["data"])}
+    problem, method = build_problem(**present)
     if not path:
         return Work(problem, method, Checkpoint())
     if not Path(path).exists():

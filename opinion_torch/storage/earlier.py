@@ -50,7 +50,7 @@ def earlier_options(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
     if (kernel == "bins" or binned) and data.axis is None:  # the bins did not end on round numbers
         choices[0].append({"kernel": named_kernel("bins", data, edges=answer_bins(data))})
     if data.people is not None and options["grid"] is None and not own_steps(data):
-        choices[1].append({"grid": Grid(*data.scale, 20)})
+        choices[1].append({"grid": Grid(*data.scale, cells=20)})
     if data.people is not None and options["pace"] is None:  # it was steady with over six different dates
         choices[2].append({"pace": "steady"})
     steps = {"max_step": Scales.of(data).gap} if data.grid is None else {}

@@ -65,7 +65,7 @@ def is_clear(gain: Estimate) -> bool:
 def draws_together(observed: Observed) -> bool | None:
     """Whether people clearly moved toward what they were shown, or else the spread clearly fell. None if unknown."""
     measure = observed.weight or observed.spread_fall
-    return measure and measure["lower"] > 0
+    return None if measure is None else measure["lower"] > 0
 
 
 def gather(

@@ -80,6 +80,7 @@ class Likelihood:
         folds, fold_starts: the most folds in cross-validation, and the starts of the fit to each.
         reweighs: whether the weights depend on the fit, so that the search alternates with `reweighed`.
         profiled: the parameters that trade so freely against θ that a fit has to follow their profiles.
+        jumps: those among them that place a jump in the predictions, so that χ² is rough in them.
         compromises: the range of μ that the data can show.
         reported: the rivals whose held-out errors are part of a `Validation`.
     """
@@ -90,6 +91,7 @@ class Likelihood:
     fold_starts: ClassVar[int] = 2
     reweighs: ClassVar[bool] = False
     profiled: ClassVar[tuple[str, ...]] = ()
+    jumps: ClassVar[tuple[str, ...]] = ()
     compromises: ClassVar[tuple[float, float]] = Model.compromises
     reported: ClassVar[tuple[str, ...]] = ()
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..robust import Regression
+from ..robust import RANK_TOLERANCE, Regression
 
 MOST_AUTOCORRELATION = 0.95  # at 1 a series would hold no information at all
 FINEST = 1e-12  # a dispersion; no solver is more exact than this
@@ -18,6 +18,7 @@ class ErrorModel:
         residuals, jacobian: (rows,) and (rows, columns), weighted as the likelihood calls for.
         clusters, design_effect: as for a `Regression`.
         least: the dispersion that chance alone gives, where that is known. No interval is narrower than for it.
+        noise_information: (columns, columns), the part of JᵀJ that is only noise in the Jacobian J, if it has any.
     """
 
     residuals: np.ndarray
@@ -25,6 +26,22 @@ class ErrorModel:
     clusters: np.ndarray
     design_effect: float = 1.0
     least: float = 0.0
+    noise_information: np.ndarray | None = None
+
+    def corrected_jacobian(self, columns: list[int], scale: np.ndarray) -> np.ndarray:
+        """These columns of the Jacobian times `scale`, with the correction for errors in variables.
+
+        Noise in J adds a false part N to the information G = JᵀJ. The estimate then varies by
+        (G − N)⁻¹·G·(G − N)⁻¹ and not by G⁻¹, which is what J·G⁻¹·(G − N) gives. A direction that is all noise is lost.
+        """
+        jacobian = self.jacobian[:, columns] * scale
+        if self.noise_information is None or not jacobian.any():
+            return jacobian
+        noise = self.noise_information[np.ix_(columns, columns)] * np.outer(scale, scale)
+        left, singular, right = np.linalg.svd(jacobian, full_matrices=False)
+        inverse = right / np.maximum(singular, RANK_TOLERANCE * singular[0])[:, None]
+        share, axes = np.linalg.eigh(inverse @ noise @ inverse.T)
+        return left @ (axes * (1 - share.clip(0, 1))) @ (axes.T * singular) @ right
 
     def dispersions(self, residuals: np.ndarray, jacobian: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
         """(contrasts, 2): the dispersion of each row of `contrasts`, and its degrees of freedom.

@@ -12,7 +12,7 @@ from ..._messages import InputError
 from ...data.observations import Observations
 from ...dynamics.solver import solver_within
 from ...kernels.piecewise import bin_weights
-from ..folds import Fold
+from ..folds import Fold, is_long, later_waves
 from ..model import Model
 from ..robust import summing
 from .base import HeldOut
@@ -35,6 +35,10 @@ class ExactShares(Shares):
         objective = self.objective(model, data)
         linear = objective.runs.linearize(bin_weights(edges, model.solver.grid))
         return _ExactErrors(**objective.error_fields(linear), clustered=False, sized=False)
+
+    def split(self, data: Observations) -> tuple[str, list[Fold]]:
+        """Without noise, the late waves of a long series are test enough."""
+        return later_waves(data, self.folds) if is_long(data) else super().split(data)
 
     def held_out(self, model: Model, fold: Fold) -> HeldOut:
         """Each share counts on its own, since no sampling error ties those of one wave together."""

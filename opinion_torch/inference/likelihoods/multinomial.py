@@ -69,5 +69,9 @@ class Whitening:
         along_axes = gain[..., None] * (self.left.mT @ self._within(errors))
         return (self.first_root @ self.right.mT @ along_axes)[..., 0]
 
+    def first_wave_covariance_root(self) -> Tensor:
+        """(rows, thresholds, thresholds), a root of the covariance of the first wave once all waves are known."""
+        return self.first_root @ self.right.mT * (1 + self.singular.square()).rsqrt()[:, None]
+
     def _within(self, errors: Tensor) -> Tensor:
         return (self.inverse_root @ errors).flatten(1, 2)

@@ -1,18 +1,20 @@
 """Polls, which have sampling noise: fresh samples in each wave, or a panel that is given only as counts."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._messages import InputError, option
 from ...data.observations import Observations
 from ...kernels.piecewise import bin_weights
-from ..densities import completed, wave_sizes
+from ..densities import completed, possible_shares, wave_sizes
 from ..model import Model
 from ..robust import FEWEST_CLUSTERS
 from .errors import SeriesErrors
-from .multinomial import draw
+from .multinomial import Whitening, draw
 from .runs import Runs
 from .share_objective import ShareObjective
 from .shares import MANY_POPULATIONS, Shares
@@ -41,17 +43,21 @@ class FreshSamples(Shares):
 
     @torch.no_grad()
     def error_model(self, model: Model, data: Observations, edges: list[float]) -> SeriesErrors:
-        objective = self.objective(model, data)
-        if _estimates_start(objective.runs):
+        objective, bins = self.objective(model, data), bin_weights(edges, model.solver.grid)
+        if noisy_start := _estimates_start(objective.runs):
             objective = self.reweighed(self.reweighed(objective)).with_better_start()
-        linear = objective.runs.linearize(bin_weights(edges, model.solver.grid), initial_jacobian=True)
-        objective, sized = (
-            objective.weighed_by_noise(linear, objective.runs.first_root()),
-            data.sizes is not None,
-        )
-        clustered = len(data._changing) >= MANY_POPULATIONS
-        return SeriesErrors(
+        linear = objective.runs.linearize(bins, initial_jacobian=True)
+        objective = objective.weighed_by_noise(linear, objective.runs.first_root())
+        sized, clustered = data.sizes is not None, len(data._changing) >= MANY_POPULATIONS
+        errors = SeriesErrors(
             **objective.error_fields(linear), least=float(sized), clustered=clustered, sized=sized
+        )
+        if not noisy_start:
+            return errors
+        # The first wave scatters as much as the others.
+        scatter = max(errors.residuals @ errors.residuals / objective.count, errors.least)
+        return replace(
+            errors, noise_information=scatter * _noise_information(objective, bins, linear.jacobian)
         )
 
     def resampled(self, data: Observations, unit: str, rng: np.random.Generator) -> Observations:
@@ -102,3 +108,13 @@ class PanelCounts(RoughSamples):
 def _estimates_start(runs: Runs) -> bool:
     """Whether the start is estimated. One wave ahead the observed start is what a forecast has, so there it stays."""
     return not runs.exact and runs.base is None
+
+
+def _noise_information(objective: ShareObjective, bins: Tensor, jacobian: Tensor) -> np.ndarray:
+    """What errors in the first wave seem to tell about θ: from moving it one standard error along each axis."""
+    runs, total = objective.runs, jacobian.new_zeros(jacobian.shape[-1], jacobian.shape[-1])
+    for error in cast(Whitening, objective.weights).first_wave_covariance_root().unbind(-1):
+        moved = replace(runs, first=possible_shares(runs.first + error)).linearize(bins).jacobian
+        change = objective.weighted(moved - jacobian).flatten(0, 1)
+        total += objective.count * change.T @ change
+    return total.numpy()

@@ -124,7 +124,7 @@ class MoveObjective(Objective):
 
     @cached_property
     def _triangle(self) -> Tensor:
-        return self.design.triangle / (np.linalg.norm(self.design.target) or 1.0)
+        return self.design.triangle / (float(np.linalg.norm(self.design.target)) or 1.0)
 
 
 class ShownOpinions(Likelihood):
@@ -134,6 +134,7 @@ class ShownOpinions(Likelihood):
     """
 
     fitted_to = "moves"
+    profiled = jumps = ("solver.kernel.bound",)
     reported = (ONE_WEIGHT,)
 
     @staticmethod

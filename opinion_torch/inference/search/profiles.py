@@ -1,7 +1,8 @@
-"""Profiles along the response noise and μ, which find other local minima and serve the intervals.
+"""Profiles along single parameters, which find other local minima and serve the intervals.
 
 A tight cluster with noisy answers looks much like a looser one with sharp answers, and many small compromises
-look like a few large ones. So the loss has long, curved valleys, and that of the noise often has two minima.
+look like a few large ones. So the loss has long, curved valleys, and that of the noise often has two minima. A
+confidence bound that is fitted to single moves has a local minimum at almost every distance.
 """
 
 import math
@@ -23,6 +24,7 @@ FEWEST_STEPS, MOST_STEPS = (
     3,
     24,
 )  # over a parameter's range; the more the kernel explains, the narrower the minima
+JUMP_STEPS = 200
 LARGEST_RISE = 15.0  # in χ², at which a profile is given up
 
 # For a parameter's name, rising values of it. Each is followed by its χ² over the least, and by the best parameters.
@@ -39,7 +41,7 @@ def profiled(search: Search, found: Found) -> tuple[Found, Profiles]:
         prior = PRIOR_PRECISION * (points[:, 0] / _range(search, name)[1]) ** 2 if name == NOISE else 0
         best = int(np.argmin(points[:, 1] + prior))
         if best and search.method is None:
-            label = ", at another " + ("noise" if name == NOISE else "compromise")
+            label = ", at another " + ("noise" if name == NOISE else name.rpartition(".")[2])
             found = search.resume(points[best, 2:].tolist(), label)._replace(starts=found.starts)
         points[:, 1] -= points[:, 1].min()
         profiles[name] = sorted(points.tolist())
@@ -63,11 +65,14 @@ def _profile(search: Search, found: Found, name: str) -> list[list[float]]:
     power = 2 if name == NOISE else 1  # the steps are even in the SD, and not in the variance
     low, high = _range(search, name)
     steps = np.clip(signal / 5, FEWEST_STEPS, MOST_STEPS) if name == NOISE else 2 * FEWEST_STEPS
+    steps, largest = (
+        (JUMP_STEPS, 2 * LARGEST_RISE) if name in problem.likelihood.jumps else (steps, LARGEST_RISE)
+    )
     step = (high ** (1 / power) - low ** (1 / power)) / steps
     points = [[found.model.get_parameter(name).item(), squares / unit, *found.model.vector()]]
     for direction, end in ((-1, low), (1, high)):
         value, chi_square, *vector = points[0]
-        while value != end and chi_square <= min(point[1] for point in points) + LARGEST_RISE:
+        while value != end and chi_square <= min(point[1] for point in points) + largest:
             value = float(np.clip(max(value ** (1 / power) + direction * step, 0) ** power, low, high))
             refit = partial(_point, replace(problem, template=found.model.copy(vector)), name, value)
             ((loss, vector),) = search.jobs.map(f"profile of {name}", [refit], len(points))

@@ -15,6 +15,7 @@ from ..records import Doubt, Fitted, Intervals
 from ..robust import LEVEL
 from ..search.jobs import Jobs
 from ..search.parameters import per_entry
+from ..search.profiles import JUMP_STEPS
 from ..shape import contradicted
 from .bootstrap import bootstrap_limits, resampling_unit
 from .linearised import LinearisedFit
@@ -36,9 +37,12 @@ def find_intervals(
     # The bins stand in for a network's weights when its terms get their limits.
     free = own.bin_columns if has_free_weights(result.kernel) else own.parameter_columns
     inexact = np.r_[np.ones(bins), [name == COMPROMISE for name in names], 1]
-    allowance = np.outer(
-        [-1, 1], result.likelihood.numerical_error(own.model, result.data) * np.abs(values) * inexact
+    numerical = result.likelihood.numerical_error(own.model, result.data) * np.abs(values) * inexact
+    # A jump is smoothed over the neighbouring steps of its profile, and may lie anywhere within those.
+    numerical[bins:-1] += (
+        np.isin(numbers, own.columns_of(*result.likelihood.jumps)) * 2 * own.scales.span / JUMP_STEPS
     )
+    allowance = np.outer([-1, 1], numerical)
 
     def limits(level: float) -> np.ndarray:
         """(2, values), for the bins, the single numbers and the pull."""

@@ -58,7 +58,7 @@ class LinearisedFit:
 
     def jacobian(self, columns: Columns) -> np.ndarray:
         """The residuals' Jacobian in these columns, in natural sizes."""
-        return self.errors.jacobian[:, columns] * self.scale[list(columns)]
+        return self.errors.corrected_jacobian(list(columns), self.scale[list(columns)])
 
     def quadratic(self, columns: Columns) -> Quadratic:
         """χ² while these columns vary within their bounds."""
@@ -74,7 +74,10 @@ class LinearisedFit:
         """For each combination of these columns, the rise in χ² at which its interval ends."""
         dispersion, degrees = self.dispersions(columns, contrasts).reshape(-1, 2).T
         least = stats.chi2.ppf(level, 1) * self.errors.least
-        return np.maximum(stats.f.ppf(level, 1, degrees.clip(max=1e9)) * dispersion, least)
+        rises = np.maximum(stats.f.ppf(level, 1, degrees.clip(max=1e9)) * dispersion, least)
+        # The place of a jump is not normally distributed. Hansen's law for it has a larger critical value.
+        jumps = contrasts[:, np.isin(columns, self.columns_of(*self.result.likelihood.jumps))].any(1)
+        return np.where(jumps, -2 * np.log(1 - level**0.5) * dispersion, rises)
 
     def kernel_dispersion(self, columns: Columns) -> tuple[float, float]:
         """One dispersion for tests of all the bins, which come first in these columns, and its degrees of freedom."""
@@ -82,6 +85,13 @@ class LinearisedFit:
         known = found[np.isfinite(found[:, 0])]
         dispersion, degrees = np.median(known, 0) if len(known) else (np.inf, 1.0)
         return max(float(dispersion), self.errors.least), min(float(degrees), 1e9)
+
+    def relative_dispersion(self) -> float:
+        """How many times more the bins vary than the plain size of the residuals would make them."""
+        size = np.square(self._leftover(self.bin_columns)).sum() / max(
+            1, np.count_nonzero(self.errors.residuals)
+        )
+        return self.kernel_dispersion(self.bin_columns)[0] / max(size, self.errors.least, 1e-300)
 
     @property
     def scatter(self) -> float | None:

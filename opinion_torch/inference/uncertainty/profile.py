@@ -1,7 +1,7 @@
-"""The profile of χ² in each bin and parameter, with the response noise and μ following their own curves.
+"""The profile of χ² in each bin and parameter, with the profiled parameters following their own curves.
 
-θ trades against those two along curved valleys, which one tangent misses. So the fit is linearised at each point of
-their profiles, and each such piece stands for the stretch of the profile that is nearest to it.
+θ trades against the noise and μ along curved valleys, which one tangent misses. So the fit is linearised at each
+point of their profiles, and each such piece stands for the stretch that is nearest to it.
 """
 
 from collections.abc import Callable
@@ -31,15 +31,12 @@ class Profile:
     def __init__(self, result: Fitted) -> None:
         self.own = own = LinearisedFit(result)
         self.pieces, self.assumed = [own], []
-        dispersion = (
-            own.kernel_dispersion(own.bin_columns)[0] / max(own.scatter or 0, 1) if own.errors.least else 1.0
-        )
         for name, points in result._profiles.items():
-            # A point within twice the usual rise may have part of an interval near it.
-            near = [
-                point for point in points if point[1] <= 2 * stats.chi2.ppf(LEVEL, 1) * max(dispersion, 1)
-            ]
-            self._add(name, near)
+            # A point within twice the critical value may have a part of some interval near it.
+            reach = 2 * stats.chi2.ppf(LEVEL, 1) * max(own.relative_dispersion(), 1)
+            self._add(
+                name, [point for point in points if name in result.likelihood.jumps or point[1] <= reach]
+            )
         if result._response is not None and result._response.assumed:
             self.assumed = [
                 LinearisedFit(
@@ -51,7 +48,7 @@ class Profile:
         result, (column,) = self.own.result, self.own.columns_of(name)
         pieces = [self.own]
         for value, _, *vector in points:
-            if not np.isclose(value / self.own.scale[column], self.own.point[column], rtol=0, atol=0.01):
+            if not np.isclose(value / self.own.scale[column], self.own.point[column], rtol=0, atol=1e-3):
                 model = (
                     result._model.copy(vector)
                     if vector
@@ -91,7 +88,7 @@ class Profile:
         """The chance of these bins differing this much if θ is the same in all of them."""
         if len(bins) < 2:
             return 1.0
-        columns, rises = self.own.bin_columns, []
+        columns, rises = self.own.bin_columns, list[float]()
         for pieces in filter(None, (self.pieces, self.assumed)):
             quadratics = [piece.quadratic(columns) for piece in pieces]
             rises.append(
