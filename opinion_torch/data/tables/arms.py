@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from ..._messages import InputError, option
 from .cells import is_blank, is_number, key, text
 from .limits import check_limit
 from .persons import person_ids
-from .populations import crossed, is_unnamed, joined_name, population_columns
+from .populations import crossed, is_unnamed, joined_name, population_columns, population_names
 from .table import Column, Table
 from .times.column import time_column
 from .where import conditions
@@ -22,22 +21,12 @@ _CONDITION = re.compile(
 )
 
 
-def plan_arms(table: Table, followed: bool) -> None:
+def plan_arms(table: Table) -> None:
     """Settle which compared columns set populations apart. If that leaves arms in one group, groups stay whole."""
+    if not table.arm_names():
+        raise InputError("Name the column whose values are to be compared.")
     groups, columns = population_columns(table), _compared(table)
-    named = {key(column.name) for column in groups}
-    # For each column that sets populations apart: why it does, and what would keep the groups whole.
-    apart: dict[str, tuple[str, str]] = {}
-    for column in columns:
-        if not followed:
-            apart[column.name] = (
-                "people are not followed",
-                f"follow them with {option.waves} or {option.person}",
-            )
-        elif key(column.name) in named:
-            apart[column.name] = f"{option.population} names that column", "leave it out there"
-        elif not table.options.shown and (word := _condition(column)):
-            apart[column.name] = f"{quoted(word)} suggests an experimental condition", "rename that"
+    apart = {column.name: reason for column in columns if (reason := _why_apart(table, column))}
     units = [*groups, *(column for column in columns if column.name in apart)] if groups else []
     rest = [column for column in columns if column.name not in apart]
     mixed = _varies(table, units, rest)
@@ -63,6 +52,19 @@ def plan_arms(table: Table, followed: bool) -> None:
         _leave_out_blanks(table, table.column(name))
 
 
+def _why_apart(table: Table, column: Column) -> tuple[str, str] | None:
+    """Why a compared column sets populations apart, if it does, and what would keep the groups whole."""
+    options = table.options
+    if not options.followed or options.panel is False:
+        return "people are not followed", f"follow them with {option.waves} or {option.person}"
+    if key(column.name) in map(key, population_names(table)):
+        return f"{option.population} names that column", "leave it out there"
+    for name in () if options.shown else (column.name, *sorted(map(text, column.present()))):
+        if any(map(_CONDITION.fullmatch, words(name))):
+            return f"{quoted(name)} suggests an experimental condition", "rename that"
+    return None
+
+
 def arms_of(table: Table) -> pd.Categorical:
     """The arm of each row, or NaN."""
     columns = _compared(table)
@@ -76,12 +78,6 @@ def _compared(table: Table) -> list[Column]:
     for column in columns:
         check_limit("populations", len(column.present()), "The compared column must name arms, not people.")
     return columns
-
-
-def _condition(column: Column) -> str:
-    """The column's name or one of its values, if it has a word that is used for experimental conditions."""
-    names = (column.name, *sorted(map(text, column.present())))
-    return next((name for name in names if any(map(_CONDITION.fullmatch, words(name)))), "")
 
 
 def _in_no_arm(table: Table, columns: Sequence[Column]) -> np.ndarray:
@@ -132,26 +128,10 @@ def _ids_start_anew(table: Table, groups: Sequence[Column], columns: Sequence[Co
     return not rows.empty and bool(at_once or in_turn)
 
 
-def check_later_columns(rows: pd.DataFrame, names: Sequence[str]) -> None:
-    """Refuse arms that start in one column of a question and go on in different ones."""
-    used = rows.dropna(subset="value").groupby("arm", observed=True)["time"].unique()
-    patterns = {tuple(sorted(map(int, times))): str(arm) for arm, times in used.items() if len(times) > 1}
-    for one, other in combinations(patterns, 2):
-        if one[0] == other[0] and set(one[1:]).isdisjoint(other[1:]):
-            raise InputError(
-                f"The later answers of the arm {quoted(patterns[one])} are in {listed(names[t] for t in one[1:])} and "
-                f"those of {quoted(patterns[other])} in {listed(names[t] for t in other[1:])}. {option.waves} puts "
-                "each column at a later time, so the arms' steps would differ in length. Merge the columns that "
-                f"are one wave; or, if the times do differ, give a row for each person and wave, with {option.time}."
-            )
-
-
 def check_kinds_of_answer(table: Table) -> None:
     """Refuse arms of which some answer in words and others in numbers, since one axis cannot hold both."""
     options = table.options
-    answers = [
-        table.column(name) for name in options.waves or [options.answer or "answer"] if table.has(name)
-    ]
+    answers = [table.column(name) for name in options.answer_names() if table.has(name)]
     given = [~column.each(is_blank) & ~column.among(options.missing) for column in answers]
     if not any((rows & ~column.among(options.answers)).any() for column, rows in zip(answers, given)):
         return

@@ -26,9 +26,7 @@ def assemble(
     population = groups.ngroup().to_numpy()
     wave, cut = (groups[name].rank(method="dense").to_numpy(int) - 1 for name in ("time", "threshold"))
     shape = (groups.ngroups, int(wave.max()) + 1, int(cut.max()) + 1)
-    check_limit(
-        "shares", shape[0] * shape[1] * shape[2], f"Keep fewer populations or waves with {option.where}."
-    )
+    check_limit("shares", shape[0] * shape[1] * shape[2])
     shares, thresholds = np.full(shape, np.nan), np.full(shape[::2], np.nan)
     times, sizes = np.full(shape[:2], np.nan), np.full(shape[:2], np.nan)
     shares[population, wave, cut] = rows["share"]

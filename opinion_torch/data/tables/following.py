@@ -7,7 +7,7 @@ import torch
 from ..._messages import InputError, option
 from ..people import People
 from .layouts.rows import WAVE
-from .limits import LIMITS, LimitError
+from .limits import LIMITS
 from .wording import counted
 
 
@@ -29,7 +29,7 @@ def follow(
     if copies.sum() * max(width, (width - 1) * seen.shape[1]) > LIMITS["shares"]:
         many = f"{copies.sum():,.0f} of them in {counted(width, 'wave')} are past the limit of {LIMITS['shares']:,}"
         if not seen.empty or "arm" in rows:
-            raise LimitError(f"People must be followed, but {many} opinions. Keep fewer with {option.where}.")
+            raise InputError(f"People must be followed, but {many} opinions. Keep fewer with {option.where}.")
         notes.append(f"People are not followed one by one: {many} answers.")
         return None, None
 

@@ -10,7 +10,7 @@ import torch
 from ..._messages import InputError, option
 from ..observations import Observations
 from .cells import key
-from .files.sources import Source, open_table
+from .files.sources import open_table
 from .layouts.cumulative import read_cumulative
 from .numbers import amounts, strict_numbers
 from .options import Options
@@ -21,10 +21,9 @@ from .wording import listed
 _CELLS = 200
 
 
-def with_initial(
-    data: Observations, initial: Source | None, options: Options, notes: list[str]
-) -> Observations:
+def with_initial(data: Observations, options: Options, notes: list[str]) -> Observations:
     """`data` with densities at each population's first wave, from "uniform" or from a table."""
+    initial = options.initial
     uniform = isinstance(initial, str) and key(initial) == "uniform"
     single = data.thresholds[data.thresholds.isfinite().sum(1) == 1, 0].numpy()
     halved = np.isclose(single - data.scale[0], data.scale[1] - single).sum() == len(data.populations)

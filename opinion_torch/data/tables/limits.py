@@ -4,7 +4,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..._messages import InputError
+from ..._messages import InputError, option
 
 LIMITS = {
     "bytes": 2_000_000_000,
@@ -23,15 +23,19 @@ LIMITS = {
 TOO_BIG = "Save only the columns and rows that you need."
 
 
-class LimitError(InputError):
-    """The table is sound, but too large."""
-
-
-def check_limit(what: str, found: int, cure: str, *, so_far: bool = False) -> None:
+def check_limit(what: str, found: int, cure: str = "", *, so_far: bool = False) -> None:
     """Refuse more of `what` than its limit. `so_far` says that the count is of a part of the table."""
     if found > LIMITS[what]:
-        raise LimitError(
-            f"The table has {'at least ' * so_far}{found:,} {what}, but the limit is {LIMITS[what]:,}. {cure}"
+        usual = {
+            "rows": "Save only the rows that you need, or add up the answers into counts.",
+            "populations": f"{option.population} must name groups, not people.",
+            "distinct times": f"{option.time} must name the wave, not the moment of each interview.",
+            "distinct answers": f"{option.answer} must name a closed question, not free text.",
+            "shares": f"Keep fewer populations or waves with {option.where}.",
+        }
+        raise InputError(
+            f"The table has {'at least ' * so_far}{found:,} {what}, but the limit is {LIMITS[what]:,}. "
+            f"{cure or usual.get(what, TOO_BIG)}"
         )
 
 
@@ -42,4 +46,4 @@ def enough_memory() -> Iterator[None]:
         yield
     except MemoryError as error:
         traceback.clear_frames(error.__traceback__)  # A notebook keeps the error, and so all that was read.
-        raise LimitError(f"The table does not fit in memory, or its file is damaged. {TOO_BIG}") from None
+        raise InputError(f"The table does not fit in memory, or its file is damaged. {TOO_BIG}") from None

@@ -27,7 +27,7 @@ def _open_mark(table: Table, column: Column, people: bool) -> str:
     doubtful = next(filter(is_number, marked(column.present())), None)
     if doubtful is None:
         return "."
-    others = (table.column(place).cells for place in table.loaded() if place not in table.spare)
+    others = (other.cells for other in table.readable(skip=table.spare))
     if mark := decimal_mark(chain.from_iterable(others)):
         return mark
     if "," in doubtful:

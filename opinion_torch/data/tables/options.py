@@ -45,6 +45,8 @@ class Options:
     off_scale: str | None = None  # None for "refuse"
     axis: str | None = None  # None for "linear"
     grouped: bool = True  # a column named population gives the populations, unless others are named
+    panel: bool | None = None
+    initial: Cell = None  # "uniform", or the source of a table
     arm: str | None = None  # the column whose values are compared, or a CSV row of several
 
     @classmethod
@@ -54,7 +56,9 @@ class Options:
         lists = ("population", "answers", "missing", "wave_order")
         values: dict[str, Cell] = {name: text(given[name]) or None for name in names}
         values |= {name: as_texts(given[name]) for name in lists}
-        values |= {name: given[name] for name in ("time_unit", "date_order", "decimal", "encoding")}
+        values |= {
+            name: given[name] for name in ("time_unit", "date_order", "decimal", "encoding", "initial")
+        }
         for name, usual in (("off_scale", "refuse"), ("axis", "linear")):
             values[name] = None if given[name] in (None, usual) else text(given[name])
         # Where a data frame has several levels of columns, a tuple is the name of one column.
@@ -65,6 +69,7 @@ class Options:
             arm=_as_row(given.get("column")) or None,
             time=_as_row(given["time"]) or None,
             where=_as_conditions(given["where"]),
+            panel=None if given["panel"] is None else bool(given["panel"]),
             scale=as_scale(given["scale"]),
             grouped=not (isinstance(given["population"], str) and not text(given["population"])),
             **values,
@@ -106,7 +111,11 @@ class Options:
             )
 
     def _check_shown(self) -> None:
-        if not self.waves and not self.person:
+        if self.panel is False:
+            raise InputError(
+                f"{option.shown} needs the same people before and after. Leave out {option('panel', False)} or it."
+            )
+        if not self.followed:
             raise InputError(
                 f"{option.shown} needs each person's answers before and after. Give {option.waves} for a column "
                 f"for each wave, or {option.person} for a row for each person and wave."
@@ -133,27 +142,27 @@ class Options:
         """The columns of the waves of all questions."""
         return tuple(name for waves in self.questions for name in waves)
 
-    def _shown_names(self) -> list[str]:
-        return [name for steps in self.shown for step in steps if step for name in (step, *summands(step))]
-
-    def column_names(self) -> list[str]:
-        """The names that a header may hold, apart from those in `answers`."""
-        single = (self.time, self.answer, self.count, self.weight, self.size, self.person, self.arm)
-        tested = [*self.where, *(name.removesuffix("!") for name in self.where)]
-        return [
-            *filter(None, single),
-            *as_texts(self.time),
-            *as_texts(self.arm),
-            *self._shown_names(),
-            *self.population,
-            *self.waves,
-            *tested,
-            *OBVIOUS_NAMES,
-        ]
+    @property
+    def followed(self) -> bool:
+        """Whether the table says which answers are one person's."""
+        return bool(self.waves or self.person)
 
     def answer_names(self) -> tuple[str, ...]:
-        """The columns whose cells are answers, given or shown, in the layouts that have such columns."""
-        return (*(self.waves or [self.answer or "answer"]), *self._shown_names())
+        """The columns whose cells are people's own answers, in the layouts that have such columns."""
+        return self.waves or (self.answer or "answer",)
+
+    def opinion_names(self) -> tuple[str, ...]:
+        """The columns whose cells are opinions, given or shown."""
+        steps = [step for steps in self.shown for step in steps if step]
+        return (*self.answer_names(), *steps, *(name for step in steps for name in summands(step)))
+
+    def column_keys(self, *, answers: bool = True) -> set[str]:
+        """The keys of the names that a header may hold, with or without those in `answers`."""
+        single = (self.time, self.count, self.weight, self.size, self.person, self.arm)
+        names = [*filter(None, single), *as_texts(self.time), *as_texts(self.arm), *self.population]
+        names += [*self.where, *(name.removesuffix("!") for name in self.where)]
+        names += [*self.opinion_names(), *OBVIOUS_NAMES, *(self.answers if answers else ())]
+        return set(map(key, names))
 
     def refuse(self, layout: str, *names: str) -> None:
         """Refuse options that would have no effect on this layout."""

@@ -33,7 +33,7 @@ def identified(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
     if (options.waves and options.shown) or not seen.duplicated().any():
         return rows
     count = (options.count or "count") if options.waves else None
-    used = (*options.answer_names(), *table.arm_names(), options.weight, count)
+    used = (*options.opinion_names(), *table.arm_names(), options.weight, count)
     cells = {
         f"cell {name}": table.column(name).each(key, object) for name in used if name and table.has(name)
     }

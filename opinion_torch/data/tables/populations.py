@@ -27,9 +27,7 @@ def population_columns(table: Table) -> list[Column]:
     names = (*(arm for arm in table.apart if key(arm) not in map(key, names)), *names)
     columns = [table.column(name) for name in names]
     for column in columns:
-        check_limit(
-            "populations", len(pd.unique(column.codes)), f"{option.population} must name groups, not people."
-        )
+        check_limit("populations", len(pd.unique(column.codes)))
     return columns
 
 

@@ -17,6 +17,7 @@ from .assemble import assemble, summary
 from .files.sources import Source, open_tables
 from .initial import with_initial
 from .layouts.recognition import long_form
+from .limits import enough_memory
 from .options import Options
 from .populations import natural
 from .table import Table
@@ -25,6 +26,7 @@ from .wording import listed, quoted
 
 
 @on_host
+@enough_memory()
 def read_table(
     source: Source | Sequence[Source],
     *,
@@ -104,13 +106,13 @@ def read_table(
         >>> data.shares.tolist()
         [[[0.5, 0.75], [0.4, 0.6]]]
     """
-    given = dict(locals())
-    table = _open(given)
+    table = _open(dict(locals()))
     data, _ = assemble(long_form(table), table.options.time_unit, table.notes)
-    return _finished(data, table, given)
+    return _finished(data, table)
 
 
 @on_host
+@enough_memory()
 def read_arms(
     source: Source | Sequence[Source], column: str | Sequence[str], **options: Any
 ) -> dict[str, Observations]:
@@ -125,28 +127,25 @@ def read_arms(
     """
     arguments = inspect.signature(read_table).bind(source, **options)
     arguments.apply_defaults()
-    given = {**arguments.arguments, "column": column}
-    table = _open(given)
-    if not table.arm_names():
-        raise InputError("Name the column whose values are to be compared.")
-    plan_arms(table, followed=bool(table.options.waves or table.options.person) and _may_be_panel(given))
+    table = _open({**arguments.arguments, "column": column})
+    plan_arms(table)
     try:
         long = long_form(table)
     except InputError:
         check_kinds_of_answer(table)  # the layout would suggest dropping a whole arm as non-answers
         raise
     data, members = assemble(long, table.options.time_unit, table.notes)
-    arms = _split(data, table, given) if members is None else _marked(data, members, table, given)
+    arms = _split(data, table) if members is None else _marked(data, members, table.notes)
     if len(arms) < 2:
         found = f"Only {quoted(next(iter(arms)))}" if arms else "No value"
         raise InputError(
             f"{found} in {listed(table.arm_names())} has two waves of answers, but a "
             f"comparison needs two such values. Check the column, and {option.where}."
         )
-    return {arm: arms[arm] for arm in sorted(arms, key=natural)}
+    return {arm: _finished(arms[arm], table) for arm in sorted(arms, key=natural)}
 
 
-def _split(data: Observations, table: Table, given: Mapping[str, Any]) -> dict[str, Observations]:
+def _split(data: Observations, table: Table) -> dict[str, Observations]:
     """Each arm with its own populations."""
     members: dict[str, dict[int, str]] = {}
     for index, name in enumerate(data.populations):
@@ -155,52 +154,40 @@ def _split(data: Observations, table: Table, given: Mapping[str, Any]) -> dict[s
     arms = {}
     for arm, names in members.items():
         part = replace(data.keep_populations(list(names)), populations=tuple(names.values()))
-        arms[arm] = _finished(part.keep_waves(part.times.isfinite()), table, given)
+        arms[arm] = part.keep_waves(part.times.isfinite())
     return arms
 
 
-def _marked(
-    data: Observations, members: pd.Categorical, table: Table, given: Mapping[str, Any]
-) -> dict[str, Observations]:
+def _marked(data: Observations, members: pd.Categorical, notes: list[str]) -> dict[str, Observations]:
     """Each arm as the whole of `data`, with its own members selected."""
     people = data.people
     assert people is not None
     moving = set(members[((people.answers >= 0).sum(1) > 1).numpy()].dropna().unique())
     if lost := sorted(set(members.categories) - moving):
-        table.notes.append(f"Nobody in {listed(lost)} answers twice, so that is no arm.")
-    data = _finished(data, table, given)
+        notes.append(f"Nobody in {listed(lost)} answers twice, so that is no arm.")
     return {
         arm: replace(data, people=replace(people, selected=torch.tensor(members == arm))) for arm in moving
     }
 
 
-def _may_be_panel(given: Mapping[str, Any]) -> bool:
-    return given["panel"] is None or bool(given["panel"])
-
-
 def _open(given: Mapping[str, Any]) -> Table:
     """The rows that the arguments of `read_table` ask for."""
-    options = Options.of(given)
-    if options.shown and not _may_be_panel(given):
-        raise InputError(
-            f"{option.shown} needs the same people before and after. Leave out {option('panel', False)} or it."
-        )
-    table = open_tables(given["source"], options)
+    table = open_tables(given["source"], Options.of(given))
     apply_where(table)
-    note_non_answers(options.answers, table.notes)
+    note_non_answers(table.options.answers, table.notes)
     return table
 
 
-def _finished(data: Observations, table: Table, given: Mapping[str, Any]) -> Observations:
+def _finished(data: Observations, table: Table) -> Observations:
     """Add the initial distribution, whether this is a panel, and the notes."""
-    options, panel = table.options, given["panel"]
+    options, panel = table.options, table.options.panel
     starts: list[str] = []
-    data = with_initial(data, given["initial"], options, starts)
+    data = with_initial(data, options, starts)
     notes = [*table.notes, *summary(data, fixed_scale=bool(options.scale)), *starts]
-    if panel is None and (options.waves or options.person):
+    if panel is None and options.followed:
         panel = True
         if not options.person and not options.shown:
             notes.append(
                 f"Each row is taken as one person's answers. Give {option('panel', False)} for fresh samples."
             )
-    return replace(data, panel=None if panel is None else bool(panel), notes=tuple(dict.fromkeys(notes)))
+    return replace(data, panel=panel, notes=tuple(dict.fromkeys(notes)))

@@ -1,7 +1,8 @@
 """Named columns of raw cells, with the notes on how they were read."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -74,9 +75,8 @@ class Table:
     percent: bool = False  # the header says that the values are percentages
     dimensions: tuple[str, ...] = ()  # the columns that together name a row, where the file says so
     spare: frozenset[int] = frozenset()  # columns kept only in case they hold the rest of a poll's 100%
-    arms: dict[str, tuple[str, str]] = field(
-        default_factory=dict
-    )  # each population's arm, and its name there
+    faults: dict[str, str] = field(default_factory=dict)  # by name, why a column is refused if it is used
+    arms: dict[str, tuple[str, str]] = field(default_factory=dict)  # a population's arm and name there
     apart: tuple[str, ...] = ()  # the compared columns that set populations apart
     whole: bool = False  # the arms are people or trials within the populations
     locate: Callable[[int], str] = field(default_factory=lambda: "Row {}".format)
@@ -98,6 +98,12 @@ class Table:
     def loaded(self) -> list[int]:
         """The places of the columns that were kept in memory."""
         return list(self.series)
+
+    def readable(self, skip: frozenset[int] = frozenset()) -> Iterator[Column]:
+        """The columns in memory that hold plain values. The others are no fault while nobody asks for them."""
+        for place in (place for place in self.loaded() if place not in skip):
+            with suppress(InputError):
+                yield self.column(place)
 
     def time_names(self) -> tuple[str, ...]:
         """The columns that give the time."""
@@ -139,10 +145,11 @@ class Table:
         return Column(title, cells, codes[self._kept], self.rows[self._kept], self.locate)
 
     def _cells(self, place: int) -> tuple[np.ndarray, list[Cell]]:
-        try:
-            return distinct_cells(self.series[place])
-        except (TypeError, NotImplementedError):
-            raise InputError(f"Column {quoted(text(self.header[place]))} holds lists, not values.") from None
+        name = text(self.header[place])
+        if name not in self.faults:
+            with suppress(TypeError, NotImplementedError):
+                return distinct_cells(self.series[place])
+        raise InputError(f"Column {quoted(name)} {self.faults.get(name, 'holds lists, not values.')}")
 
     def optional(self, given: str | None, obvious: str) -> Column | None:
         """The column that an option names, or else the one with the obvious name, if any."""

@@ -99,9 +99,7 @@ def _numbers(table: Table, column: Column, shown: bool) -> tuple[np.ndarray, np.
             f"is not a number, as the answers are. {option.shown} must name the opinion that was seen; if this "
             f"stands for nothing shown, list it in {option.missing}.",
         )
-        check_limit(
-            "distinct answers", len(words), f"{option.answer} must name a closed question, not free text."
-        )
+        check_limit("distinct answers", len(words))
         found = listed((text(column.cells[code]) for code in words), _MOST_LISTED)
         raise InputError(
             f"The answers in {quoted(column.name)} are text, so their order is unknown. List them from low "

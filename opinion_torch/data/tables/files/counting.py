@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 
 from ..cells import Cell
-from ..limits import LIMITS, TOO_BIG, check_limit
+from ..limits import LIMITS, check_limit
 
 PIECE = 1 << 20
 _ROW_NUMBER = re.compile(rb'<[\w:]*row r="(\d{1,18})"')
@@ -21,7 +21,7 @@ class Tally(Counter[str]):
     def add(self, what: str, more: int) -> None:
         """Count `more` of `what`."""
         self[what] += more
-        check_limit(what, self[what], TOO_BIG, so_far=True)
+        check_limit(what, self[what], so_far=True)
 
     def add_text(self, piece: bytes) -> None:
         """Count the next piece of a delimited file."""
@@ -52,7 +52,7 @@ def count_xml(stream: IO[bytes]) -> None:
         tally.add("rows", rows)
         tally.add("cells", cells)
         if last := _ROW_NUMBER.match(piece, max(piece.rfind(start + b"row "), 0)):
-            check_limit("rows", int(last[1]), TOO_BIG, so_far=True)
+            check_limit("rows", int(last[1]), so_far=True)
         if rows or start + b"si>" in piece:
             tally["objects"] = 0
         else:

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from ...._messages import option
 from ..cells import is_blank, is_number, key
 from ..limits import check_limit
 from ..populations import population_names
@@ -18,17 +17,14 @@ def check_first_rows(table: Table) -> None:
     options = table.options
     for column, values, wanted in list(conditions(table)):
         table = table.only(table.column(column.name).among(values) == wanted)
-    groups = _distinct(table, population_names(table))
-    check_limit("populations", groups, f"{option.population} must name groups, not people.", so_far=True)
+    check_limit("populations", _distinct(table, population_names(table)), so_far=True)
     if not options.waves and (options.time or table.has("time")):
-        cure = f"{option.time} must name the wave, not the moment of each interview."
-        check_limit("distinct times", _distinct(table, table.time_names()), cure, so_far=True)
+        check_limit("distinct times", _distinct(table, table.time_names()), so_far=True)
     if not options.answers:
         missing = set(map(key, options.missing))
-        for name in filter(table.has, options.answer_names()):
+        for name in filter(table.has, options.opinion_names()):
             words = {key(c) for c in table.column(name).present() if not is_number(c) and not is_blank(c)}
-            cure = f"{option.answer} must name a closed question, not free text."
-            check_limit("distinct answers", len(words - missing), cure, so_far=True)
+            check_limit("distinct answers", len(words - missing), so_far=True)
 
 
 def _distinct(table: Table, names: tuple[str, ...]) -> int:

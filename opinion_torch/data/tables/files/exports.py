@@ -41,12 +41,13 @@ def eurostat_rows(rows: Iterator[list[str]], notes: list[str]) -> tuple[Iterator
 
 def without_extra_headers(table: Table) -> Table:
     """Skip the question texts and import ids of Qualtrics, and a row of percent signs."""
-    top = {place: [key(cell) for cell in cells.iloc[:2].dropna()] for place, cells in table.series.items()}
     rows = [
         [key(cells.iloc[row]) for cells in table.series.values()] for row in range(min(2, len(table) - 1))
     ]
     ids = [row for row, cells in enumerate(rows) if any(re.match(r"\{.importid", cell) for cell in cells)]
-    described = any(key(table.header[at]) == "startdate" and top[at][:1] == ["start date"] for at in top)
+    described = rows and ("startdate", "start date") in zip(
+        (key(table.header[at]) for at in table.series), rows[0]
+    )
     if ids or described:
         skipped = ids[-1] + 1 if ids else 1
         table.notes.append(f"Skipped {counted(skipped, 'row')} that Qualtrics puts under the header.")

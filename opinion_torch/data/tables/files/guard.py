@@ -13,7 +13,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..limits import LIMITS, TOO_BIG, LimitError
+from ...._messages import InputError
+from ..limits import LIMITS, TOO_BIG
 from . import isolated
 
 # Pools of threads and of memory reserve addresses that would count toward the cap.
@@ -41,7 +42,7 @@ def guarded(job: Callable[..., isolated.Job], path: Path, size: int, *arguments:
                 return
             request = yield reply
     except (EOFError, OSError, pickle.UnpicklingError):
-        raise LimitError(
+        raise InputError(
             f"{path.name} is damaged, or does not fit in the memory that it may take, which is at most "
             f"{memory / 1e9:.1f} GB. {TOO_BIG}"
         ) from None

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...._messages import InputError
 from ..cells import Cell, is_number, key, text
-from ..limits import LIMITS, TOO_BIG, check_limit
+from ..limits import LIMITS, check_limit
 from ..options import Options
 from ..table import Table, unnamed_column
 from ..times.dates import is_date, wave_number
@@ -19,7 +19,6 @@ from ..wording import counted, listed, quoted
 from . import early
 
 _MARGIN = 50  # rows at each end that may be titles or footnotes
-_TOO_LONG = "Add up the answers into counts first."
 _FOOTNOTE = re.compile(r"((grand )?totals?|sum|sources?|notes?)\b|[*†‡©]")
 
 
@@ -27,7 +26,7 @@ def table_from_frame(
     frame: pd.DataFrame, options: Options, notes: list[str], all_names: Sequence[str] = ()
 ) -> Table:
     """A table whose header is known. Its rows are numbered from 1. `all_names` adds the columns left unread."""
-    check_limit("rows", len(frame), _TOO_LONG)
+    check_limit("rows", len(frame))
     if frame.empty:
         raise InputError("The table is empty.")
     unused = [name for name in frame.index.names if name is not None and name not in frame.columns]
@@ -50,7 +49,7 @@ def needed_columns(header: Sequence[Cell], options: Options) -> list[int]:
 
 
 def _named_columns(header: Sequence[Cell], options: Options) -> list[int]:
-    named = set(map(key, [*options.column_names(), *options.answers]))
+    named = options.column_keys()
     first = next((place for place, name in enumerate(header) if _is_filled(name)), 0)
     leading = (first, unnamed_column(header))
     return [place for place, name in enumerate(header) if place in leading or key(name) in named]
@@ -73,16 +72,12 @@ def table_from_rows(
     header = list(head[top][1])
     if top:
         notes.append(f"Skipped {counted(top, 'row')} above the header, which is row {head[top][0]}.")
-    named = set(map(key, [*options.column_names(), *options.answers]))
-    places = (
-        range(len(header))
-        if dated or _has_answer_columns(header, options)
-        else _named_columns(header, options)
-    )
-    check_limit("cells", (height - head[top][0]) * len(places), TOO_BIG)
+    named = _named_columns(header, options)
+    places = range(len(header)) if dated or _has_answer_columns(header, options) else named
+    check_limit("cells", (height - head[top][0]) * len(places))
     most, width = LIMITS["cells"] // len(places), places[-1] + 1
     columns: dict[int, list[Cell]] = {place: [] for place in places}
-    spare = frozenset(() if dated else set(places) - set(_named_columns(header, options)))
+    spare = frozenset(() if dated else set(places) - set(named))
     numbers: list[int] = []
     too_long, next_check = [], early.FIRST_ROWS
 
@@ -104,9 +99,9 @@ def table_from_rows(
             early.check_first_rows(table(next_check))
             next_check *= 4
         if len(numbers) > most:
-            check_limit("cells", len(numbers) * len(places), TOO_BIG, so_far=True)
+            check_limit("cells", len(numbers) * len(places), so_far=True)
     footnotes = []
-    while tail and _is_footnote(tail[-1], header, columns, named):
+    while tail and _is_footnote(tail[-1], header, columns, options.column_keys()):
         footnotes.append(text(next(filter(_is_filled, tail.pop()))))
         for cells in (numbers, *columns.values()):
             cells.pop()
@@ -119,7 +114,7 @@ def table_from_rows(
         )
     if footnotes:
         # In a panel, a last row with nothing but an id passes for a footnote, and notes hold no ids.
-        shown = "" if options.person or options.waves else f": {listed(footnotes[::-1], 3)}"
+        shown = "" if options.followed else f": {listed(footnotes[::-1], 3)}"
         notes.append(f"Skipped {counted(len(footnotes), 'row')} under the table{shown}.")
     return table()
 
@@ -128,7 +123,7 @@ def _filled_rows(rows: Iterable[Sequence[Cell]]) -> Iterator[tuple[int, Sequence
     widest = LIMITS["columns"]
     for number, row in enumerate(rows, 1):
         if len(row) > widest:
-            check_limit("columns", len(row), TOO_BIG)
+            check_limit("columns", len(row))
         # The filter passes over long runs of blanks at speed, but over zeros too.
         if row and (_is_filled(row[0]) or any(map(_is_filled, filter(None, row))) or 0 in row):
             yield number, row
@@ -140,9 +135,7 @@ def _is_filled(cell: Cell) -> bool:
 
 def _find_header(rows: list[Sequence[Cell]], options: Options) -> tuple[int, list[int]]:
     """The header's place among `rows`, and its columns of dates if the table is a tracker."""
-    names = set(map(key, options.column_names()))
-    if not options.answer and not options.waves:
-        names |= set(map(key, options.answers))
+    names = options.column_keys(answers=not options.answer and not options.waves)
     widths = [sum(map(_is_filled, row)) for row in rows]
     for place, row in enumerate(rows):
         if {"time", "answer"} <= set(map(key, row)):
@@ -165,7 +158,7 @@ def _find_header(rows: list[Sequence[Cell]], options: Options) -> tuple[int, lis
 def _dated_columns(header: Sequence[Cell], options: Options) -> list[int]:
     """The columns of a tracker, whose header holds times and names no column of times."""
     names = set(map(key, header))
-    if options.time or options.waves or options.person or "time" in names or not header:
+    if options.time or options.followed or "time" in names or not header:
         return []
     if _is_time(header[0], options):
         return []

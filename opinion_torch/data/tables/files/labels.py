@@ -23,7 +23,7 @@ def apply_labels(
     A value in one of its column's `missing` ranges becomes blank, unless it is an answer that was asked for.
     """
     frame = frame.copy(deep=False)
-    questions, asked = set(map(key, options.answer_names())), set(map(key, options.answers))
+    questions, asked = set(map(key, options.opinion_names())), set(map(key, options.answers))
     for name in frame.columns:
         by_code = labels.get(name, {}) if pd.api.types.is_numeric_dtype(frame[name]) else {}
         if not by_code and not missing.get(name):

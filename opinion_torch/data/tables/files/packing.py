@@ -13,7 +13,7 @@ from typing import Any
 
 from ...._messages import InputError, option
 from ..cells import key
-from ..limits import LIMITS, TOO_BIG, LimitError, check_limit
+from ..limits import LIMITS, TOO_BIG, check_limit
 from ..wording import listed, quoted, suggestion
 from .counting import PIECE, Tally
 from .faults import reading
@@ -44,7 +44,7 @@ def unpacked(path: Path, sheet: str | None) -> Iterator[tuple[Path, str, str | N
         if not path.is_file():  # a pipe can be read only once, and does not say how long it is
             with path.open("rb") as pipe:
                 path = _copy(pipe, Path(folder, "piped", path.name))
-        check_limit("bytes", packed := path.stat().st_size, TOO_BIG)
+        check_limit("bytes", packed := path.stat().st_size)
         for layer in range(_MOST_LAYERS + 1):
             with path.open("rb") as file:
                 start = file.read(10)
@@ -106,9 +106,9 @@ def _member(archive: zipfile.ZipFile, path: Path, sheet: str | None) -> tuple[st
 
 def _check_size(size: int, packed: int | None, growth: int) -> None:
     """Refuse a small file well before the limit on bytes, up to which bz2 and xz would take most of a minute."""
-    check_limit("bytes", size, TOO_BIG, so_far=True)
+    check_limit("bytes", size, so_far=True)
     if packed and size > max(LIMITS["bytes at any ratio"], growth * packed):
-        raise LimitError(
+        raise InputError(
             f"The file unpacks to at least {size:,} bytes, but the limit is {LIMITS['bytes at any ratio']:,} "
             f"for one that grows more than {growth} times. {TOO_BIG} Or save it without compression."
         )

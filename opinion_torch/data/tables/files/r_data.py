@@ -1,13 +1,13 @@
 """R's rds and rda files, of which only the columns that may be needed are converted."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ...._messages import InputError
-from ..cells import Cell, key
+from ..cells import key, text
 from ..options import Options
 from ..table import Table
 from ..wording import quoted
@@ -18,21 +18,6 @@ from .packing import choose
 from .r_columns import Converter, UnreadableError, as_codes
 from .r_objects import RObject, attributes, contents, parse
 from .statistical import read_within_limits
-
-
-@dataclass(kw_only=True)
-class _RTable(Table):
-    """A table whose unreadable columns keep their names, and are refused only when they are asked for."""
-
-    faults: dict[int, str] = field(default_factory=dict)
-
-    def _cells(self, place: int) -> tuple[np.ndarray, list[Cell]]:
-        if place in self.faults:
-            raise InputError(self.faults[place])
-        return super()._cells(place)
-
-    def loaded(self) -> list[int]:
-        return [place for place in super().loaded() if place not in self.faults]
 
 
 def r_data(path: Path, options: Options) -> Table:
@@ -55,9 +40,9 @@ def r_data(path: Path, options: Options) -> Table:
             header, items = ["index", *header], [row_names, *items]
 
     def read(places: list[int], rows: int | None) -> Table:
-        named = set(map(key, [*options.column_names(), *options.answers]))
+        named = options.column_keys()
         columns, faults, notes = [], {}, []  # type: ignore[var-annotated]
-        for at, place in enumerate(places):
+        for place in places:
             name, item = header[place], items[place]
             try:
                 column, remark = r.column(item, length, rows)
@@ -65,12 +50,10 @@ def r_data(path: Path, options: Options) -> Table:
                 own += [f"Column {quoted(name)} {remark}"] if remark else []
                 columns.append(_labelled(column.rename(name), item, frame, r, options, own))
             except UnreadableError as error:
-                faults[at] = f"Column {quoted(name)} {error}"
+                faults[text(name)] = str(error)
                 columns.append(pd.Series(None, range(rows or length), object, name))
         table = table_from_frame(pd.concat(columns or [pd.DataFrame()], axis=1), options, notes, header)
-        added = len(table.series) - len(places)
-        parts = {part.name: getattr(table, part.name) for part in fields(table)}
-        return _RTable(**parts, faults={at + added: fault for at, fault in faults.items()})
+        return replace(table, faults=faults)
 
     return read_within_limits(path, header, length, read, options)
 

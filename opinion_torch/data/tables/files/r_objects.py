@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..limits import TOO_BIG, check_limit
+from ..limits import check_limit
 from .counting import Tally
 
 RObject = Any  # rdata's, which cannot be imported without the extra
@@ -47,12 +47,12 @@ class _Mended:
 
     def _parse_array_values(self, dtype: Any, length: int) -> np.ndarray:
         if self.form == b"A":  # Only numbers that are written as text are slow to parse.
-            check_limit("rows", length, TOO_BIG)
+            check_limit("rows", length)
         return self.base._parse_array_values(dtype, length)
 
     def _parse_vector_value(self, references: Any, repeats: Any = None) -> list[RObject]:
         length = self.parse_int()
-        check_limit("objects", self.tally["objects"] + length, TOO_BIG, so_far=True)
+        check_limit("objects", self.tally["objects"] + length, so_far=True)
         return [self.parse_R_object(references, repeats) for _ in range(length)]
 
     def parse_R_object(self, references: Any = None, repeats: Any = None, info_int: Any = None) -> RObject:
@@ -98,7 +98,7 @@ class _Mended:
 
     def _strings(self) -> list[tuple[int, bytes] | None]:
         length, seen, strings = self.parse_int(), {}, []  # type: ignore[var-annotated]
-        check_limit("rows", length, TOO_BIG)
+        check_limit("rows", length)
         number, read = self.parse_int, self.base.parse_string
         for _ in range(length):
             flags, size = number(), number()
@@ -151,7 +151,7 @@ def contents(item: RObject, rows: int | None = None) -> tuple[str, Any]:
     if form in ("compact_intseq", "compact_realseq"):
         length, first, step = map(int, state.value)
         length = length if rows is None else min(length, rows)
-        check_limit("rows", length, TOO_BIG)
+        check_limit("rows", length)
         return "INT", first + step * np.arange(length)
     return form, []
 

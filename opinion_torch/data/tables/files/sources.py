@@ -9,7 +9,7 @@ from typing import TypeAlias
 import pandas as pd
 
 from ...._messages import InputError
-from ..limits import TOO_BIG, check_limit, enough_memory
+from ..limits import check_limit
 from ..options import Options
 from ..table import Table
 from . import statistical, workbooks
@@ -35,7 +35,6 @@ _SINGLE: dict[str, Callable[[Path, Options], Table]] = {
 }
 
 
-@enough_memory()
 def open_tables(source: Source | Sequence[Source], options: Options) -> Table:
     """The table in one source, or those in several, stacked."""
     if not isinstance(source, list | tuple):
@@ -50,7 +49,7 @@ def open_tables(source: Source | Sequence[Source], options: Options) -> Table:
             parts[name] = open_table(one, options)
         except InputError as error:
             raise InputError(f"In {name}: {error}") from None
-        check_limit("rows", sum(map(len, parts.values())), TOO_BIG, so_far=True)
+        check_limit("rows", sum(map(len, parts.values())), so_far=True)
     return stack(parts)
 
 
@@ -66,7 +65,6 @@ def _names(sources: Sequence[Source]) -> list[str]:
     return [names.get(at, f"table {at + 1}") for at in range(len(sources))]
 
 
-@enough_memory()
 def open_table(source: Source, options: Options) -> Table:
     """The table in a file or data frame, before any of its cells is interpreted."""
     if not isinstance(source, str | os.PathLike | pd.DataFrame):

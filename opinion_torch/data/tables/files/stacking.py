@@ -8,7 +8,6 @@ import numpy as np
 
 from ...._messages import InputError
 from ..cells import Cell, key, text
-from ..limits import TOO_BIG, check_limit
 from ..table import Table
 from ..times.column import has_times
 from ..wording import listed
@@ -56,7 +55,6 @@ def stack(parts: dict[str, Table]) -> Table:
     """The rows of the named tables, one under another. Where none has times, each is one wave."""
     tables, names = list(parts.values()), list(parts)
     first = tables[0]
-    check_limit("rows", sum(map(len, tables)), TOO_BIG)
     if len({bool(table.dated) for table in tables}) > 1:
         raise InputError("Some of the files have times across the top and some do not. Give them one layout.")
     header, places = _joined_header(tables)

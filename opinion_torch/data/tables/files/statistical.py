@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..limits import LIMITS, TOO_BIG, check_limit
+from ..limits import LIMITS, check_limit
 from ..options import Options
 from ..table import Table
 from . import early, isolated
@@ -62,14 +62,14 @@ def spss(path: Path, options: Options) -> Table:
     def read(places: list[int], rows: int | None) -> Table:
         columns = [header[place] for place in places]
         width = sum(about.variable_storage_width[name] for name in columns)
-        check_limit("bytes", length * width, TOO_BIG)
+        check_limit("bytes", length * width)
         # Some programs leave the number of rows open, and then reading stops at the first row too many.
         most = min(LIMITS["rows"], LIMITS["cells"] // len(columns), LIMITS["bytes"] // width) + 1
         frame, found = read_sav(
             str(path), usecols=columns, row_limit=rows or length or most, user_missing=True
         )
         for what, each in (("rows", 1), ("cells", len(columns)), ("bytes", width)):
-            check_limit(what, len(frame) * each, TOO_BIG, so_far=True)
+            check_limit(what, len(frame) * each, so_far=True)
         ranges = {c: [(span["lo"], span["hi"]) for span in own] for c, own in found.missing_ranges.items()}
         return _table(frame, found.variable_value_labels, ranges, header, options)
 
@@ -98,7 +98,7 @@ def parquet(path: Path, options: Options) -> Table:
             header = file.schema_arrow.names
             groups = [file.metadata.row_group(place) for place in range(file.num_row_groups)]
             length = sum(group.num_rows for group in groups)
-            check_limit("rows", length, TOO_BIG)
+            check_limit("rows", length)
             index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
             names = {header[place] for place in needed_columns(header, options)}
             _count_parquet(path, groups, names | {name for name in index if isinstance(name, str)})
@@ -144,10 +144,10 @@ def read_within_limits(
 
     `read` takes the places of the columns, and the number of rows or None for all.
     """
-    check_limit("rows", length, TOO_BIG)
-    check_limit("columns", len(header), TOO_BIG)
+    check_limit("rows", length)
+    check_limit("columns", len(header))
     places = needed_columns(header, options)
-    check_limit("cells", length * len(places), TOO_BIG)
+    check_limit("cells", length * len(places))
     if length > early.FIRST_ROWS:
         with reading(path):
             start = read(places, early.FIRST_ROWS)

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from ...._messages import InputError, option
 from ..cells import Cell, key
-from ..limits import TOO_BIG, LimitError, check_limit
+from ..limits import check_limit
 from ..options import Options
 from ..table import Table
 from ..wording import listed, quoted, suggestion
@@ -72,10 +72,10 @@ def other_workbook(path: Path, options: Options) -> Table:
     def rows(title: str) -> Iterator[tuple[Cell, ...]]:
         with reading(path):
             height, width = book.send(title)
-            check_limit("rows", height, TOO_BIG)
-            check_limit("cells", height * width, TOO_BIG)
+            check_limit("rows", height)
+            check_limit("cells", height * width)
             if is_ods and (height == _ODS_ROWS or width == _ODS_COLUMNS):
-                raise LimitError(
+                raise InputError(
                     f"The sheet reaches the limit of an ods file, {_ODS_ROWS:,} rows or {_ODS_COLUMNS:,} columns, "
                     "so its end may be lost. Save it as CSV."
                 )

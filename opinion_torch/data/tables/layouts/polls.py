@@ -59,8 +59,8 @@ def column_per_answer(table: Table) -> LongForm:
     columns = [table.column(name) for name in options.answers]
     values, percent = amounts(table, columns)
     rows["poll"], rows["row"] = rows.index, columns[0].rows
-    taken = set(map(key, [*options.answers, *options.column_names()]))
-    others = (place for place in table.loaded() if key(table.header[place]) not in taken)
+    taken = options.column_keys()
+    others = (column for column in table.readable() if key(column.name) not in taken)
     rest = pd.DataFrame(as_percentages(table, others), pd.MultiIndex.from_frame(rows[[*WAVE, "poll"]]))
     rows = repeat(rows, len(columns)).assign(
         amount=values.ravel(), answer=np.tile(np.arange(len(columns)), len(rows))

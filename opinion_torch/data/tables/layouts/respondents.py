@@ -1,11 +1,14 @@
 """Tables of single answers: a row for each respondent and wave, or a column for each wave."""
 
+from collections.abc import Sequence
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 
 from ...._messages import InputError, option
 from ..answers.coding import code_answers
-from ..arms import arms_of, check_later_columns
+from ..arms import arms_of
 from ..numbers import amounts
 from ..persons import identified
 from ..populations import populations
@@ -66,7 +69,7 @@ def column_per_wave(table: Table) -> LongForm:
     )
     if options.arm:
         for place, names in enumerate(options.questions):
-            check_later_columns(rows[rows["trial"] % count == place], names)
+            _check_later_columns(rows[rows["trial"] % count == place], names)
     return tally(rows if table.whole else rows.drop(columns="arm", errors="ignore"), axis, False, table.notes)
 
 
@@ -100,3 +103,17 @@ def _one_arm_each(table: Table, rows: pd.DataFrame) -> pd.Categorical:
         f"one value, such as their first; or, if the waves are separate trials, name it in {option.population}.",
     )
     return pd.Categorical.from_codes(own, arms.categories)
+
+
+def _check_later_columns(rows: pd.DataFrame, names: Sequence[str]) -> None:
+    """Refuse arms that start in one column of a question and go on in different ones."""
+    used = rows.dropna(subset="value").groupby("arm", observed=True)["time"].unique()
+    patterns = {tuple(sorted(map(int, times))): str(arm) for arm, times in used.items() if len(times) > 1}
+    for one, other in combinations(patterns, 2):
+        if one[0] == other[0] and set(one[1:]).isdisjoint(other[1:]):
+            raise InputError(
+                f"The later answers of the arm {quoted(patterns[one])} are in {listed(names[t] for t in one[1:])} and "
+                f"those of {quoted(patterns[other])} in {listed(names[t] for t in other[1:])}. {option.waves} puts "
+                "each column at a later time, so the arms' steps would differ in length. Merge the columns that "
+                f"are one wave; or, if the times do differ, give a row for each person and wave, with {option.time}."
+            )

@@ -24,7 +24,7 @@ def shown_columns(table: Table) -> list[list[Column]]:
     shown = [
         [table.column(name) for name in (summands(s) if not s or not table.has(s) else [s])] for s in steps
     ]
-    answers = set(map(key, options.waves or [options.answer or "answer"]))
+    answers = set(map(key, options.answer_names()))
     if both := [column.name for step in shown for column in step if key(column.name) in answers]:
         raise InputError(
             f"{quoted(both[0])} holds people's own answers, so it cannot be in {option.shown} too. Name the column "
@@ -35,7 +35,7 @@ def shown_columns(table: Table) -> list[list[Column]]:
 
 def _hint(table: Table) -> None:
     options = table.options
-    used = set(map(key, options.column_names()))
+    used = options.column_keys()
     likely = [
         name
         for name in map(text, table.header)
@@ -43,7 +43,7 @@ def _hint(table: Table) -> None:
         and any(map(_ADVICE.fullmatch, words(name)))
         and not any(map(_NO_OPINION.fullmatch, words(name)))
     ]
-    if likely and (options.waves or options.person):
+    if likely and options.followed:
         fits = len(options.questions) < 2 and len(likely) == max(1, len(options.waves) - 1)
         cure = option("shown", likely) if fits else option.shown
         table.notes.append(

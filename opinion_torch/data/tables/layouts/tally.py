@@ -32,7 +32,7 @@ def tally(rows: pd.DataFrame, axis: Axis, dated: bool, notes: list[str], *, size
     mass = (rows["people"] * weight).where(rows["answer"] != NO_ANSWER, 0.0).fillna(0.0)
     groups = rows.groupby(WAVE, observed=True)
     waves, wave, width = groups.size().index, groups.ngroup().to_numpy(), len(axis.labels)
-    check_limit("shares", len(waves) * (width - 1), f"Keep fewer populations or waves with {option.where}.")
+    check_limit("shares", len(waves) * (width - 1))
     cell = wave * width + rows["answer"].clip(lower=0).to_numpy()
     below = np.bincount(cell, mass, len(waves) * width).reshape(-1, width).cumsum(1)
     squares = np.bincount(wave, (mass * weight).fillna(0.0), len(waves))

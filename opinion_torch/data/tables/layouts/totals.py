@@ -11,7 +11,7 @@ from ...._messages import InputError, option
 from ..answers.axis import Axis
 from ..answers.coding import NO_ANSWER
 from ..cells import decimal_mark, number
-from ..table import Table
+from ..table import Column, Table
 from ..wording import listed, span
 from .gaps import count_gaps, drop_polls, mend_gaps
 from .rows import WAVE
@@ -32,14 +32,10 @@ class Polls:
     rest: pd.DataFrame | None = None  # by population, time and poll: other values that may be "don't know"
 
 
-def as_percentages(table: Table, places: Iterable[int]) -> dict[str, np.ndarray]:
+def as_percentages(table: Table, columns: Iterable[Column]) -> dict[str, np.ndarray]:
     """Those of the columns that could hold percentages."""
     found = {}
-    for place in places:
-        try:
-            column = table.column(place)
-        except InputError:  # it holds lists, which is no fault in a column that nobody asked for
-            continue
+    for column in columns:
         mark = table.options.decimal or decimal_mark(column.cells) or "."
         values = column.each(lambda cell, mark=mark: number(cell, mark), float)  # type: ignore[misc]
         if np.isfinite(values).any() and np.nanmin(values) >= 0 and np.nanmax(values) <= 100:

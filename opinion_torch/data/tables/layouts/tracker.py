@@ -37,7 +37,7 @@ def tracker(table: Table) -> LongForm:
     size, counts = one_size(table, named), sums_are_sizes(table, named)
     size_row = [] if size or counts else [options.size or "size"]
     wanted = _named_rows(table, labels, size_row)
-    check_limit("shares", len(table) * len(times), f"Keep fewer populations with {option.where}.")
+    check_limit("shares", len(table) * len(times))
     others = ~wanted
     for column in population_columns(table):
         others &= ~column.each(is_unnamed)

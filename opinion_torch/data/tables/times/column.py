@@ -62,9 +62,7 @@ def _unnamed_times(table: Table) -> Column | None:
 def times(table: Table, column: Column) -> tuple[np.ndarray, bool]:
     """The time in each row, NaN where it is blank, and whether these are dates in seconds since 1970."""
     present = column.present()
-    check_limit(
-        "distinct times", len(present), f"{option.time} must name the wave, not the moment of each interview."
-    )
+    check_limit("distinct times", len(present))
     present = [cell for cell in present if not is_blank(cell)]
     if not present:
         raise InputError(f"Column {quoted(column.name)} is empty, but must hold the time of each row.")

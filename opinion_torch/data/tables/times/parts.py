@@ -29,7 +29,7 @@ def joined(table: Table, columns: list[Column]) -> Column:
     parts = pd.DataFrame({place: column.codes for place, column in enumerate(columns)})
     codes = parts.groupby(list(parts), sort=False).ngroup().to_numpy()
     distinct = parts.drop_duplicates().to_numpy()
-    check_limit("distinct times", len(distinct), f"{option.time} must name the wave, not each interview.")
+    check_limit("distinct times", len(distinct))
     roles = _roles(columns)
     spell = _spelling(roles, columns)
     table.notes.append(
