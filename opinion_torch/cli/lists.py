@@ -28,10 +28,11 @@ class Command(TyperCommand):
             values = list(dict.fromkeys(given.get(parameter.name or "") or ()))
             if len(values) < 2:
                 continue
-            if parameter.name not in _ADDING or not all(value.strip() for value in values):
+            # An empty --population asks for no groups, so it contradicts any other.
+            if parameter.name not in _ADDING or (parameter.name == "population" and "" in values):
                 flags = " or ".join([*parameter.opts, *parameter.secondary_opts])
                 raise InputError(f"{flags} is given more than once, with different values. Give it once.")
-            ctx.params[parameter.name] = ",".join(values)
+            ctx.params[parameter.name] = ",".join(filter(None, values))
         return rest
 
 

@@ -102,8 +102,11 @@ def _keywords(given: dict[str, Any]) -> dict[str, Any]:
     """The table options as the reader takes them, with a list of columns for each question."""
     from ..data.tables.options import as_texts
 
-    lists = {name: [as_texts(row) for row in given[name]] for name in ("waves", "shown") if given[name]}
-    return {name: value for name, value in (given | lists).items() if name != "file"}
+    waves, shown = ([as_texts(row) for row in given[name] or ()] for name in ("waves", "shown"))
+    waves = list(dict.fromkeys(filter(None, waves)))
+    # Several questions may have one column of what was shown, but with one question a repeat adds nothing.
+    shown = shown if len(waves) > 1 else list(dict.fromkeys(shown))
+    return {name: value for name, value in given.items() if name != "file"} | {"waves": waves, "shown": shown}
 
 
 def table_notes(arms: "dict[str, ot.Observations]") -> list[str]:

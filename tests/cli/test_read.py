@@ -203,6 +203,21 @@ def test_repeated_options_add_to_their_lists(read):
     )
 
 
+@pytest.mark.parametrize(
+    ("once", "again"),
+    [
+        ("--waves x1,x2", "--waves x1,x2"),
+        ("--waves x1,x2 --shown s", "--waves x1,x2 --shown s"),
+        ("--waves x1,x2 --population hall,week", "--population hall"),
+        ("--time week --answer x1", "--waves="),
+        ("--time week --answer x1 --missing 77", "--missing="),
+    ],
+)
+def test_an_option_that_adds_nothing_changes_nothing(once, again, read):
+    found = read(DESIGN, *once.split(), *again.split())
+    assert found[0] == 0 and found == read(DESIGN, *once.split())
+
+
 def test_arms_within_whole_groups_are_counted_and_the_shares_printed_once(read):
     options = ["--waves", "x1,x2", "--population", "hall"]
     status, out, notes = read(DESIGN, *options, "--compare", "week")

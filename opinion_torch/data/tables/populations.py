@@ -18,7 +18,8 @@ from .writing import unescape
 def population_names(table: Table) -> tuple[str, ...]:
     """The names of the columns that give the populations, if any."""
     options = table.options
-    return options.population or (("population",) if options.grouped and table.has("population") else ())
+    obvious = ("population",) if options.grouped and table.has("population") else ()
+    return tuple(dict.fromkeys(options.population)) or obvious
 
 
 def population_columns(table: Table) -> list[Column]:

@@ -54,6 +54,12 @@ class Column:
         raise InputError(f"{self.locate(self.rows[position])},{column} {shown} {problem}")
 
 
+def texts_in(columns: Sequence[Column], cells: np.ndarray) -> list[str]:
+    """The distinct texts in `cells`, a mask of (rows, columns)."""
+    found = (text(cell) for column, rows in zip(columns, cells.T) for cell in column.present(rows))
+    return list(dict.fromkeys(found))
+
+
 def unnamed_column(header: Sequence[Cell]) -> int | None:
     """The place just before the first name in a header, if there is one."""
     first = next((at for at, name in enumerate(header) if not _NO_NAME.fullmatch(key(name))), 0)
@@ -110,12 +116,12 @@ class Table:
         return self._names(self.options.time or "time")
 
     def arm_names(self) -> tuple[str, ...]:
-        """The columns whose values are compared, each once."""
-        return tuple({key(name): name for name in self._names(self.options.arm)}.values())
+        """The columns whose values are compared."""
+        return self._names(self.options.arm)
 
     def _names(self, row: str | None) -> tuple[str, ...]:
-        """A name with a comma is one column, if the table has it."""
-        return (row,) if row and self.has(row) else as_texts(row)
+        """A name with a comma is one column, if the table has it. A name that comes again counts once."""
+        return (row,) if row and self.has(row) else tuple({key(n): n for n in as_texts(row)}.values())
 
     def __len__(self) -> int:
         return len(self.rows[self._kept])

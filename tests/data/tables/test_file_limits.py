@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import opinion_torch as ot
-from opinion_torch.data.tables.files import counting, guard, sources, statistical
+from opinion_torch.data.tables.files import counting, guard, statistical
 from opinion_torch.data.tables.limits import LIMITS
 
 FRAME = pd.DataFrame({"time": [1, 2] * 50, "answer": [1, 2, 3, 4] * 25, "population": "x" * 1000})
@@ -159,10 +159,12 @@ def test_files_are_read_where_no_process_can_start(executable, read, monkeypatch
     assert read(ods(2), ".ods").sizes.tolist() == [[1, 2]]
 
 
-def test_running_out_of_memory_is_a_refusal(read, monkeypatch):
+@pytest.mark.parametrize("step", ["files.sources.table_from_frame", "reader.assemble"])
+def test_running_out_of_memory_is_a_refusal(step, monkeypatch):
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr(sources, "table_from_rows", exhausted)
-    with pytest.raises(ValueError, match=r"does not fit in memory.*Save only"):
-        read("time,answer\n1,1\n")
+    monkeypatch.setattr(f"opinion_torch.data.tables.{step}", exhausted)
+    for read in (ot.read_table, lambda frame: ot.read_arms(frame, "population")):
+        with pytest.raises(ValueError, match=r"does not fit in memory.*Save only"):
+            read(FRAME)

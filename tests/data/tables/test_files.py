@@ -185,6 +185,21 @@ def test_rds_and_rda(read):
         read(R_START + r_vector([3]), ".rds")
 
 
+@pytest.mark.parametrize("native", [b"ASCII", b"US-ASCII", b"ANSI_X3.4-1968"])
+def test_text_from_an_r_without_an_encoding_is_utf_8(native, read):
+    pytest.importorskip("rdata")
+    start = b"X\n" + words(3, 0x40000, 0x30500, len(native)) + native
+    names = r_vector(["Süd"] * 4).replace(words(0x8009), words(9))
+    frame = r_frame(population=names, time=r_vector([1, 1, 2, 2]), answer=r_vector([1, 2, 1, 2]))
+    assert read(start + frame, ".rds").populations == ("Süd",)
+
+
+def test_an_unused_column_of_lists_spoils_nothing():
+    frame = FRAME.assign(answer=["1.250", "2.750"] * 2)
+    frame.insert(0, "tags", [[1], [2], [], [3]])
+    assert ot.read_table(frame).scale == (1.25, 2.75)
+
+
 def test_dates_factors_and_labels_from_r(read):
     pytest.importorskip("rdata")
     levels = r_vector(["Nö", "Yes"])

@@ -51,6 +51,23 @@ def test_labels_and_means_of_labels(read):
     assert_allclose(data.people.shown[:, 1, 0], [2.5, 1])
 
 
+@pytest.mark.parametrize("codes", [(0, 1, 2), (3, 2, 1)])
+def test_a_mean_of_labelled_answers_is_a_mean_of_their_codes(codes, tmp_path):
+    lo, mid, hi = codes
+    frame = pd.DataFrame({"a": codes, "tip": [(mid + hi) / 2, lo, mid], "b": codes})
+    labels = dict(zip(codes, ["lo", "mid", "hi"]))
+    frame.to_stata(tmp_path / "t.dta", value_labels={"a": labels, "b": labels})
+    data = ot.read_table(tmp_path / "t.dta", **WIDE, answers="lo,mid,hi")
+    assert_allclose(data.people.shown[:, 1, 0], [2.5, 1, 2])
+
+
+def test_a_shown_label_has_the_place_of_the_same_answer(tmp_path):
+    frame = pd.DataFrame(dict.fromkeys(["a", "tip", "b"], (1, 2, 3)))
+    frame.to_stata(tmp_path / "t.dta", value_labels={name: {1: "0", 2: "1", 3: "2"} for name in frame})
+    people = ot.read_table(tmp_path / "t.dta", **WIDE, answers="0,1,2").people
+    assert people.shown[:, 1, 0].tolist() == people.values[:, 0].tolist() == [0, 1, 2]
+
+
 @pytest.mark.parametrize("axis", ["log", "standard"])
 def test_relative_axes_measure_it_from_the_first_answers(read, axis):
     table = "population,a,tip,b\nx,10,60,20\nx,20,20,20\nx,30,10,25\ny,100,600,200\ny,200,200,200\ny,300,100,250\n"

@@ -24,6 +24,10 @@ class Axis:
     def scale(self) -> tuple[float, float]:
         return float(self.edges[0]), float(self.edges[-1])
 
+    @property
+    def middles(self) -> np.ndarray:
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
     @classmethod
     def between(cls, edges: np.ndarray) -> "Axis":
         """Intervals labelled by the whole number in their middle, or else by their ends."""

@@ -9,15 +9,15 @@ import pandas as pd
 from ...._messages import InputError, option
 from ..cells import Cell, is_blank, is_number, key, keys, text
 from ..limits import check_limit
-from ..table import Column, Table
+from ..table import Column, Table, texts_in
 from ..wording import counted, exact, listed, quoted, suggestion
 from .axis import Axis
 from .non_answers import is_no_opinion, is_no_reply, labelled_non_answers
 from .numeric import numeric_answers, value_labels
 from .relative import relative
-from .shown import among_labels, with_shown
+from .shown import between_labels, with_shown
 
-NO_ANSWER = -1
+NO_ANSWER, _UNLISTED = -1, -2
 
 
 def code_answers(
@@ -33,8 +33,12 @@ def code_answers(
         table.options.refuse("answers that are labels", "axis", "off_scale")
         codes, axis = _by_label(table, columns, labels)
         _note_dropped(table, columns, codes == NO_ANSWER)
-        middles = np.r_[(axis.edges[1:] + axis.edges[:-1]) / 2, np.nan]
-        places = np.transpose([among_labels(table, column, axis) for column in seen])
+        middles = np.r_[axis.middles, np.nan, np.nan]  # The two negative codes have no place.
+        places = np.empty((len(table), len(seen)))
+        for at, column in enumerate(seen):
+            own = _label_codes(table, column, labels)
+            between = between_labels(table, column, own == _UNLISTED, columns, axis)
+            places[:, at] = np.where(own == _UNLISTED, between, middles[own])
         rows = with_shown(rows, shown, places)
         return rows.assign(answer=codes.ravel(), value=middles[codes.ravel()]), axis
     values, scale, dropped = numeric_answers(table, columns, seen)
@@ -61,8 +65,7 @@ def note_non_answers(labels: Sequence[str], notes: list[str]) -> None:
 
 def _note_dropped(table: Table, columns: Sequence[Column], dropped: np.ndarray) -> None:
     if dropped.any():
-        found = (column.present(mask) for column, mask in zip(columns, dropped.T))
-        kinds = dict.fromkeys(text(cell) or "(blank)" for cells in found for cell in cells)
+        kinds = [kind or "(blank)" for kind in texts_in(columns, dropped)]
         what = counted(int(dropped.sum()), "row" if len(columns) == 1 else "cell")
         table.notes.append(f"Dropped {what} with no answer: {listed(kinds, 8)}.")
 
@@ -85,20 +88,22 @@ def _own_order(table: Table, column: Column) -> tuple[str, ...]:
     return labels
 
 
-def _by_label(table: Table, columns: Sequence[Column], labels: Sequence[str]) -> tuple[np.ndarray, Axis]:
+def _label_codes(table: Table, column: Column, labels: Sequence[str]) -> np.ndarray:
+    """The place of each row's cell among the labels, or NO_ANSWER, or _UNLISTED."""
     places = dict.fromkeys(map(key, table.options.missing), NO_ANSWER)
     places |= {key(label): place for place, label in enumerate(labels)}
-    unknown = NO_ANSWER - 1
 
     def place(cell: Cell) -> int:
         known = [places[name] for name in keys(cell) if name in places]
-        return min(known, default=NO_ANSWER if is_blank(cell) else unknown)
+        return min(known, default=NO_ANSWER if is_blank(cell) else _UNLISTED)
 
-    codes = np.column_stack([column.each(place, int) for column in columns])
-    bad = codes == unknown
-    if bad.any():
-        found = (text(cell) for column, mask in zip(columns, bad.T) for cell in column.present(mask))
-        strangers = list(dict.fromkeys(found))
+    return column.each(place, int)
+
+
+def _by_label(table: Table, columns: Sequence[Column], labels: Sequence[str]) -> tuple[np.ndarray, Axis]:
+    codes = np.column_stack([_label_codes(table, column, labels) for column in columns])
+    bad = codes == _UNLISTED
+    if strangers := texts_in(columns, bad):
         more = f" Also unlisted: {listed(strangers[1:], 30)}." if strangers[1:] else ""
         near = suggestion(strangers[0], labels, "answers")
         drop = (

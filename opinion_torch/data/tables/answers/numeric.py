@@ -9,7 +9,7 @@ from ...._messages import InputError, option
 from ..cells import Labelled, is_blank, key, number, text
 from ..limits import check_limit
 from ..numbers import numbers
-from ..table import Column, Table
+from ..table import Column, Table, texts_in
 from ..wording import counted, exact, listed, quoted
 from .axis import MOST_POINTS
 from .non_answers import labelled_non_answers, main_range
@@ -120,9 +120,7 @@ def _refuse(
     options, words = table.options, bad & np.isnan(values)
     labels = value_labels(columns, bad)
     codes = np.unique(values[bad & ~words])
-    texts = list(
-        dict.fromkeys(text(c) for column, mask in zip(columns, words.T) for c in column.present(mask))
-    )
+    texts = texts_in(columns, words)
     names = [*map(exact, codes), *texts]
     shown = [f"{exact(code)} ({labels[code]})" if code in labels else exact(code) for code in codes] + texts
     cures = []

@@ -1,5 +1,6 @@
 """R's rds and rda files, of which only the columns that may be needed are converted."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -26,7 +27,8 @@ def r_data(path: Path, options: Options) -> Table:
     with reading(path):
         top, native = parse(path.read_bytes())
         # Where R's own encoding is ASCII, any other bytes have come from a file, most likely in UTF-8.
-        r = Converter(options.encoding or (native if native and "ANSI_X" not in native else "utf-8"))
+        native = "utf-8" if not native or re.search("ASCII|ANSI_X", native) else native
+        r = Converter(options.encoding or native)
         frames = _frames(top, path.stem, r)
         if not frames:
             raise InputError(f"{path.name} holds no data frame. In R, save as.data.frame() of the table.")
