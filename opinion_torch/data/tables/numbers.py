@@ -22,6 +22,12 @@ def numbers(table: Table, column: Column, *, people: bool = False) -> np.ndarray
     return column.each(lambda cell: number(cell, mark), float)
 
 
+def loose_numbers(table: Table, column: Column) -> np.ndarray:
+    """The number in each row, or NaN, of a column that nobody asked for and that must raise no error."""
+    mark = table.options.decimal or decimal_mark(column.cells) or "."
+    return column.each(lambda cell: number(cell, mark), float)
+
+
 def _open_mark(table: Table, column: Column, people: bool) -> str:
     """The decimal mark of a column whose cells, like 1,234, can be read both ways."""
     doubtful = next(filter(is_number, marked(column.present())), None)

@@ -11,37 +11,34 @@ from ..options import Options
 from ..wording import listed, quoted
 
 
-def apply_labels(
-    frame: pd.DataFrame,
-    labels: Mapping[str, Mapping[Any, str]],
-    missing: Mapping[str, Sequence[tuple[Any, Any]]],
+def with_labels(
+    column: pd.Series,
+    labels: Mapping[Any, str],
+    missing: Sequence[tuple[Any, Any]],
     options: Options,
     notes: list[str],
-) -> pd.DataFrame:
+) -> pd.Series:
     """Keep both the code and the label of each value, so that options may name either.
 
-    A value in one of its column's `missing` ranges becomes blank, unless it is an answer that was asked for.
+    A value in one of the `missing` ranges becomes blank, unless it is an answer that was asked for.
     """
-    frame = frame.copy(deep=False)
-    questions, asked = set(map(key, options.opinion_names())), set(map(key, options.answers))
-    for name in frame.columns:
-        by_code = labels.get(name, {}) if pd.api.types.is_numeric_dtype(frame[name]) else {}
-        if not by_code and not missing.get(name):
-            continue
-        codes, values = distinct_cells(frame[name])
-        cells = [Labelled(value, by_code[value]) if value in by_code else value for value in values]
-        void = [place for place, cell in enumerate(cells) if _within(cell, missing.get(name, ()))]
-        if key(name) in questions:
-            void = [place for place in void if not keys(cells[place]) & asked]
-            if void:
-                notes.append(
-                    f"The file marks {listed(text(cells[place]) for place in void)} as missing in "
-                    f"{quoted(name)}. To bring one back, list it with the other answers in {option.answers}."
-                )
-        for place in void:
-            cells[place] = None
-        frame[name] = pd.Series(cells, dtype=object).take(codes).set_axis(frame.index)
-    return frame
+    labels = labels if pd.api.types.is_numeric_dtype(column) else {}
+    if not labels and not missing:
+        return column
+    codes, values = distinct_cells(column)
+    cells = [Labelled(value, labels[value]) if value in labels else value for value in values]
+    void = [place for place, cell in enumerate(cells) if _within(cell, missing)]
+    if key(column.name) in map(key, options.opinion_names()):
+        asked = set(map(key, options.answers))
+        void = [place for place in void if not keys(cells[place]) & asked]
+        if void:
+            notes.append(
+                f"The file marks {listed(text(cells[place]) for place in void)} as missing in "
+                f"{quoted(text(column.name))}. To bring one back, list it with the other answers in {option.answers}."
+            )
+    for place in void:
+        cells[place] = None
+    return pd.Series(cells, dtype=object, name=column.name).take(codes).set_axis(column.index)
 
 
 def _within(cell: Cell, ranges: Sequence[tuple[Any, Any]]) -> bool:

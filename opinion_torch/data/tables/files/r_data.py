@@ -14,7 +14,7 @@ from ..table import Table
 from ..wording import quoted
 from .faults import extra, reading
 from .header import table_from_frame
-from .labels import apply_labels
+from .labels import with_labels
 from .packing import choose
 from .r_columns import Converter, UnreadableError, as_codes
 from .r_objects import RObject, attributes, contents, parse
@@ -88,4 +88,4 @@ def _labelled(
         column, missing = as_codes(column, missing)
     elif column.dtype.kind == "b" and column.hasnans:  # Options may name these by word or by number.
         column, labels = column.astype(float), labels or {0: "False", 1: "True"}
-    return apply_labels(column.to_frame(), {name: labels}, {name: missing}, options, notes)[name]
+    return with_labels(column, labels, missing, options, notes)

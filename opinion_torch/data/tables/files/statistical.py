@@ -16,7 +16,7 @@ from .counting import Tally
 from .faults import extra, reading
 from .guard import guarded
 from .header import needed_columns, table_from_frame
-from .labels import apply_labels
+from .labels import with_labels
 
 _BATCH = 1000
 
@@ -130,7 +130,9 @@ def _count_parquet(path: Path, groups: list[Any], names: set[str]) -> None:
 
 def _table(frame: pd.DataFrame, labels: Any, missing: Any, header: Sequence[str], options: Options) -> Table:
     notes: list[str] = []
-    return table_from_frame(apply_labels(frame, labels, missing, options, notes), options, notes, header)
+    for name in frame.columns:
+        frame[name] = with_labels(frame[name], labels.get(name, {}), missing.get(name, ()), options, notes)
+    return table_from_frame(frame, options, notes, header)
 
 
 def read_within_limits(

@@ -10,11 +10,11 @@ from ...._messages import option
 from ..answers.axis import Axis
 from ..answers.coding import code_answers
 from ..cells import key
-from ..numbers import amounts
+from ..numbers import amounts, loose_numbers
 from ..table import Table
 from .rows import WAVE, add_sizes, describe, repeat, sums_are_sizes, waves
 from .tally import LongForm
-from .totals import Polls, as_percentages, tally_polls
+from .totals import Polls, tally_polls
 
 _SHARE_NAME = re.compile(r"%|share|perc|pct|prop")
 
@@ -60,8 +60,9 @@ def column_per_answer(table: Table) -> LongForm:
     values, percent = amounts(table, columns)
     rows["poll"], rows["row"] = rows.index, columns[0].rows
     taken = options.column_keys()
-    others = (column for column in table.readable() if key(column.name) not in taken)
-    rest = pd.DataFrame(as_percentages(table, others), pd.MultiIndex.from_frame(rows[[*WAVE, "poll"]]))
+    others = {c.name: loose_numbers(table, c) for c in table.readable() if key(c.name) not in taken}
+    rest = pd.DataFrame(others, pd.MultiIndex.from_frame(rows[[*WAVE, "poll"]]))
+    rest = rest.loc[:, (rest.min() >= 0) & (rest.max() <= 100)]  # Only these could be percentages.
     rows = repeat(rows, len(columns)).assign(
         amount=values.ravel(), answer=np.tile(np.arange(len(columns)), len(rows))
     )

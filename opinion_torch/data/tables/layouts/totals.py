@@ -1,17 +1,14 @@
 """What the values of a poll add up to: whether they are counts or shares, and what a gap among them means."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import combinations
 
-import numpy as np
 import pandas as pd
 
 from ...._messages import InputError, option
 from ..answers.axis import Axis
 from ..answers.coding import NO_ANSWER
-from ..cells import decimal_mark, number
-from ..table import Column, Table
+from ..table import Table
 from ..wording import listed, span
 from .gaps import count_gaps, drop_polls, mend_gaps
 from .rows import WAVE
@@ -30,17 +27,6 @@ class Polls:
     shares: bool | None  # whether the table says that the amounts are shares; None leaves it to their totals
     counts: bool = False  # the user says that they are counts
     rest: pd.DataFrame | None = None  # by population, time and poll: other values that may be "don't know"
-
-
-def as_percentages(table: Table, columns: Iterable[Column]) -> dict[str, np.ndarray]:
-    """Those of the columns that could hold percentages."""
-    found = {}
-    for column in columns:
-        mark = table.options.decimal or decimal_mark(column.cells) or "."
-        values = column.each(lambda cell, mark=mark: number(cell, mark), float)  # type: ignore[misc]
-        if np.isfinite(values).any() and np.nanmin(values) >= 0 and np.nanmax(values) <= 100:
-            found[column.name] = values
-    return found
 
 
 def tally_polls(table: Table, given: Polls) -> LongForm:

@@ -8,9 +8,9 @@ import pandas as pd
 
 from ...._messages import InputError, option
 from ..answers.coding import code_answers
-from ..cells import key, number, text
+from ..cells import key, text
 from ..limits import check_limit
-from ..numbers import amounts, one_size, sizes
+from ..numbers import amounts, loose_numbers, one_size, sizes
 from ..populations import is_unnamed, population_columns, population_names, populations
 from ..table import Column, Table
 from ..times.column import header_times
@@ -122,13 +122,9 @@ def _rest(table: Table, place: int, times: np.ndarray) -> pd.DataFrame:
     rows = _blocks(pd.DataFrame({"population": populations(table)}), labels).assign(
         label=labels.each(text, object)
     )
-    values = np.column_stack([table.column(at).each(_lenient, float) for at in table.dated])
+    values = np.column_stack([loose_numbers(table, table.column(at)) for at in table.dated])
     cells = _melt(rows, times, amount=values).astype({"population": object})
     return cells.pivot(index=[*WAVE, "poll"], columns="label", values="amount")
-
-
-def _lenient(cell: object) -> float:
-    return number(cell) if np.isfinite(number(cell)) else number(cell, ",")
 
 
 def _melt(rows: pd.DataFrame, times: np.ndarray, **cells: np.ndarray) -> pd.DataFrame:
