@@ -22,12 +22,18 @@ def numbers(table: Table, column: Column, *, people: bool = False) -> np.ndarray
     return column.each(lambda cell: number(cell, mark), float)
 
 
+def loose_numbers(table: Table, column: Column) -> np.ndarray:
+    """The number in each row, or NaN, of a column that nobody asked for and that must raise no error."""
+    mark = table.options.decimal or decimal_mark(column.cells) or "."
+    return column.each(lambda cell: number(cell, mark), float)
+
+
 def _open_mark(table: Table, column: Column, people: bool) -> str:
     """The decimal mark of a column whose cells, like 1,234, can be read both ways."""
     doubtful = next(filter(is_number, marked(column.present())), None)
     if doubtful is None:
         return "."
-    others = (table.column(place).cells for place in table.loaded() if place not in table.spare)
+    others = (other.cells for other in table.readable(skip=table.spare))
     if mark := decimal_mark(chain.from_iterable(others)):
         return mark
     if "," in doubtful:

@@ -18,7 +18,8 @@ from .writing import unescape
 def population_names(table: Table) -> tuple[str, ...]:
     """The names of the columns that give the populations, if any."""
     options = table.options
-    return options.population or (("population",) if options.grouped and table.has("population") else ())
+    obvious = ("population",) if options.grouped and table.has("population") else ()
+    return tuple(dict.fromkeys(options.population)) or obvious
 
 
 def population_columns(table: Table) -> list[Column]:
@@ -27,9 +28,7 @@ def population_columns(table: Table) -> list[Column]:
     names = (*(arm for arm in table.apart if key(arm) not in map(key, names)), *names)
     columns = [table.column(name) for name in names]
     for column in columns:
-        check_limit(
-            "populations", len(pd.unique(column.codes)), f"{option.population} must name groups, not people."
-        )
+        check_limit("populations", len(pd.unique(column.codes)))
     return columns
 
 

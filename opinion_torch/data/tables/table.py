@@ -1,7 +1,8 @@
 """Named columns of raw cells, with the notes on how they were read."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -53,6 +54,12 @@ class Column:
         raise InputError(f"{self.locate(self.rows[position])},{column} {shown} {problem}")
 
 
+def texts_in(columns: Sequence[Column], cells: np.ndarray) -> list[str]:
+    """The distinct texts in `cells`, a mask of (rows, columns)."""
+    found = (text(cell) for column, rows in zip(columns, cells.T) for cell in column.present(rows))
+    return list(dict.fromkeys(found))
+
+
 def unnamed_column(header: Sequence[Cell]) -> int | None:
     """The place just before the first name in a header, if there is one."""
     first = next((at for at, name in enumerate(header) if not _NO_NAME.fullmatch(key(name))), 0)
@@ -74,9 +81,8 @@ class Table:
     percent: bool = False  # the header says that the values are percentages
     dimensions: tuple[str, ...] = ()  # the columns that together name a row, where the file says so
     spare: frozenset[int] = frozenset()  # columns kept only in case they hold the rest of a poll's 100%
-    arms: dict[str, tuple[str, str]] = field(
-        default_factory=dict
-    )  # each population's arm, and its name there
+    faults: dict[str, str] = field(default_factory=dict)  # by name, why a column is refused if it is used
+    arms: dict[str, tuple[str, str]] = field(default_factory=dict)  # a population's arm and name there
     apart: tuple[str, ...] = ()  # the compared columns that set populations apart
     whole: bool = False  # the arms are people or trials within the populations
     locate: Callable[[int], str] = field(default_factory=lambda: "Row {}".format)
@@ -99,17 +105,23 @@ class Table:
         """The places of the columns that were kept in memory."""
         return list(self.series)
 
+    def readable(self, skip: frozenset[int] = frozenset()) -> Iterator[Column]:
+        """The columns in memory that hold plain values. The others are no fault while nobody asks for them."""
+        for place in (place for place in self.loaded() if place not in skip):
+            with suppress(InputError):
+                yield self.column(place)
+
     def time_names(self) -> tuple[str, ...]:
         """The columns that give the time."""
         return self._names(self.options.time or "time")
 
     def arm_names(self) -> tuple[str, ...]:
-        """The columns whose values are compared, each once."""
-        return tuple({key(name): name for name in self._names(self.options.arm)}.values())
+        """The columns whose values are compared."""
+        return self._names(self.options.arm)
 
     def _names(self, row: str | None) -> tuple[str, ...]:
-        """A name with a comma is one column, if the table has it."""
-        return (row,) if row and self.has(row) else as_texts(row)
+        """A name with a comma is one column, if the table has it. A name that comes again counts once."""
+        return (row,) if row and self.has(row) else tuple({key(n): n for n in as_texts(row)}.values())
 
     def __len__(self) -> int:
         return len(self.rows[self._kept])
@@ -139,10 +151,11 @@ class Table:
         return Column(title, cells, codes[self._kept], self.rows[self._kept], self.locate)
 
     def _cells(self, place: int) -> tuple[np.ndarray, list[Cell]]:
-        try:
-            return distinct_cells(self.series[place])
-        except (TypeError, NotImplementedError):
-            raise InputError(f"Column {quoted(text(self.header[place]))} holds lists, not values.") from None
+        name = text(self.header[place])
+        if name not in self.faults:
+            with suppress(TypeError, NotImplementedError):
+                return distinct_cells(self.series[place])
+        raise InputError(f"Column {quoted(name)} {self.faults.get(name, 'holds lists, not values.')}")
 
     def optional(self, given: str | None, obvious: str) -> Column | None:
         """The column that an option names, or else the one with the obvious name, if any."""

@@ -9,7 +9,7 @@ from ...._messages import InputError, option
 from ..cells import Labelled, is_blank, key, number, text
 from ..limits import check_limit
 from ..numbers import numbers
-from ..table import Column, Table
+from ..table import Column, Table, texts_in
 from ..wording import counted, exact, listed, quoted
 from .axis import MOST_POINTS
 from .non_answers import labelled_non_answers, main_range
@@ -99,9 +99,7 @@ def _numbers(table: Table, column: Column, shown: bool) -> tuple[np.ndarray, np.
             f"is not a number, as the answers are. {option.shown} must name the opinion that was seen; if this "
             f"stands for nothing shown, list it in {option.missing}.",
         )
-        check_limit(
-            "distinct answers", len(words), f"{option.answer} must name a closed question, not free text."
-        )
+        check_limit("distinct answers", len(words))
         found = listed((text(column.cells[code]) for code in words), _MOST_LISTED)
         raise InputError(
             f"The answers in {quoted(column.name)} are text, so their order is unknown. List them from low "
@@ -122,9 +120,7 @@ def _refuse(
     options, words = table.options, bad & np.isnan(values)
     labels = value_labels(columns, bad)
     codes = np.unique(values[bad & ~words])
-    texts = list(
-        dict.fromkeys(text(c) for column, mask in zip(columns, words.T) for c in column.present(mask))
-    )
+    texts = texts_in(columns, words)
     names = [*map(exact, codes), *texts]
     shown = [f"{exact(code)} ({labels[code]})" if code in labels else exact(code) for code in codes] + texts
     cures = []

@@ -1,38 +1,24 @@
 """R's rds and rda files, of which only the columns that may be needed are converted."""
 
-from dataclasses import dataclass, field, fields
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ...._messages import InputError
-from ..cells import Cell, key
+from ..cells import key, text
 from ..options import Options
 from ..table import Table
 from ..wording import quoted
 from .faults import extra, reading
 from .header import table_from_frame
-from .labels import apply_labels
+from .labels import with_labels
 from .packing import choose
 from .r_columns import Converter, UnreadableError, as_codes
 from .r_objects import RObject, attributes, contents, parse
 from .statistical import read_within_limits
-
-
-@dataclass(kw_only=True)
-class _RTable(Table):
-    """A table whose unreadable columns keep their names, and are refused only when they are asked for."""
-
-    faults: dict[int, str] = field(default_factory=dict)
-
-    def _cells(self, place: int) -> tuple[np.ndarray, list[Cell]]:
-        if place in self.faults:
-            raise InputError(self.faults[place])
-        return super()._cells(place)
-
-    def loaded(self) -> list[int]:
-        return [place for place in super().loaded() if place not in self.faults]
 
 
 def r_data(path: Path, options: Options) -> Table:
@@ -41,7 +27,8 @@ def r_data(path: Path, options: Options) -> Table:
     with reading(path):
         top, native = parse(path.read_bytes())
         # Where R's own encoding is ASCII, any other bytes have come from a file, most likely in UTF-8.
-        r = Converter(options.encoding or (native if native and "ANSI_X" not in native else "utf-8"))
+        native = "utf-8" if not native or re.search("ASCII|ANSI_X", native) else native
+        r = Converter(options.encoding or native)
         frames = _frames(top, path.stem, r)
         if not frames:
             raise InputError(f"{path.name} holds no data frame. In R, save as.data.frame() of the table.")
@@ -55,9 +42,9 @@ def r_data(path: Path, options: Options) -> Table:
             header, items = ["index", *header], [row_names, *items]
 
     def read(places: list[int], rows: int | None) -> Table:
-        named = set(map(key, [*options.column_names(), *options.answers]))
+        named = options.column_keys()
         columns, faults, notes = [], {}, []  # type: ignore[var-annotated]
-        for at, place in enumerate(places):
+        for place in places:
             name, item = header[place], items[place]
             try:
                 column, remark = r.column(item, length, rows)
@@ -65,12 +52,10 @@ def r_data(path: Path, options: Options) -> Table:
                 own += [f"Column {quoted(name)} {remark}"] if remark else []
                 columns.append(_labelled(column.rename(name), item, frame, r, options, own))
             except UnreadableError as error:
-                faults[at] = f"Column {quoted(name)} {error}"
+                faults[text(name)] = str(error)
                 columns.append(pd.Series(None, range(rows or length), object, name))
         table = table_from_frame(pd.concat(columns or [pd.DataFrame()], axis=1), options, notes, header)
-        added = len(table.series) - len(places)
-        parts = {part.name: getattr(table, part.name) for part in fields(table)}
-        return _RTable(**parts, faults={at + added: fault for at, fault in faults.items()})
+        return replace(table, faults=faults)
 
     return read_within_limits(path, header, length, read, options)
 
@@ -103,4 +88,4 @@ def _labelled(
         column, missing = as_codes(column, missing)
     elif column.dtype.kind == "b" and column.hasnans:  # Options may name these by word or by number.
         column, labels = column.astype(float), labels or {0: "False", 1: "True"}
-    return apply_labels(column.to_frame(), {name: labels}, {name: missing}, options, notes)[name]
+    return with_labels(column, labels, missing, options, notes)
