@@ -19,33 +19,41 @@ FEWEST_STEPS, MOST_DECAY = 2, 0.7  # RK4 steps between two waves; step × rate, 
 
 
 class Rates(NamedTuple):
-    """Q = Σ_j share_j · meetings[j] + alone + redraws · (1 ⊗ share − I), for the share of people in each cell.
+    """Q = Σ_j share_j · Q_j + alone, where Q_j is the generator for meeting and copying people in the cell j.
 
     Attributes:
-        meetings: (cells, cells × cells), the generator for meeting people who are all in one cell.
+        near: (cells,), how many cells a meeting at each distance takes a person, unless it takes them one further.
+        meetings: (2, cells), the rates of those two moves.
         alone: (groups, cells, cells), the generator of all that does not depend on the others.
         redraws: the rate at which a person takes on the opinion of a random other.
     """
 
+    near: Tensor
     meetings: Tensor
     alone: Tensor
     redraws: Tensor
 
-    def steps(self, span: float) -> int:
-        """How many RK4 steps that long a time needs."""
-        cells = len(self.meetings)
-        leaving = (-self.meetings[:, :: cells + 1], -self.alone.diagonal(dim1=1, dim2=2), self.redraws)
-        return max(FEWEST_STEPS, math.ceil(span * sum(map(largest, leaving)) / MOST_DECAY))
+    @torch.no_grad()
+    def steps(self, spans: list[float]) -> list[int]:
+        """How many RK4 steps each of these times needs."""
+        moving = self.meetings[0] * (self.near > 0) + self.meetings[1]
+        fastest = sum(map(largest, (moving, -self.alone.diagonal(dim1=1, dim2=2), self.redraws)))
+        return [max(FEWEST_STEPS, math.ceil(span * fastest / MOST_DECAY)) for span in spans]
+
+    def generators(self) -> Tensor:
+        """(cells, cells × cells), each Q_j."""
+        cell = torch.arange(len(self.near), device=self.near.device)
+        gap, here = cell[:, None] - cell, torch.eye(len(cell)).to(self.meetings)
+        near, (short, long) = cell + gap.sign() * self.near[gap.abs()], self.meetings[:, gap.abs(), None]
+        moves = short * (here[near] - here) + long * (here[near + gap.sign()] - here)
+        return (moves + self.redraws * (here[:, None] - here)).flatten(1)
 
 
-def meeting_rates(weights: Tensor, compromise: Tensor) -> Tensor:
-    """`Rates.meetings` from the kernel's grid weights. Neighbours count too: they may swap cells."""
-    cell = torch.arange(len(weights), device=weights.device)
-    own, other = cell[None], cell[:, None]
-    near, far, chance = landing(own, other, compromise)
-    here, chance = torch.eye(len(cell), dtype=weights.dtype, device=weights.device), chance[..., None]
-    moves = (1 - chance) * here[near] + chance * here[far] - here
-    return (2 * weights[(own - other).abs()][..., None] * moves).flatten(1)
+def meeting_rates(weights: Tensor, compromise: Tensor) -> tuple[Tensor, Tensor]:
+    """`Rates.near` and `Rates.meetings` from the kernel's grid weights. Neighbours count too: they may swap cells."""
+    distance = torch.arange(len(weights), device=weights.device)
+    near, _, chance = landing(distance[:1], distance, compromise)
+    return near, 2 * weights * (distance > 0) * torch.stack([1 - chance, chance])
 
 
 def carried(probs: Tensor, rates: Rates, share: Tensor, others: Tensor, span: Tensor, steps: int) -> Tensor:
@@ -56,10 +64,7 @@ def carried(probs: Tensor, rates: Rates, share: Tensor, others: Tensor, span: Te
     identity for `probs`, the result is the transition matrix.
     """
     groups, cells = share.shape
-    stay, step = torch.eye(cells, dtype=share.dtype, device=share.device), (span / steps)[:, None, None]
-    meetings = rates.meetings + rates.redraws * (stay[:, None] - stay).flatten(
-        1
-    )  # A redraw is a meeting with μ = 1.
+    meetings, step = rates.generators(), (span / steps)[:, None, None]
     alone = (rates.alone * step).flatten(1)
 
     def change(rows: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ SHARPENING_STEPS = 30  # of Richardson and Lucy's iteration; what they leave une
 FLOOR = 1e-3  # a share added above and below each ratio of that iteration, so that empty answers stay smooth
 NUDGE = 1e-6  # the step of every finite difference, in natural sizes
 REACH = 8  # widths of the scale over which the error is tabulated
+FINER = 4  # cells on which the error walks, to each cell of a person's opinion
 # The parts of the first wave's variance that response noise may be: when it is fitted, and when it cannot be.
 # A third is what Heise's formula gives for political views in the panels of the General Social Survey.
 MOST_NOISE, USUAL_NOISE = 2 / 3, 1 / 3
@@ -109,22 +110,8 @@ class Response(nn.Module):
         """
         values = torch.stack([self.variance, self.tails, self.heaped, self.rounded])
         variance, tails, heaped, rounded = (values if nudges is None else values + nudges).split(1, -1)
-        count = REACH * grid.cells
-        # A random walk between cells, whose variance is exact however small it is beside one.
-        angles = torch.arange(count // 2 + 1).to(values) * (2 * math.pi / count)
-        spread = variance / grid.dx**2 * (1 - angles.cos())
-        hops = torch.fft.irfft(torch.exp(-2 * spread / (1 + (1 + 2 * tails * spread).sqrt())), count)
-        hops = hops.roll(count // 2, -1)
-
-        along = ((thresholds - grid.low) / (grid.high - grid.low)).to(values.device)[..., None, :]
-        # A rounded answer is at or below a threshold if the answer was below the point halfway to the next
-        # round one. A round answer that lies on a threshold is split between its two sides.
-        cuts = [along] + [
-            0.5 + unit * (((along - 0.5) / unit + side).floor() + 0.5)
-            for unit in self.UNITS.values()
-            for side in (-1e-9, 1e-9)
-        ]
-        cuts = torch.stack(cuts, -1).where(((along > 0) & (along < 1))[..., None], along[..., None])
+        hops, cuts = _hops(grid, variance, tails), _cuts(grid, thresholds.to(values.device))
+        count = hops.shape[-1]
         place = cuts.clamp(0, 1) * grid.cells - torch.arange(grid.cells).to(cuts)[:, None, None] + count // 2
         whole = place.floor().long()
         below = hops.cumsum(-1)[..., whole - 1] + (place - whole).to(hops) * hops[..., whole]
@@ -135,9 +122,63 @@ class Response(nn.Module):
         # Only the last digits take it out of range, and a plain clamp would then drop the derivative in the heap.
         return with_derivative_of(below.detach().clamp(0, 1), below)
 
+    def emission(self, grid: Grid, readout: "Readout") -> Tensor:
+        """(answers, cells), the chance of each answer from each cell."""
+        below = _hops(readout.fine, self.variance, self.tails).cumsum(0)
+        below = below.index_select(0, readout.lags.to(below.device)).view(-1, FINER, grid.cells).mean(1)
+        plain, to_middle, to_tenths = readout.weights.to(below)
+        weights = plain.lerp(to_tenths, self.rounded).lerp(to_middle, self.heaped)
+        chances = weights @ pad(below, (0, 0, 0, 1), value=1.0)
+        return with_derivative_of(chances.detach().clamp(min=0), chances)
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         state.setdefault(prefix + "rounded", torch.zeros(()))  # a state without it had no such answers
         super()._load_from_state_dict(state, prefix, *others)
+
+
+def _hops(grid: Grid, variance: Tensor, tails: Tensor) -> Tensor:
+    """The error as a random walk between cells, whose variance is exact however small it is beside one."""
+    count = REACH * grid.cells
+    angles = torch.arange(count // 2 + 1).to(variance) * (2 * math.pi / count)
+    spread = variance * (-2 / grid.dx**2 * (1 - angles.cos()))
+    return torch.fft.irfft(torch.exp(spread / (1 + (1 - tails * spread).sqrt())), count).roll(count // 2, -1)
+
+
+def _cuts(grid: Grid, thresholds: Tensor) -> Tensor:
+    """(..., 1, thresholds, 5), in widths of the scale: each threshold, then twice where it lies for each rounding."""
+    along = ((thresholds - grid.low) / (grid.high - grid.low))[..., None, :]
+    # A rounded answer is at or below a threshold if the answer was below the point halfway to the next
+    # round one. A round answer that lies on a threshold is split between its two sides.
+    cuts = [along] + [
+        0.5 + unit * (((along - 0.5) / unit + side).floor() + 0.5)
+        for unit in Response.UNITS.values()
+        for side in (-1e-9, 1e-9)
+    ]
+    return torch.stack(cuts, -1).where(((along > 0) & (along < 1))[..., None], along[..., None])
+
+
+class Readout(NamedTuple):
+    """The part of `Response.emission` that has no parameters.
+
+    Attributes:
+        fine: the grid on which the error walks. On wide cells its walk would be too peaked.
+        lags: (fine edges × FINER × cells,), the longest hop from each fine cell that stays below each edge.
+        weights: (3, answers, fine edges + 1), from the chances of staying below each edge, followed by a one, to
+            those of each answer: as it is, and then rounded to each of the `Response.UNITS`.
+    """
+
+    fine: Grid
+    lags: Tensor
+    weights: Tensor
+
+    @classmethod
+    def of(cls, grid: Grid, edges: Tensor) -> "Readout":
+        fine = Grid(grid.low, grid.high, FINER * grid.cells)
+        edge, cuts = torch.arange(fine.cells + 1, device=edges.device), _cuts(fine, edges)[0].T[..., None]
+        lags = edge[:, None, None] - edge[:-1].view(-1, FINER).T + REACH * fine.cells // 2 - 1
+        hats = (1 - (cuts * fine.cells - edge).abs()).clamp(min=0) * ((cuts > 0) & (cuts < 1))
+        weights = torch.cat([hats, (cuts >= 1).to(hats)], -1).diff(dim=1)
+        return cls(fine, lags.flatten(), torch.cat([weights[:1], (weights[1::2] + weights[2::2]) / 2]))
 
 
 class View:

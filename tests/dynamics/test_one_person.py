@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import opinion_torch as ot
-from opinion_torch.dynamics.one_person import Rates, Revision, generator_of, meeting_rates, transitions
+from opinion_torch.dynamics.one_person import Rates, Revision, carried, generator_of, meeting_rates
 from opinion_torch.dynamics.terms import add_up
 
 GRID = ot.Grid(0, 10, 20)
@@ -13,7 +13,11 @@ ONE, NONE = torch.ones(1).double(), torch.zeros(()).double()
 
 def rates(kernel, compromise, alone=None, redraws=NONE):
     meetings = meeting_rates(kernel.weights(GRID), compromise * ONE[0])
-    return Rates(meetings, torch.zeros(1, 20, 20).double() if alone is None else alone, redraws)
+    return Rates(*meetings, torch.zeros(1, 20, 20).double() if alone is None else alone, redraws)
+
+
+def transitions(*group):
+    return carried(torch.eye(20).double()[None], *group)
 
 
 @pytest.mark.parametrize("compromise", [0.5, 0.23, 0.8])

@@ -1,7 +1,9 @@
 """The chance of each person's next answer, from a hidden Markov filter."""
 
 import math
-from typing import NamedTuple, Self
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -15,10 +17,12 @@ from ...dynamics.small_products import batch_product
 from ...dynamics.terms import LinearTerm, add_up
 from ...grid import Grid
 from ..model import Model, trainable
-from ..response import Response
+from ..response import Readout, Response
 from .blocks import Panel
 
-FINER = 4
+if TYPE_CHECKING:
+    from ...dynamics.fused_filter import FusedFilter
+
 STRAY = 1e-6  # the chance of an answer that nothing explains
 # Where a group starts: a normal law, with this much of an even one mixed in, and with the variance of this
 # many people from all groups. From about OWN_FORM people on, the group's own form takes over.
@@ -46,10 +50,35 @@ class Parts(NamedTuple):
 
     @classmethod
     def of(cls, tensors: list[Tensor]) -> Self:
-        return cls(Rates(*tensors[:3]), *tensors[3:])
+        return cls(Rates(*tensors[:4]), *tensors[4:])
 
 
-def parts_of(model: Model, panel: Panel, more_weights: Tensor | float = 0.0) -> Parts:
+class Geometry(NamedTuple):
+    """What `parts_of` needs of a panel and a grid, whatever the parameters.
+
+    Attributes:
+        squares: (groups, cells), minus half the squared distance from the mean of the first answers, in cells.
+        variance: (groups, 1), of the first answers, in cells.
+    """
+
+    readout: Readout
+    squares: Tensor
+    variance: Tensor
+
+    @classmethod
+    def of(cls, panel: Panel, grid: Grid) -> Self:
+        first, sizes = panel.middles()[..., :1] / grid.dx, panel.sizes(0)[:, None]
+        mean = panel.total(first, 0)
+        squares = sizes * (panel.total(first.square(), 0) - mean.square())
+        variance = (squares + POOLED * squares.sum() / (sizes - 1).sum().clamp(min=1)) / (sizes - 1 + POOLED)
+        return cls(
+            Readout.of(grid, panel.edges), -(grid.centers.to(mean) / grid.dx - mean).square() / 2, variance
+        )
+
+
+def parts_of(
+    model: Model, panel: Panel, more_weights: Tensor | float = 0.0, geometry: Geometry | None = None
+) -> Parts:
     """`more_weights` are added to the kernel's grid weights."""
     solver, grid, response = model.solver, model.solver.grid, model.response or Response()
     weights = solver.kernel.weights(grid) + more_weights
@@ -69,31 +98,23 @@ def parts_of(model: Model, panel: Panel, more_weights: Tensor | float = 0.0) -> 
             alone + model.revision.jumps(grid).to(weights),
             model.revision.redraws.to(weights, copy=True),
         )
-    rates = Rates(meeting_rates(weights, as_compromise(solver.compromise, weights)), alone, redraws)
+    rates = Rates(*meeting_rates(weights, as_compromise(solver.compromise, weights)), alone, redraws)
 
-    # On cells this wide the error's walk from cell to cell would be too peaked, so it is taken on finer ones.
-    fine = Grid(grid.low, grid.high, FINER * grid.cells)
-    emission = response(fine, panel.edges).to(weights).unflatten(0, (-1, FINER)).mean(1).diff().T
+    readout, squares, variance = geometry or Geometry.of(panel, grid)
+    emission = response.emission(grid, readout).to(weights)
     emission = pad((1 - STRAY) * emission + STRAY / len(emission), (0, 0, 0, 1), value=1.0)
     spans = model.passed(panel.times, panel.times[:, 0], panel.times - panel.times[:, :1]).diff().to(weights)
-    return Parts(rates, resets, emission, _start(panel, grid, response.variance.to(weights)), spans)
-
-
-def _start(panel: Panel, grid: Grid, noise: Tensor) -> Tensor:
-    """The answers' variance less the noise's, or regression to the mean would pass for influence."""
-    first, sizes = panel.middles()[..., :1], panel.sizes(0)[:, None]
-    mean = panel.total(first, 0)
-    squares = sizes * (panel.total(first.square(), 0) - mean.square())
-    variance = (squares + POOLED * squares.sum() / (sizes - 1).sum().clamp(min=1)) / (sizes - 1 + POOLED)
-    variance = grid.dx**2 * (0.25 + softplus((variance - noise) / grid.dx**2))
-    normal = torch.softmax(-(grid.centers.to(mean) - mean).square() / (2 * variance), -1)
-    return (1 - EVEN) * normal + EVEN / grid.cells
+    # The noise's variance is taken off the answers', or regression to the mean would pass for influence.
+    variance = 0.25 + softplus(variance.sub(response.variance.to(weights), alpha=grid.dx**-2))
+    start = (1 - EVEN) * torch.softmax(squares / variance, -1) + EVEN / grid.cells
+    return Parts(rates, resets, emission, start, spans)
 
 
 def step_counts(parts: Parts, max_step: float | None) -> list[int]:
     """For each step between waves."""
     spans = parts.spans.detach().amax(0).tolist()
-    return [max(parts.rates.steps(span), math.ceil(span / (max_step or math.inf) - 1e-9)) for span in spans]
+    asked = [math.ceil(span / (max_step or math.inf) - 1e-9) for span in spans]
+    return list(map(max, parts.rates.steps(spans), asked))
 
 
 def predictions(parts: Parts, panel: Panel, steps: list[int]) -> list[tuple[Tensor, Tensor]]:
@@ -150,18 +171,65 @@ def to_device(model: Model, parts: Parts, panel: Panel) -> tuple[Parts, Panel]:
     return Parts.of(moved[: -len(panel)]), Panel(*moved[-len(panel) :])
 
 
-@torch.enable_grad()
-def scores(model: Model, panel: Panel, bins: Tensor | None = None) -> Tensor:
-    """(blocks, people, columns): the gradient of each person's log loss in the parameters, then along `bins`.
+class Filter:
+    """The filter for one panel, for a search to call many times. On the CPU it is compiled, with first derivatives."""
 
-    The gradient of a weighted sum of the losses is linear in the weights, so its derivative in them is a column.
+    def __init__(self, model: Model, panel: Panel) -> None:
+        self.model, self.panel, self.geometry = model, panel, Geometry.of(panel, model.solver.grid)
+
+    @cached_property
+    def _fused(self) -> "FusedFilter":
+        from ...dynamics.fused_filter import FusedFilter  # numba takes a while to import.
+
+        panel = self.panel
+        sizes = torch.stack([panel.sizes(wave) for wave in range(panel.answers.shape[2])])
+        own_form, others = sizes[0] / (OWN_FORM + sizes[0]), sizes / (sizes - 1).clamp(min=0.5)
+        answers = panel.answers % len(panel.edges)
+        return FusedFilter(panel.group, answers, panel.present, panel.scored, own_form, others)
+
+    def _parts(self, more_weights: Tensor | float = 0.0) -> tuple[Parts, list[int], bool]:
+        """The parts, their step counts, and whether the compiled filter can take them."""
+        solver, parts = self.model.solver, parts_of(self.model, self.panel, more_weights, self.geometry)
+        on_cpu = (solver._offloaded_to or parts.emission.device).type == "cpu"
+        fused = on_cpu and solver.backend != "torch" and len(parts.rates.alone) == 1
+        return parts, step_counts(parts, solver.max_step), fused
+
+    def _in_torch(self, parts: Parts, steps: list[int]) -> Tensor:
+        return log_losses(*to_device(self.model, parts, self.panel), steps).to(parts.emission.device)
+
+    def loss(self) -> Tensor:
+        """The sum of the log losses."""
+        parts, steps, fused = self._parts()
+        return self._fused.loss(steps, *parts.tensors()) if fused else self._in_torch(parts, steps).sum()
+
+    @torch.enable_grad()
+    def scores(self, bins: Tensor | None = None) -> Tensor:
+        """(blocks, people, columns): the gradient of each person's log loss in the parameters, then along `bins`."""
+        inputs, more_weights = trainable(self.model), torch.zeros((), dtype=torch.float64)
+        if bins is not None:
+            inputs.append(bins.new_zeros(len(bins), requires_grad=True))
+            more_weights = inputs[-1] @ bins
+        parts, steps, fused = self._parts(more_weights)
+        if fused:
+            near, *values = parts.tensors()
+            return self._fused.scores(steps, near, values, _tangents(values, inputs))
+        return torch.stack(
+            [column for (column,) in _tangents([self._in_torch(parts, steps).sum(-1)], inputs)], -1
+        )
+
+
+def scores(model: Model, panel: Panel, bins: Tensor | None = None) -> Tensor:
+    """`Filter.scores`, for a panel that is used once."""
+    return Filter(model, panel).scores(bins)
+
+
+def _tangents(outputs: list[Tensor], inputs: list[Tensor]) -> Iterator[tuple[Tensor, ...]]:
+    """The derivatives of the outputs in each entry of the inputs.
+
+    The gradient of a weighted sum of the outputs is linear in the weights, so its derivative in them is a tangent.
     """
-    inputs, more_weights = trainable(model), torch.zeros((), dtype=torch.float64)
-    if bins is not None:
-        inputs.append(bins.new_zeros(len(bins), requires_grad=True))
-        more_weights = inputs[-1] @ bins
-    losses = model_losses(model, panel, more_weights).sum(-1)
-    weights = torch.ones_like(losses, requires_grad=True)
-    parts = torch.autograd.grad(losses, inputs, weights, create_graph=True, materialize_grads=True)
-    entries = torch.cat([part.flatten() for part in parts])
-    return torch.stack([torch.autograd.grad(entry, weights, retain_graph=True)[0] for entry in entries], -1)
+    weights = [torch.ones_like(output, requires_grad=True) for output in outputs]
+    total = torch.stack([(weight * output).sum() for weight, output in zip(weights, outputs)]).sum()
+    for part in torch.autograd.grad(total, inputs, create_graph=True, materialize_grads=True):
+        for entry in part.flatten():
+            yield torch.autograd.grad(entry, weights, retain_graph=True, materialize_grads=True)

@@ -25,7 +25,7 @@ from .averaging import averaging_loss
 from .base import ANCHOR_ALONE, NO_INTERACTION, HeldOut, Likelihood, Objective
 from .blocks import STEPS, Panel, own_steps
 from .errors import ErrorModel
-from .following import model_losses, scores
+from .following import Filter, model_losses, scores
 from .runs import held_out_runs
 
 MOST_PACED_WAVES, SMALL_GROUP = 6, 15
@@ -49,6 +49,10 @@ class PeopleObjective(Objective):
         return Panel.of(self.data, self.model.solver.grid)
 
     @cached_property
+    def filter(self) -> Filter:
+        return Filter(self.model, self.panel)
+
+    @cached_property
     def count(self) -> int:
         return self.panel.count
 
@@ -62,7 +66,7 @@ class PeopleObjective(Objective):
         return 2 * math.log(len(self.panel.edges) - 1)
 
     def residuals(self) -> Tensor:
-        length = (2 * model_losses(self.model, self.panel).sum() / self.count + 1e-300).sqrt()
+        length = (2 * self.filter.loss() / self.count + 1e-300).sqrt()
         return nn.functional.pad(length[None], (0, sum(p.numel() for p in trainable(self.model))))
 
     @torch.enable_grad()
