@@ -2,11 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.optimize import approx_fprime
 
 import opinion_torch as ot
 from opinion_torch.dynamics.fused import runner
 from opinion_torch.dynamics.one_person import AnchoredRevision
 from opinion_torch.inference.clock import Clock
+from opinion_torch.inference.likelihoods import averaging
 from opinion_torch.inference.likelihoods.blocks import Panel
 from opinion_torch.inference.likelihoods.following import Filter
 from opinion_torch.inference.model import Model, trainable
@@ -79,3 +81,16 @@ def test_the_emission_matrix_is_the_response_averaged_over_each_cell(answers):
     readout = Readout.of(grid, edges)
     expected = response(readout.fine, edges).unflatten(0, (-1, FINER)).mean(1).diff().T
     torch.testing.assert_close(response.emission(grid, readout), expected, rtol=0, atol=1e-12)
+
+
+def test_the_averaging_baseline_has_the_gradient_of_its_loss_and_merges_without_changing_it():
+    panel = Panel.of(study(), ot.Grid(0.5, 5.5, 10))
+    answers, edges = averaging.Answers.of(panel), (panel.edges - 0.5) / 5
+    answers = averaging.Answers(*(torch.cat([part, part]) for part in answers))
+    row, values = torch.arange(len(answers.wave)), np.add(averaging.START, np.linspace(0.1, 0.5, 9))
+    both, half = (averaging.Moves.of(answers, kept, edges) for kept in (row >= 0, row < len(row) // 2))
+    loss, gradient = averaging._loss(values, both)
+    assert len(both.gap) <= half.answers
+    assert loss == pytest.approx(2 * averaging._loss(values, half)[0])
+    slopes = approx_fprime(values, lambda point: averaging._loss(point, both)[0], 1e-7)
+    assert gradient == pytest.approx(slopes, rel=1e-4, abs=1e-3)

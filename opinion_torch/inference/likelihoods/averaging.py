@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.optimize import minimize
+from scipy.special import expit, ndtr
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
@@ -53,8 +54,44 @@ class Answers(NamedTuple):
             latest = answers.where(answers >= 0, latest)
         return cls(*map(torch.cat, zip(*rows)))
 
-    def where(self, kept: Tensor) -> "Answers":
-        return Answers(*(part[kept] for part in self))
+
+class Moves(NamedTuple):
+    """What the regression needs of `Answers`, with equal ones merged. Lengths are in widths of the scale.
+
+    Attributes:
+        gap: from the earlier answer to the others' mean.
+        ends: (2, rows), from the earlier answer to the edges of the new one. The end answers take the tails.
+        copied: the share of the others who had given the new answer.
+        stayed: 1 if the two answers are the same, and else 0.
+        answers: how many there were before they were merged.
+    """
+
+    gap: np.ndarray
+    ends: np.ndarray
+    copied: np.ndarray
+    stayed: np.ndarray
+    weights: np.ndarray
+    answers: int
+    stray: float
+
+    @classmethod
+    def of(cls, answers: Answers, kept: Tensor, edges: Tensor) -> "Moves":
+        before, others, after, weights, _ = (part[kept] for part in answers)
+        middles, ends = (
+            (edges[1:] + edges[:-1]) / 2,
+            pad(pad(edges[1:-1], (1, 0), value=-1e3), (0, 1), value=1e3),
+        )
+        own, copied = middles[before], others.gather(1, after[:, None])[:, 0]
+        columns = (
+            (others * middles).sum(1) - own,
+            ends[after] - own,
+            ends[after + 1] - own,
+            copied,
+            after == before,
+        )
+        rows, place = np.unique(torch.stack(columns, 1).numpy(), axis=0, return_inverse=True)
+        merged, summed = rows.T.copy(), np.bincount(place.ravel(), weights.numpy())
+        return cls(merged[0], merged[1:3], merged[3], merged[4], summed, len(own), STRAY / len(middles))
 
 
 def averaging_loss(train: Panel, test: Panel) -> float:
@@ -63,39 +100,48 @@ def averaging_loss(train: Panel, test: Panel) -> float:
     known, new, total = Answers.of(train), Answers.of(test), 0.0
     for first in (True, False):
         alike = (known.wave == 1) == first
-        fitted = _fit(known.where(alike) if alike.any() else known, edges)
-        total += float(_loss(fitted, new.where((new.wave == 1) == first), edges))
+        fitted = _fit(Moves.of(known, alike if alike.any() else ~alike, edges))
+        total += _loss(fitted, Moves.of(new, (new.wave == 1) == first, edges))[0]
     return total
 
 
-def _loss(values: Tensor, moves: Answers, edges: Tensor) -> Tensor:
+def _loss(values: np.ndarray, moves: Moves) -> tuple[float, np.ndarray]:
+    """The summed log loss and its gradient."""
     stay, stay_slope, redraw, fraction, shift, wide, narrow_sd, wide_sd, sd_slope = values
-    middles = (edges[1:] + edges[:-1]) / 2
-    gap = moves.others @ middles - middles[moves.before]
-    ends = pad(pad(edges[1:-1], (1, 0), value=-1e3), (0, 1), value=1e3)  # the end answers take the tails
-    errors = torch.stack([ends[moves.after], ends[moves.after + 1]]) - (
-        middles[moves.before] + fraction * gap + shift
+    distance = np.abs(moves.gap)
+    stays, redraws, widens = expit(stay + stay_slope * distance), expit(redraw), expit(wide)
+    sds = np.exp(np.array([[narrow_sd], [wide_sd]]) + sd_slope * distance)
+    errors = (moves.ends - fraction * moves.gap - shift)[:, None] / sds  # (ends, laws, rows)
+    near, far = ndtr(errors[1]) - ndtr(errors[0])
+    averaged = near + widens * (far - near)
+    moved = averaged + redraws * (moves.copied - averaged)
+    chance = moved + stays * (moves.stayed - moved) + moves.stray
+
+    in_chance = -moves.weights / chance
+    in_stay, in_moved = in_chance * (moves.stayed - moved) * stays * (1 - stays), in_chance * (1 - stays)
+    in_averaged = in_moved * (1 - redraws)
+    # The far tails are cut off, as an exponential that underflows is slow.
+    heights = np.exp(-np.square(errors.clip(-30, 30)) / 2) / np.sqrt(2 * np.pi)
+    heights *= np.array([[1 - widens], [widens]]) * in_averaged
+    in_shift = ((heights[0] - heights[1]) / sds).sum(0)
+    in_sds = heights[0] * errors[0] - heights[1] * errors[1]
+    gradient = (
+        in_stay.sum(),
+        in_stay @ distance,
+        in_moved @ (moves.copied - averaged) * redraws * (1 - redraws),
+        in_shift @ moves.gap,
+        in_shift.sum(),
+        in_averaged @ (far - near) * widens * (1 - widens),
+        *in_sds.sum(1),
+        in_sds.sum(0) @ distance,
     )
-    near, far = (
-        torch.special.ndtr(errors / (sd + sd_slope * gap.abs()).exp()).diff(dim=0)[0]
-        for sd in (narrow_sd, wide_sd)
-    )
-    moved = near.lerp(far, wide.sigmoid()).lerp(
-        moves.others.gather(1, moves.after[:, None])[:, 0], redraw.sigmoid()
-    )
-    chance = moved.lerp((moves.after == moves.before).to(moved), (stay + stay_slope * gap.abs()).sigmoid())
-    return -(moves.weights * (chance + STRAY / len(middles)).log()).sum()
+    return float(-moves.weights @ np.log(chance)), np.array(gradient)
 
 
-def _fit(moves: Answers, edges: Tensor) -> Tensor:
-    @torch.enable_grad()
+def _fit(moves: Moves) -> np.ndarray:
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-        point = torch.from_numpy(values).requires_grad_()
-        total = (_loss(point, moves, edges) + RIDGE * (point - point.new_tensor(START)).square().sum()) / max(
-            1, len(moves.wave)
-        )
-        return total.item(), torch.autograd.grad(total, point)[0].numpy()
+        (total, gradient), away, count = _loss(values, moves), values - START, max(1, moves.answers)
+        return (total + RIDGE * away @ away) / count, (gradient + 2 * RIDGE * away) / count
 
-    return torch.from_numpy(
-        minimize(loss, np.array(START), jac=True, method="BFGS", options={"gtol": 1e-4}).x
-    )
+    with np.errstate(all="ignore"):  # A line search may try an SD that overflows.
+        return minimize(loss, np.array(START), jac=True, method="BFGS", options={"gtol": 1e-4}).x
