@@ -8,7 +8,7 @@ prior that this gives, and then at each later wave.
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import njit
 from numba.extending import intrinsic
 from numpy import ndarray, uintp
 
@@ -28,6 +28,21 @@ def _unless_negative(_: Any, test: Any, value: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", arguments[0], zero), zero, arguments[1])
 
     return lanes(lanes, lanes), emit
+
+
+@njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def _space(count: int, orders: int, rows: int, width: int) -> ndarray:
+    """An empty array that begins on a cache line, since a load that straddles two takes twice as long."""
+    size = count * orders * rows * width
+    flat = np.empty(size + 8)
+    skip = -np.intp(flat.ctypes.data // 8) % 8
+    return flat[skip : skip + size].reshape(count, orders, rows, width)
+
+
+@inner
+def _clear(out: ndarray) -> None:
+    for at in range(0, out.size, WIDTH):
+        store(out, at, fill(0.0))
 
 
 @inner
@@ -54,11 +69,19 @@ def _product(out: ndarray, left: ndarray, down: int, across: int, right: ndarray
     """Set `out` to left @ right, or add that to it. The entries of `left` have the strides `down` and `across`."""
     width = out.shape[1]
     for at in range(0, width, WIDTH):
-        for row in range(len(out)):
-            sums = load(out, row * width + at) if add else fill(0.0)
+        for row in range(
+            0, len(out), 2
+        ):  # Two rows share each load of `right`. An odd last row is done twice.
+            below = min(row + 1, len(out) - 1)
+            upper = lower = fill(0.0)
+            if add:
+                upper, lower = load(out, row * width + at), load(out, below * width + at)
             for k in range(len(right)):
-                sums += spread(left, row * down + k * across) * load(right, k * width + at)
-            store(out, row * width + at, sums)
+                block = load(right, k * width + at)
+                upper += spread(left, row * down + k * across) * block
+                lower += spread(left, below * down + k * across) * block
+            store(out, row * width + at, upper)
+            store(out, below * width + at, lower)
 
 
 @inner
@@ -69,25 +92,37 @@ def _transpose(out: ndarray, matrix: ndarray) -> None:
 
 
 @inner
-def _meet(generator: ndarray, meetings: ndarray, redraws: float, near: ndarray, rows: ndarray) -> None:
-    """Add the rates of meeting and of copying people who are spread like the first of the `rows`."""
-    cells, share, mass = len(generator), rows[0], 0.0
+def _add(out: ndarray, at: int, value: Any) -> None:
+    store(out, at, load(out, at) + value)
+
+
+@inner
+def _meet(generator: ndarray, meetings: ndarray, redraws: float, rows: ndarray, work: tuple) -> None:
+    """Add the rates of meeting and of copying people who are spread like the first of the `rows`.
+
+    A meeting depends only on the distance, so the rates are summed along the diagonals of the generator, which are
+    the rows of `bands`. Those, and the share in `line`, lie between zeros, so that they can be read at any shift.
+    """
+    (near, bands, line), (cells, width) = work, generator.shape
+    reach, mass = near[-1] + 1, fill(0.0)
+    _clear(bands[cells - reach : cells + reach + 1])
+    for at in range(0, width, WIDTH):
+        store(line, width + at, load(rows, at))
+        mass += load(rows, at)
+    for at in range(0, width, WIDTH):
+        leaving = fill(redraws * total(mass))
+        for distance in range(1, cells):
+            short, long = spread(meetings, distance), spread(meetings, width + distance)
+            for side in (1, -1):
+                others, band = load(line, width + at + side * distance), cells + side * near[distance]
+                _add(bands, 2 * band * width + at, short * others)
+                _add(bands, 2 * (band + side) * width + at, long * others)
+                leaving += (short + long) * others
+        _add(bands, 2 * cells * width + at, fill(-1.0) * leaving)
     _mix(generator, 1.0, generator, redraws, rows[:1])
-    for i in range(cells):
-        mass += share[i]
-    for i in range(cells):
-        generator[i, i] -= redraws * mass
-    for distance in range(1, cells):
-        short, long, hop = meetings[0, distance], meetings[1, distance], near[distance]
-        if short == 0 and long == 0:
-            continue
-        for side in (1, -1):
-            first = 0 if side > 0 else distance
-            for i in range(first, first + cells - distance):
-                own, other = uintp(i), share[uintp(i + side * distance)]
-                generator[own, own] -= (short + long) * other
-                generator[own, uintp(i + side * hop)] += short * other
-                generator[own, uintp(i + side * hop + side)] += long * other
+    for hop in range(-reach, reach + 1):
+        for i in range(max(0, -hop), min(cells, cells - hop)):
+            generator[uintp(i), uintp(i + hop)] += bands[uintp(cells + hop), uintp(i)]
 
 
 @inner
@@ -95,43 +130,48 @@ def _meet_back(
     seed: ndarray,
     meetings: ndarray,
     redraws: float,
-    near: ndarray,
-    share: ndarray,
+    rows: ndarray,
+    work: tuple,
     in_meetings: ndarray,
-    in_share: ndarray,
+    in_rows: ndarray,
 ) -> float:
     """The adjoint of `_meet`. It returns the derivative in `redraws`, and adds the others to their arrays."""
-    cells, width = seed.shape
-    trace = in_redraws = 0.0
-    for i in range(cells):
-        trace += seed[i, i]
+    (near, bands, line), (cells, width) = work, seed.shape
+    reach, trace, in_redraws = near[-1] + 1, 0.0, 0.0
+    _clear(bands[cells - reach : cells + reach + 1])
     for at in range(0, width, WIDTH):
-        sums = fill(-trace)
+        store(line, width + at, load(rows, at))
+    for i in range(cells):
+        stay = seed[i, i]
+        trace += stay
+        for j in range(max(0, i - reach), min(cells, i + reach + 1)):
+            bands[uintp(cells + j - i), uintp(i)] = seed[uintp(i), uintp(j)] - stay
+    for at in range(0, width, WIDTH):
+        copying = fill(-trace)
         for i in range(cells):
-            sums += load(seed, i * width + at)
-        store(in_share, at, load(in_share, at) + fill(redraws) * sums)
-        in_redraws += total(sums * load(share, at))
-    for distance in range(1, cells):
-        short, long, hop = meetings[0, distance], meetings[1, distance], near[distance]
-        in_short = in_long = 0.0
-        for side in (1, -1):
-            first = 0 if side > 0 else distance
-            for i in range(first, first + cells - distance):
-                own, other = uintp(i), uintp(i + side * distance)
-                to_near = seed[own, uintp(i + side * hop)] - seed[own, own]
-                to_far = seed[own, uintp(i + side * hop + side)] - seed[own, own]
-                in_share[other] += short * to_near + long * to_far
-                in_short += to_near * share[other]
-                in_long += to_far * share[other]
-        in_meetings[0, distance] += in_short
-        in_meetings[1, distance] += in_long
+            copying += load(seed, i * width + at)
+        in_redraws += total(copying * load(rows, at))
+        in_share = fill(redraws) * copying
+        for distance in range(1, cells):
+            short, long = spread(meetings, distance), spread(meetings, width + distance)
+            in_short = in_long = fill(0.0)
+            for side in (1, -1):
+                others = load(line, width + at + side * distance)
+                band = 2 * (cells + side * near[distance]) * width + at
+                in_short += load(bands, band) * others
+                in_long += load(bands, band + 2 * side * width) * others
+                band -= side * distance
+                in_share += short * load(bands, band) + long * load(bands, band + 2 * side * width)
+            in_meetings[0, distance] += total(in_short)
+            in_meetings[1, distance] += total(in_long)
+        _add(in_rows, at, in_share)
     return in_redraws
 
 
 @inner
 def _carry(states: ndarray, generators: ndarray, alone: ndarray, rates: tuple, slope: ndarray) -> None:
     """Take Runge–Kutta steps of length 1 from `states[0]`, and keep every state and generator on the way."""
-    meetings, redraws, near = rates
+    meetings, redraws, work = rates
     orders, width = len(alone), alone.shape[2]
     for at in range(len(generators)):
         stage, rows, generator = at % 4, states[at], generators[at]
@@ -140,7 +180,7 @@ def _carry(states: ndarray, generators: ndarray, alone: ndarray, rates: tuple, s
             _mix(generator[order], 1.0, alone[order], 0.0, alone[order])
         for term in range(2 * orders - 1):  # the product rule
             p, q = term % 2, term // 2
-            _meet(generator[p + q], meetings[p], redraws[p, 0, 0], near, rows[q])
+            _meet(generator[p + q], meetings[p], redraws[p, 0, 0], rows[q], work)
         for term in range(2 * orders - 1):
             p, q = term % 2, term // 2
             _product(slope[p + q], rows[p], width, np.intp(1), generator[q], q)
@@ -154,8 +194,8 @@ def _carry(states: ndarray, generators: ndarray, alone: ndarray, rates: tuple, s
 def _carry_back(
     states: ndarray, generators: ndarray, rates: tuple, in_rates: tuple, seeds: ndarray, squares: ndarray
 ) -> None:
-    """The adjoint of `_carry`. It takes `seeds[0]` back to the first state, and adds that of `alone` to `squares[0]`."""
-    meetings, redraws, near = rates
+    """The adjoint of `_carry`. It takes `seeds[0]` back to the start, and adds that of `alone` to `squares[0]`."""
+    meetings, redraws, work = rates
     seed, in_begin, in_slope, in_rows = seeds[0], seeds[1], seeds[2], seeds[3]
     in_alone, in_generator, transposed = squares[0], squares[1], squares[2]
     width, one = seed.shape[1], np.intp(1)
@@ -167,7 +207,7 @@ def _carry_back(
         _product(in_generator, rows, one, width, in_slope, one - 1)
         _mix(in_alone, 1.0, in_alone, 1.0, in_generator)
         in_rates[1][0, 0] += _meet_back(
-            in_generator, meetings[0], redraws[0, 0, 0], near, rows[0], in_rates[0], in_rows[0]
+            in_generator, meetings[0], redraws[0, 0, 0], rows, work, in_rates[0], in_rows
         )
         _mix(in_begin if stage else seed, 1.0, in_begin if stage < 3 else seed, 1.0, in_rows)
 
@@ -216,7 +256,7 @@ def _answer_back(
             before = load(probs, row + at)
             in_joint = _unless_negative(before, (load(seed, row + at) - level) * fill(1 / chances[person, 0]))
             store(seed, row + at, in_joint * load(emission, seen + at))
-            store(in_emission, seen + at, load(in_emission, seen + at) + in_joint * before)
+            _add(in_emission, seen + at, in_joint * before)
 
 
 def sweep(
@@ -239,12 +279,17 @@ def sweep(
     bounds, answers, present, scored, own_form, others = people
     meetings, alone, redraws, resets, emission, start, spans = parts
     orders, cells, width = alone.shape
-    stages, rates, zero, one = len(chances), (meetings, redraws, near), np.intp(0), np.intp(1)
-    ones, squares = np.ones(1), np.zeros((3, cells, width))
-    # For each stage: the group's share in each cell, the mean share before it, and the rates that are not of meetings.
-    shares, means = np.zeros((stages, orders, 1, width)), np.zeros((stages, orders, 1, width))
-    unmet, scaled = np.zeros((stages, orders, cells, width)), np.zeros((orders, cells, width))
-    vectors, generators = np.zeros((3, 1, width)), np.zeros((slopes[-1], orders, cells, width))
+    stages, zero, one = len(chances), np.intp(0), np.intp(1)
+    bands, line = _space(one, one, 2 * cells + 1, 2 * width)[0, 0], _space(one, one, 3 * one, width)[0, 0]
+    _clear(bands)
+    _clear(line)
+    rates = meetings, redraws, (near, bands, line)
+    # For each stage: the group's share in each cell, the mean share so far, and the rates that need no others.
+    shares, means = _space(stages, orders, one, width), _space(stages, orders, one, width)
+    unmet, generators = _space(stages, orders, cells, width), _space(slopes[-1], orders, cells, width)
+    squares, vectors = _space(one, 3 * one, cells, width)[0], _space(one, 4 * one, one, width)[0]
+    scaled, ones = squares[:orders], vectors[3, 0]
+    ones[0] = 1.0
     for batch in range(first, last):
         for group in range(batches[batch], batches[batch + 1]):
             if stop[0]:
@@ -252,9 +297,17 @@ def sweep(
             low, high = bounds[group], bounds[group + 1]
             # A large group has more people than its transition matrix has rows, so that is carried in their place.
             large, rows = high - low > cells, 1 + min(high - low, cells)
-            probs = np.empty((stages, orders, high - low, width))
-            filtered = np.empty((stages, orders, high - low, width))
-            states, seeds = np.empty((slopes[-1] + stages, orders, rows, width)), np.zeros((4, rows, width))
+            probs, filtered = (
+                _space(stages, orders, high - low, width),
+                _space(stages, orders, high - low, width),
+            )
+            states, seeds = (
+                _space(slopes[-1] + stages, orders, rows, width),
+                _space(one, 4 * one, rows, width)[0],
+            )
+            for order in range(orders):
+                _clear(shares[0, order])
+                _clear(means[1, order])
             for stage in range(stages):
                 wave, now = max(stage - 1, 0), probs[stage]
                 if stage < 2:
@@ -296,9 +349,10 @@ def sweep(
 
             in_meetings, in_alone, in_redraws, in_resets, in_emission, in_start, in_spans = gradients
             in_share, in_mean, in_rows = vectors[0], vectors[1], vectors[2]
-            seed, spare = np.zeros((high - low, width)), np.empty((high - low, width))
-            in_share.fill(0.0)
-            in_mean.fill(0.0)
+            both = _space(one, 2 * one, high - low, width)
+            seed, spare = both[0, 0], both[0, 1]
+            for unused in (seed, seeds[3], in_share, in_mean):
+                _clear(unused)
             for stage in range(stages - 1, -1, -1):
                 wave = max(stage - 1, 0)
                 _product(seed, present[wave, low:high], one, zero, in_share, one)
@@ -317,12 +371,12 @@ def sweep(
                     _product(in_rows, ones, zero, zero, seed, zero)
                     _mix(own, 1.0, own, 1 - part, in_rows)
                     _mix(in_share, part, in_rows, 0.0, in_rows)
-                    seed.fill(0.0)
+                    _clear(seed)
                     continue
                 begin, end = slopes[stage - 2], slopes[stage - 1]
                 path, lead, carried = states[begin + stage : end + stage + 1], seeds[0, :1], seeds[0, 1:]
-                lead.fill(0.0)
-                squares[0].fill(0.0)
+                _clear(lead)
+                _clear(squares[0])
                 if large:
                     _product(carried, filtered[stage - 1, 0], one, width, seed, zero)
                     _transpose(squares[2], path[-1, 0, 1:])
