@@ -31,10 +31,10 @@ def _unless_negative(_: Any, test: Any, value: Any) -> Any:
 
 
 @njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def _space(count: int, orders: int, rows: int, width: int) -> ndarray:
-    """An empty array that begins on a cache line, since a load that straddles two takes twice as long."""
+def _zeros(count: int, orders: int, rows: int, width: int) -> ndarray:
+    """An array of zeros that begins on a cache line, since a load that straddles two is slower."""
     size = count * orders * rows * width
-    flat = np.empty(size + 8)
+    flat = np.zeros(size + 8)
     skip = -np.intp(flat.ctypes.data // 8) % 8
     return flat[skip : skip + size].reshape(count, orders, rows, width)
 
@@ -280,14 +280,12 @@ def sweep(
     meetings, alone, redraws, resets, emission, start, spans = parts
     orders, cells, width = alone.shape
     stages, zero, one = len(chances), np.intp(0), np.intp(1)
-    bands, line = _space(one, one, 2 * cells + 1, 2 * width)[0, 0], _space(one, one, 3 * one, width)[0, 0]
-    _clear(bands)
-    _clear(line)
+    bands, line = _zeros(one, one, 2 * cells + 1, 2 * width)[0, 0], _zeros(one, one, 3 * one, width)[0, 0]
     rates = meetings, redraws, (near, bands, line)
     # For each stage: the group's share in each cell, the mean share so far, and the rates that need no others.
-    shares, means = _space(stages, orders, one, width), _space(stages, orders, one, width)
-    unmet, generators = _space(stages, orders, cells, width), _space(slopes[-1], orders, cells, width)
-    squares, vectors = _space(one, 3 * one, cells, width)[0], _space(one, 4 * one, one, width)[0]
+    shares, means = _zeros(stages, orders, one, width), _zeros(stages, orders, one, width)
+    unmet, generators = _zeros(stages, orders, cells, width), _zeros(slopes[-1], orders, cells, width)
+    squares, vectors = _zeros(one, 3 * one, cells, width)[0], _zeros(one, 4 * one, one, width)[0]
     scaled, ones = squares[:orders], vectors[3, 0]
     ones[0] = 1.0
     for batch in range(first, last):
@@ -298,16 +296,13 @@ def sweep(
             # A large group has more people than its transition matrix has rows, so that is carried in their place.
             large, rows = high - low > cells, 1 + min(high - low, cells)
             probs, filtered = (
-                _space(stages, orders, high - low, width),
-                _space(stages, orders, high - low, width),
+                _zeros(stages, orders, high - low, width),
+                _zeros(stages, orders, high - low, width),
             )
             states, seeds = (
-                _space(slopes[-1] + stages, orders, rows, width),
-                _space(one, 4 * one, rows, width)[0],
+                _zeros(slopes[-1] + stages, orders, rows, width),
+                _zeros(one, 4 * one, rows, width)[0],
             )
-            for order in range(orders):
-                _clear(shares[0, order])
-                _clear(means[1, order])
             for stage in range(stages):
                 wave, now = max(stage - 1, 0), probs[stage]
                 if stage < 2:
@@ -349,10 +344,10 @@ def sweep(
 
             in_meetings, in_alone, in_redraws, in_resets, in_emission, in_start, in_spans = gradients
             in_share, in_mean, in_rows = vectors[0], vectors[1], vectors[2]
-            both = _space(one, 2 * one, high - low, width)
+            both = _zeros(one, 2 * one, high - low, width)
             seed, spare = both[0, 0], both[0, 1]
-            for unused in (seed, seeds[3], in_share, in_mean):
-                _clear(unused)
+            _clear(in_share)
+            _clear(in_mean)
             for stage in range(stages - 1, -1, -1):
                 wave = max(stage - 1, 0)
                 _product(seed, present[wave, low:high], one, zero, in_share, one)
