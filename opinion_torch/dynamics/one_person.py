@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from .._tensors import largest
 from ..grid import Grid
 from .compromise import landing
-from .small_products import batch_product
 from .terms import Term
 
 FEWEST_STEPS, MOST_DECAY = 2, 0.7  # RK4 steps between two waves; step × rate, at which it errs by 0.3%
@@ -68,7 +67,7 @@ def carried(probs: Tensor, rates: Rates, share: Tensor, others: Tensor, span: Te
     alone = (rates.alone * step).flatten(1)
 
     def change(rows: Tensor) -> Tensor:
-        return batch_product(rows, torch.addmm(alone, rows[:, 0], meetings).view(groups, cells, cells))
+        return rows @ torch.addmm(alone, rows[:, 0], meetings).view(groups, cells, cells)
 
     # The group follows the same equation as each person, so it is carried along as a first row.
     rows = torch.cat([(others[:, None] * share)[:, None] * step, probs], 1)

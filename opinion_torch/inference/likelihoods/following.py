@@ -13,7 +13,6 @@ from ..._devices import move_together
 from ..._messages import InputError, option
 from ...dynamics.compromise import as_compromise
 from ...dynamics.one_person import Rates, carried, generator_of, meeting_rates
-from ...dynamics.small_products import batch_product
 from ...dynamics.terms import LinearTerm, add_up
 from ...grid import Grid
 from ..model import Model, trainable
@@ -143,7 +142,7 @@ def predictions(parts: Parts, panel: Panel, steps: list[int]) -> list[tuple[Tens
             probs = carried(filtered_probs, *group)
         else:
             transition_matrix = carried(torch.eye(cells).to(size).expand(len(size), -1, -1), *group)
-            probs = batch_product(filtered_probs, transition_matrix[panel.group])
+            probs = filtered_probs @ transition_matrix[panel.group]
         filtered_probs, chance = answered(probs := probs.clamp(min=0), wave + 1)
         found.append((probs, chance))
     return found
