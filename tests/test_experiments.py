@@ -32,10 +32,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("paper.py", "| A=4 | 3.4e-04 |", 3),
         ("neural_kernel.py", "two-humps: L2 error", 2),
         ("from_agents.py", "(true 0.2)", 1),
-        ("interval_coverage.py", "forecast bands hold", 0),
-        ("realistic_surveys.py", "| wobble, by rows | ", 0),
         ("neural_term.py", "flow error", 0),
-        ("followed_people.py", "| wobble | 0 |", 0),
         ("survey_design.py", "| evenly spaced |", 0),
         ("benchmark.py", "| thresholds |", 0),
     ],
@@ -44,6 +41,14 @@ def test_quick_mode(run, tmp_path, name, words, pictures):
     assert words in run(name)
     assert len(list(tmp_path.rglob("*.png"))) == pictures
     assert any(tmp_path.rglob("events.*")) == (bool(pictures) or name == "neural_term.py")
+
+
+def test_the_calibration_has_a_row_for_each_study_and_resumes(run, tmp_path):
+    first = run("calibration.py", "--jobs", 1)
+    assert first.count("| 1 |") == 6
+    records = (tmp_path / "runs" / "calibration.jsonl").read_text()
+    assert run("calibration.py", "--jobs", 1, "kernels") in first
+    assert (tmp_path / "runs" / "calibration.jsonl").read_text() == records
 
 
 def test_real_forecasts(run, real_data):

@@ -31,11 +31,12 @@ def test_inference_imports_at_the_top_of_its_files():
         ), path
 
 
-def test_only_likelihoods_and_the_reader_ask_what_kind_of_survey_it_is():
+def test_the_search_and_the_checks_do_not_ask_what_kind_of_survey_it_is():
     asks = re.compile(r"(if|and|or|not) [\w.]*\.panel\b|\.(sizes|initial) is |isinstance\([\w.]*likelihood")
     others = [
         path
         for path in PACKAGE.rglob("*.py")
-        if not {"likelihoods", "data"} & set(path.relative_to(PACKAGE).parts)
+        if path.name != "densities.py"
+        and not {"likelihoods", "data", "observed", "wording"} & set(path.relative_to(PACKAGE).parts)
     ]
     assert [path.name for path in others if asks.search(path.read_text("utf-8"))] == []

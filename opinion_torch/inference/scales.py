@@ -41,7 +41,7 @@ class Scales(NamedTuple):
 
 
 def default_edges(data: Observations) -> list[float]:
-    """Two to five bins of distance that end on round numbers. Few pairs are far apart, so the last is the widest."""
+    """Two to five bins of distance. Those of a table end on round numbers."""
     span = data.scale[1] - data.scale[0]
     if len(shown := _shown_distances(data)):
         inner = {_round(distance) for distance in np.quantile(shown, [0.2, 0.4, 0.6, 0.8])}
@@ -53,7 +53,7 @@ def default_edges(data: Observations) -> list[float]:
     if data.axis is not None:
         return data.axis.default_edges()
     edges = answer_bins(data)
-    if data.grid is not None:  # such shares come from a solver, and their bins are not for reading
+    if data.answers is None:  # arrays may be in any unit, and their bins then do not depend on it
         return edges
     step, end = _round(edges[1]), span if span % 1 == 0 else _round(span, up=True)
     inner = [round(k * step, 12 - math.floor(math.log10(step))) for k in range(len(edges) - 1)]

@@ -7,7 +7,7 @@ import opinion_torch as ot
 from opinion_torch.inference import likelihoods
 
 
-class UpperHalf(likelihoods.Likelihood):
+class UpperHalf(likelihoods.ExactShares):
     """A toy for polls whose lower answers were garbled after the first wave."""
 
     @staticmethod

@@ -8,12 +8,12 @@ import numpy as np
 import people
 import pytest
 import torch
-from realistic_surveys import as_counts, by_rows
+from scenarios import as_counts, by_rows
 
 import opinion_torch as ot
 from opinion_torch.inference.clock import Clock
 from opinion_torch.inference.likelihoods.runs import from_start
-from opinion_torch.inference.model import Model
+from opinion_torch.inference.model import Model, trainable
 from opinion_torch.inference.response import Response
 
 GRID, CUTS = ot.Grid(-1, 1, 24), [-0.6, -0.3, 0.1, 0.5]
@@ -116,7 +116,7 @@ def test_every_column_of_the_jacobian_is_in_its_parameter_s_place(survey):
     runs = from_start(model, data)
     seeds = torch.from_numpy(np.random.default_rng(0).normal(size=runs.target.shape))
     wanted = torch.cat(
-        [part.flatten() for part in torch.autograd.grad(runs.predict(), list(model.parameters()), seeds)]
+        [part.flatten() for part in torch.autograd.grad(runs.predict(), trainable(model), seeds)]
     )
     assert torch.einsum("rwt,rwtp->p", seeds, runs.linearize().jacobian).tolist() == pytest.approx(
         wanted.tolist(), rel=1e-4

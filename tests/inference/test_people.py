@@ -9,13 +9,13 @@ import pandas as pd
 import people
 import pytest
 import torch
-from realistic_surveys import by_rows
+from crowds import FLAT
+from scenarios import by_rows
 
 import opinion_torch as ot
-from opinion_torch.inference.diagnostics.averaging import averaging_loss
-from opinion_torch.inference.diagnostics.narrowing import swap_test
-from opinion_torch.inference.likelihoods import following
-from opinion_torch.inference.likelihoods.people import scores
+from opinion_torch.inference.likelihoods import blocks, following
+from opinion_torch.inference.likelihoods.averaging import averaging_loss
+from opinion_torch.inference.likelihoods.following import scores
 from opinion_torch.inference.model import Model
 from opinion_torch.inference.search import checkpoint
 
@@ -29,7 +29,7 @@ def experiment(seed=0, groups=12, size=40, rate=0.7):
 
 
 def panel_of(data):
-    return following.Panel.of(data, following.answer_steps(data))
+    return blocks.Panel.of(data, ot.Grid(*data.scale, 21))
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +43,7 @@ def test_people_are_followed_by_default_and_show_the_kernel_and_the_compromise(f
     assert found.compromise["upper"] - found.compromise["lower"] < 0.2
     assert list(losses) == ["model", "no_interaction", "averaging"]
     assert losses["model"] < min(losses["no_interaction"], losses["averaging"])
-    assert followed.check.interaction
+    assert (followed.check.interaction, followed.check.shape) == (True, "ends")
     assert "Influence ends, or nearly, at a distance of 40" in str(followed)
     assert (followed.terms, len(followed.pace)) == ([], 2)
 
@@ -123,7 +123,7 @@ def test_the_loss_of_resets_alone_has_its_closed_form_with_weights_gaps_and_unev
 
 def test_the_loss_does_not_depend_on_how_people_are_laid_out_in_blocks(followed, monkeypatch):
     whole = following.model_losses(followed._model, panel_of(followed.data)).sum().item()
-    monkeypatch.setattr(following, "BLOCK", 7)
+    monkeypatch.setattr(blocks, "BLOCK", 7)
     assert following.model_losses(followed._model, panel_of(followed.data)).sum().item() == pytest.approx(
         whole
     )
@@ -132,13 +132,13 @@ def test_the_loss_does_not_depend_on_how_people_are_laid_out_in_blocks(followed,
 def test_the_loss_trains_in_a_loop_and_its_gradient_is_the_sum_of_the_scores():
     data, mu = by_rows(experiment(groups=3)), torch.nn.Parameter(torch.tensor(0.4).double())
     solver = ot.ForwardSolver(
-        copy.deepcopy(START), ot.Grid(0, 100, 20), compromise=mu, terms=[ot.Anchor(0.01, 41)]
+        copy.deepcopy(START), ot.Grid(0, 100, 21), compromise=mu, terms=[ot.Anchor(0.01, 41)]
     )
     loss = ot.PeopleLoss(data, pace="free")
     model = Model(solver, loss.response, loss.clock, loss.revision)
     optimizer, first = torch.optim.Adam(model.parameters(), lr=0.01), loss(solver)
     first.backward()
-    differences = scores(model, panel_of(data)).sum((0, 1, 2)) / (2 * 120)
+    differences = scores(model, panel_of(data)).sum((0, 1)) / (2 * 120)
     assert torch.cat([p.grad.flatten() for p in model.parameters()]).tolist() == pytest.approx(
         differences.tolist(), rel=1e-3, abs=1e-6
     )
@@ -158,27 +158,47 @@ def test_response_noise_does_not_pass_for_influence():
     assert ot.fit(result.data, START, starts=1, response_noise=0).pull > 2 * result.pull
 
 
-def test_the_swap_test_is_calibrated_and_sees_interaction():
-    def test(answers):
-        return swap_test(panel_of(by_rows(answers)), 0)
-
-    found = [test(people.wobbling(np.random.default_rng(seed), skewed=True)).p_value for seed in range(30)]
-    assert sum(p < 0.05 for p in found) <= 4
-    assert 0.3 < np.median(found) < 0.7
-    spread = np.random.default_rng(0).normal(0, 15, (1, 1, 3000)).clip(-50, 50)
-    halved = test(50 + spread * np.array([[1], [0.5]]))
-    assert (halved.clear, halved.fall) == (True, pytest.approx(0.5, abs=0.02))
-
-
-def test_averaging_and_its_anchored_form_each_win_on_their_own_data():
+def test_averaging_predicts_people_who_average_better_than_people_who_do_not():
     anchored = people.anchored(np.random.default_rng(0), groups=12)
     averaged = anchored.copy()
     for wave in (1, 2):
         before = averaged[:, wave - 1]
         averaged[:, wave] = before + 0.4 * (before.mean(1, keepdims=True) - before)
-    for answers, sign in ((anchored, 1), (averaged, -1)):
-        train, test = (panel_of(by_rows(half)) for half in (answers[:6], answers[6:]))
-        assert sign * (averaging_loss(train, test) - averaging_loss(train, test, anchored=True)) > 5
+    losses = [
+        averaging_loss(*(panel_of(by_rows(half)) for half in (each[:6], each[6:])))
+        for each in (averaged, anchored)
+    ]
+    assert losses[0] < 0.75 * losses[1]
+
+
+def test_rounded_answers_do_not_make_a_flat_kernel_zigzag():
+    result = ot.fit(by_rows(FLAT["round numbers"](np.random.default_rng(0))))
+    assert result.kernel.edges.tolist() == [0, 20, 40, 60, 100]
+    assert result.kernel.values.tolist() == pytest.approx([0.6] * 4, abs=0.3)
+    assert result._response.rounded.item() == pytest.approx(0.6, abs=0.1)
+
+
+def test_copying_is_printed_and_a_zero_kernel_gets_no_compromise_or_pace():
+    rng = np.random.default_rng(0)
+    answers = rng.uniform(0, 100, (10, 3, 30)).round()
+    for wave in (1, 2):
+        copied = rng.permuted(answers[:, wave - 1], axis=1)
+        answers[:, wave] = np.where(rng.random((10, 30)) < 0.5, copied, answers[:, wave - 1])
+    result = ot.analyze(by_rows(answers), ot.PiecewiseConstantKernel([0, 100]), starts=1)
+    copying = result.intervals.parameters["copying a groupmate"]
+    assert copying["lower"] < math.log(2) < copying["upper"] + 0.1
+    text = str(result)
+    assert ("copying a groupmate" in text, "The pull and the gap closed disagree" in text) == (True, True)
+    assert ("compromise (μ)" in text, "pace" in text) == (False, False)
+
+
+def test_scores_stay_exact_where_the_kernel_is_all_but_zero():
+    data = by_rows(experiment(groups=2, size=10))
+    loss, found = ot.PeopleLoss(data, response_noise=0), []
+    for rate in (0.0, 1e-12):
+        solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 100], [rate]), ot.Grid(0, 100, 21))
+        found.append(scores(Model(solver, revision=loss.revision), panel_of(data)))
+    assert torch.allclose(*found, rtol=1e-6, atol=1e-9)
 
 
 def test_a_flat_kernel_is_called_flat_and_a_step_is_not(followed, survey):
@@ -199,9 +219,9 @@ def test_arms_are_compared(followed, tmp_path):
         "<b>social",
         True,
     )
-    assert str(comparison).startswith("People draw together faster in <b>social than in control.")
+    assert str(comparison).startswith("People draw together more in <b>social than in control, by")
     page = ot.write_report(comparison, tmp_path / "report.html").read_text("utf-8")
-    assert (page.count("<img"), "<b>social" in page + comparison._repr_html_()) == (6, False)
+    assert (page.count("<img"), "<b>social" in page + comparison._repr_html_()) == (4, False)
     assert "does not differ clearly" in str(ot.compare({"a": followed, "b": followed}))
     with pytest.raises(ValueError, match="two or more arms"):
         ot.compare({"a": followed})

@@ -5,18 +5,19 @@ import numpy as np
 import people
 import pytest
 import torch
-from realistic_surveys import EDGES, TRUTH, five_answers, polls
+from scenarios import POLL_EDGES as EDGES
+from scenarios import STEP as TRUTH
+from scenarios import five_answers, polls
 from scipy import stats
 
 import opinion_torch as ot
-from opinion_torch.inference.densities import leaning
 from opinion_torch.inference.likelihoods import FreshSamples
-from opinion_torch.inference.model import Model
+from opinion_torch.inference.model import NOISE, Model, trainable
 from opinion_torch.inference.response import Response, View
 from opinion_torch.inference.scales import Scales
 from opinion_torch.inference.search.jobs import Jobs
 from opinion_torch.inference.search.loss import Loss
-from opinion_torch.inference.uncertainty import nuisance
+from opinion_torch.inference.search.profiles import refitted_at
 from opinion_torch.inference.uncertainty.bootstrap import bootstrap_limits
 
 BINS, COARSE = ot.PiecewiseConstantKernel(EDGES, [0.2] * 4), ot.Grid(-0.5, 10.5, 33)
@@ -67,7 +68,7 @@ def test_the_jacobian_of_the_loss_matches_autograd(survey, term, apart):
     model, likelihood = Model(solver, Response(0.5, 3.0, fitted=True)), FreshSamples()
     model.set_vector([*model.vector()[:-2], 0.4, 0.05])
     loss = Loss(likelihood.reweighed(likelihood.objective(model, data)), Scales.of(data))
-    gradient = torch.stack(torch.autograd.grad(loss.value(), list(model.parameters())))
+    gradient = torch.stack(torch.autograd.grad(loss.value(), trainable(model)))
     with torch.no_grad():
         assert (loss.residuals() @ loss.jacobian()).tolist() == pytest.approx(gradient.tolist(), rel=1e-4)
 
@@ -187,26 +188,31 @@ def test_a_fit_with_noise_resumes_to_the_same_end(survey, tmp_path, monkeypatch)
     assert (resumed.losses, resumed._profiles) == (straight.losses, straight._profiles)
 
 
-def test_leaning_keeps_every_share_and_moves_only_the_end_answers():
-    grid, cuts = ot.Grid(0, 10, 50), torch.tensor([[2.0, 4, 8], [4, 6, 10]]).double()  # the last is padding
-    density = grid.uniform().expand(2, -1)
-    leant = leaning(density, cuts, grid, 3.0)
-    assert torch.allclose(grid.cdf(leant, cuts), grid.cdf(density, cuts))
-    assert leant[0, 10:40].equal(density[0, 10:40])
-    assert (leant[0, 0] / leant[0, 9]).item() == pytest.approx(np.exp(3 * 0.9))
-    assert (leant[1, -1] / leant[1, 30]).item() == pytest.approx(np.exp(3 * 0.95))
+def test_five_answers_leave_the_short_distances_open_even_with_people_piled_on_the_ends():
+    data = five_answers(np.random.default_rng(0), beyond=0.15)
+    found = ot.intervals(ot.fit(data, BINS, starts=1, response_noise=0.5))
+    assert (found.lower[:2], found.upper[:2], found.determined[:2]) == ([0, 0], [np.inf] * 2, [False] * 2)
+    assert max(found.upper[2:]) < 0.5
 
 
-def test_with_five_answers_the_intervals_allow_for_people_who_pile_up_at_the_ends(monkeypatch):
-    data = five_answers(np.random.default_rng(0), beyond=0.15, size=50_000)
-    result = ot.fit(data, BINS, starts=1, response_noise=0.5)
+@pytest.mark.parametrize(("name", "points"), [("rounded", np.arange(0, 101, 10)), ("heaped", np.array([50]))])
+def test_rounding_is_that_of_simulated_answers(name, points):
+    grid, response, rng = ot.Grid(0, 100, 200), Response(9.0), np.random.default_rng(0)
+    getattr(response, name).fill_(0.6)
+    answers = 33.25 + rng.normal(0, 3, 200_000)
+    nearest = points[np.abs(answers[:, None] - points).argmin(1)]
+    answers, cuts = np.where(rng.random(len(answers)) < 0.6, nearest, answers), np.arange(1, 21) * 100 / 21
+    assert response(grid, torch.from_numpy(cuts))[66].numpy() == pytest.approx(
+        (answers[:, None] <= cuts).mean(0), abs=0.005
+    )
 
-    def confident_misses():
-        found = ot.intervals(result)
-        parts = zip(TRUTH, found.lower, found.upper, found.determined)
-        return sum(sure and not lower <= true <= upper for true, lower, upper, sure in parts)
 
-    assert confident_misses() == 0
-    for allowance, without in (("LEANS", ()), ("GUESSED", 0)):
-        monkeypatch.setattr(nuisance, allowance, without)
-        assert confident_misses() > 0
+def test_the_profile_along_the_noise_is_that_of_refits_with_the_noise_held(noisy):
+    """At each end of the noise's interval, a fit that is told so has a χ² that is higher by the critical value."""
+
+    def chi_square(sd):
+        model = noisy._model.fixing(NOISE, sd**2)
+        return refitted_at(dataclasses.replace(noisy._problem, template=model), NOISE, sd**2)[1] * 6 * 5 * 10
+
+    least, limits = chi_square(noisy.response_noise), noisy.intervals.response_noise
+    assert [chi_square(limits[end]) - least for end in ("lower", "upper")] == pytest.approx([4.3, 4.3], abs=2)

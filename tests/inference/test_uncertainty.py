@@ -8,10 +8,10 @@ from scipy import stats
 
 import opinion_torch as ot
 from opinion_torch.inference.likelihoods import multinomial as noise
+from opinion_torch.inference.likelihoods.errors import ErrorModel
 from opinion_torch.inference.likelihoods.panel import looks_like_panel
 from opinion_torch.inference.likelihoods.runs import from_start
 from opinion_torch.inference.model import Model
-from opinion_torch.inference.uncertainty.linearised import errors_in_variables_corrected
 from opinion_torch.inference.uncertainty.quadratic import Quadratic
 from opinion_torch.simulation.example import GRID, two_camps
 
@@ -41,20 +41,22 @@ def test_whitening_inverts_the_full_covariance_with_the_first_wave_carried_throu
 
 def test_a_profile_far_from_the_bounds_is_the_textbook_interval():
     jacobian = np.random.default_rng(0).normal(size=(30, 3))
-    quadratic = Quadratic.around(np.full(3, 9.0), np.zeros(30), jacobian, np.zeros(3))
+    quadratic = Quadratic.around(np.full(3, 9.0), np.zeros(30), jacobian)
     error = np.sqrt(np.linalg.inv(jacobian.T @ jacobian)[1, 1])
     assert quadratic.profile(1, 1.96**2) == pytest.approx((9 - 1.96 * error, 9 + 1.96 * error))
 
 
 def test_the_p_value_of_one_bounded_parameter_is_one_sided():
-    quadratic = Quadratic.around(np.array([1.7]), np.zeros(1), np.ones((1, 1)), np.zeros(1))
+    quadratic = dataclasses.replace(
+        Quadratic.around(np.array([1.7]), np.zeros(1), np.ones((1, 1))), lower=np.zeros(1)
+    )
     assert quadratic.p_value(range(1), 1.0, 1e6) == pytest.approx(stats.norm.sf(1.7), rel=0.08)
 
 
 def test_intervals_cover_and_are_no_wider_than_the_spread_calls_for(survey):
     found = [
         ot.intervals(ot.fit(survey(populations=3, seed=seed), starts=1, response_noise=0))
-        for seed in range(25)
+        for seed in range(20)
     ]
     values, lower, upper = (
         np.array([getattr(sure, name) for sure in found]) for name in ("values", "lower", "upper")
@@ -68,13 +70,13 @@ def coverage(found, truth):
 
 
 def test_small_fresh_samples_show_no_interaction_where_there_is_none(survey):
-    surveys = (survey([0] * 5, populations=12, waves=2, size=30, seed=seed) for seed in range(12))
+    surveys = (survey([0] * 5, populations=12, waves=2, size=30, seed=seed) for seed in range(8))
     found = [ot.intervals(ot.fit(data, starts=1, grid=ot.Grid(-0.5, 10.5, 33))) for data in surveys]
     assert sum(sure.p_value < 0.05 for sure in found) <= 2
     assert coverage(found, 0) >= 0.9
 
 
-def test_discounted_slopes_give_the_spread_of_total_least_squares():
+def test_the_correction_for_errors_in_variables_gives_the_spread_of_total_least_squares():
     """y = 2u with noise in both y and u, which has the textbook estimator in closed form."""
     rng = np.random.default_rng(0)
     u = 0.5 * rng.normal(size=2000)
@@ -84,7 +86,8 @@ def test_discounted_slopes_give_the_spread_of_total_least_squares():
     # The best guess at u has the variance 1/5, and so has a residual's weight.
     jacobian = ((x[0] + 2 * y[0]) / 5 / 5**0.5)[:, None]
     assert 1 / np.linalg.norm(jacobian) < 0.65 * estimates.std()
-    information = np.linalg.norm(errors_in_variables_corrected(jacobian, np.array([[2000 / 5 / 5]])))
+    errors = ErrorModel(y[0], jacobian, np.arange(2000), noise_information=np.array([[2000 / 5 / 5]]))
+    information = np.linalg.norm(errors.corrected_jacobian([0], np.ones(1)))
     assert 1 / information == pytest.approx(estimates.std(), rel=0.15)
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import opinion_torch as ot
-from opinion_torch.inference.diagnostics import folds
+from opinion_torch.inference import folds
 from opinion_torch.simulation.example import GRID, two_camps
 
 ZERO = ot.PiecewiseConstantKernel([0, 1], [0]).requires_grad_(False)
@@ -16,8 +16,28 @@ fit = partial(ot.fit, response_noise=0)  # response noise has tests of its own
 def test_short_series_leave_populations_out(analyzed):
     assert (analyzed.validation.scheme, analyzed.validation.shares) == ("populations left out", 4 * 3 * 10)
     assert analyzed.validation.ratio_to_no_change < 0.2
-    for fold in folds.split(analyzed.data)[1]:
+    for fold in folds.split(analyzed.data, 4)[1]:
         assert not set(fold.train.populations) & set(fold.test.populations)
+
+
+def test_long_series_of_many_populations_are_left_out_whole_and_predicted_wave_by_wave(survey):
+    data = survey(waves=6)
+    held = ot.validate(fit(data, ZERO))
+    assert (held.scheme, held.error) == (
+        "populations left out",
+        pytest.approx(data.shares.diff(dim=1).square().mean().item()),
+    )
+
+
+def test_every_rival_is_tried_on_the_kernel_s_own_folds(analyzed):
+    errors = analyzed.validation._details.errors
+    assert {"model", "no change", "anchor alone"} <= errors.keys()
+    assert all(one.clusters.tolist() == errors["model"].clusters.tolist() for one in errors.values())
+    gain, by_population = errors["model"].gain_over(errors["anchor alone"]), np.zeros(4)
+    np.add.at(
+        by_population, errors["model"].clusters, (errors["anchor alone"].losses - errors["model"].losses) / 3
+    )
+    assert (gain.value, gain.error) == pytest.approx((by_population.mean(), by_population.std(ddof=1) / 2))
 
 
 def test_the_baselines_of_a_long_series_against_plain_arithmetic(survey):
@@ -37,8 +57,8 @@ def test_a_later_wave_cannot_leak_into_an_earlier_prediction(survey, terms):
     changed = dataclasses.replace(data, shares=torch.cat([data.shares[:, :5], other.shares[:, 5:]], dim=1))
     errors = []
     for each in (data, changed):
-        result = fit(each, terms=terms, starts=1)
-        errors.append([folds.held_out_errors(result._problem, fold) for fold in folds.split(each)[1]])
+        losses = ot.validate(fit(each, terms=terms, starts=1))._details.errors["model"].losses
+        errors.append(losses.reshape(2, -1).tolist())  # one fold for each of the last two waves
     assert errors[0][0] == errors[1][0]
     assert errors[0][1] != errors[1][1]
 
@@ -58,7 +78,7 @@ def test_the_model_s_own_data_raises_no_flag(analyzed):
         False,
     )
     assert check.suggested_term is None
-    assert "does not prove" in " ".join(check.findings)
+    assert "does not show the cause" in " ".join(check.findings)
 
 
 def test_no_interaction_is_said(survey):
@@ -84,7 +104,7 @@ def test_whether_the_kernel_adds_to_the_terms_alone(survey, values, adds):
         fit(survey(values, waves=3, terms=[ot.Drift(0.3)]), terms=["drift"], starts=1), suggest=False
     )
     assert check.interaction == adds
-    assert check.verdict.startswith("No evidence") != adds
+    assert ("as they would by interaction" in check.verdict) == adds
 
 
 def test_a_panel_that_was_detected_is_cross_validated_as_one():

@@ -1,76 +1,69 @@
 import dataclasses
 import itertools
-from types import SimpleNamespace
 
 import numpy as np
 import people
 import pytest
-from realistic_surveys import NULLS, as_counts, by_rows
+from crowds import FLAT
+from scenarios import as_counts, by_rows
 from scipy import stats
 
 import opinion_torch as ot
-from opinion_torch.inference.diagnostics import verdict
 from opinion_torch.inference.diagnostics.evidence import Evidence
-from opinion_torch.inference.diagnostics.moments import Moments
-from opinion_torch.inference.diagnostics.narrowing import Narrowing, narrowing
-from opinion_torch.inference.diagnostics.verdict import _on_the_shape
-from opinion_torch.inference.diagnostics.warnings import fewer_bins
-
-GRID = ot.Grid(-0.5, 10.5, 33)
-
-
-def observe(answers, top):
-    """As the reader would, but faster."""
-    cuts = (np.arange(10) + 0.5) * top / 10
-    shares = (answers[..., None] <= cuts).mean(2)
-    return ot.Observations.from_shares(
-        shares, range(answers.shape[1]), cuts, scale=(-top / 20, top * 1.05), sizes=answers.shape[2]
-    )
-
-
-@pytest.mark.parametrize(
-    ("make", "top"),
-    [
-        (people.wobbling, 100),
-        (lambda rng: people.wobbling(rng, skewed=True)[:3], 100),
-        (people.fixed_views, 10),
-        (lambda rng: people.house_effects(rng, groups=1, waves=5), 10),
-    ],
-)
-def test_narrowing_is_seldom_seen_where_there_is_none(make, top):
-    assert sum(narrowing(observe(make(np.random.default_rng(seed)), top)).clear for seed in range(200)) <= 14
-
-
-def test_narrowing_measures_the_fall_in_variance():
-    answers = people.reported(
-        np.random.default_rng(0), 5 + np.random.default_rng(1).normal(size=(2, 2, 50_000)) * [[2], [1]], 0
-    )
-    found = narrowing(observe(answers, 10))
-    assert (found.clear, found.fall) == (True, pytest.approx(1 - (1 + 1 / 6) / (4 + 1 / 6), abs=0.015))
+from opinion_torch.inference.diagnostics.moments import Moments, unexplained_moments
+from opinion_torch.inference.observed.measures import Observed
+from opinion_torch.inference.robust import Estimate
+from opinion_torch.inference.shape import Shape, shape_of
+from opinion_torch.wording.findings import fewer_bins, verdict
 
 
 def test_smoothing_a_panel_s_chance_bumps_is_not_taken_for_a_kernel():
-    """Taking the first wave as exact is what made such panels reject θ = 0."""
-    panels = [NULLS["wobble, by rows"](np.random.default_rng(seed)) for seed in range(10)]
-    grid = ot.Grid(*panels[0].scale, 22)
-    rejected = [
-        sum(
-            ot.intervals(ot.fit(data, starts=1, grid=grid, response_noise=sd, links=False)).p_value < 0.05
-            for data in panels
-        )
-        for sd in (None, 0)
-    ]
-    assert rejected[0] <= 1 < rejected[1]
+    panels = [by_rows(people.wobbling(np.random.default_rng(seed))) for seed in range(8)]
+    fits = (
+        ot.fit(data, starts=1, grid=ot.Grid(0, 100, 22), response_noise=0, links=False) for data in panels
+    )
+    assert sum(ot.intervals(result).p_value < 0.05 for result in fits) <= 1
 
 
-@pytest.mark.parametrize(("read", "terms"), [(by_rows, []), (as_counts, []), (by_rows, ["anchor"])])
+def test_people_who_jump_toward_an_outside_position_are_not_taken_to_interact():
+    check = ot.check_model(ot.fit(by_rows(people.anchored(np.random.default_rng(0), groups=12)), starts=1))
+    assert (check.interaction, "cannot be told apart" in check.verdict) == (False, True)
+
+
+def test_groups_that_drift_toward_their_own_answers_get_no_claim_of_a_cause():
+    data = by_rows(FLAT["no influence, own truth"](np.random.default_rng(0), 12))
+    result = ot.analyze(data, ot.PiecewiseConstantKernel([0, 100]), starts=1)
+    assert result.observed.spread_fall["lower"] > 0
+    assert "There is evidence" not in str(result)
+
+
+def test_on_a_log_axis_an_anchor_is_no_rival():
+    opinions = people.interacting(np.random.default_rng(0), lambda r: 0.8 + 0 * r, 8, 30, 2, top=3)
+    data = ot.read_table(people.rows(np.exp(opinions)), population="group", waves="r0,r1", axis="log")
+    check = ot.check_model(ot.fit(data, ot.PiecewiseConstantKernel([0, 6]), starts=1))
+    assert (check.interaction, list(check.alternatives)) == (True, ["no interaction"])
+
+
+@pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
+def test_a_unanimous_pair_does_not_make_the_mean_seem_to_drift_far():
+    answers = np.random.default_rng(0).integers(0, 11, (30, 1, 3)).repeat(2, 1)
+    table = people.rows(answers)
+    for row in (90, 91):
+        table.loc[row] = [9, 6, 30]
+    result = ot.fit(
+        ot.read_table(table, population="group", waves="r0,r1"), starts=1, links=False, response_noise=0
+    )
+    assert unexplained_moments(result, result.observed).drift < 0.5
+
+
+@pytest.mark.parametrize(("read", "terms"), [(as_counts, []), (by_rows, ["anchor"])])
 def test_a_pull_from_outside_is_not_interaction(read, terms):
     data = read(people.anchored(np.random.default_rng(0), groups=12))
     check = ot.check_model(
         ot.fit(data, terms=terms, starts=1, links=False, grid=ot.Grid(*data.scale, 22)), suggest=False
     )
     assert not check.interaction
-    assert "cannot be told apart" in check.verdict
+    assert ("no better than the extra terms" if terms else "cannot be told apart") in check.verdict
     assert check.alternatives["terms alone" if terms else "anchor alone"] < 0.5
 
 
@@ -96,40 +89,33 @@ def test_an_anchor_is_fitted_and_saved_and_interaction_shows_beside_it(survey, t
     assert ot.check_model(result, suggest=False).interaction
 
 
-def test_the_words_agree_with_the_numbers_whatever_they_are(analyzed):
-    trends = [None, Narrowing(-0.02, 0.7), Narrowing(0.3, 1e-6)]
-    for p, ratio, terms, anchor, trend, beyond, beside in itertools.product(
-        [0.001, 0.3], [None, 0.1, 0.81, 1.05], [None, 0.7, 1.01], [0.5, 1.0], trends, trends[1:], [0.001, 0.3]
+def test_the_words_agree_with_the_numbers_whatever_they_are():
+    gains = [Estimate(value, 1.0) for value in (-3.0, 0.9, 1.1)]
+    falls = [None, *({"value": 0.1, "lower": lower, "upper": 0.3} for lower in (-0.01, 0.01))]
+    for fall, alone, anchor, tested, growth in itertools.product(
+        falls, gains, gains, (True, False), (0, 0.2)
     ):
-        others = {} if ratio is None else {"anchor alone": anchor} | ({"terms alone": terms} if terms else {})
-        found = dataclasses.replace(analyzed.intervals, p_value=p, scatter=1.0)
-        evidence = Evidence(found, ratio, others, Moments(0, 0), trend, trend and beyond, beside)
-        held = dataclasses.replace(analyzed.validation, ratio_to_no_change=ratio)
-        lead = verdict.verdict(evidence)
-        text = " ".join([lead, *verdict._on_the_kernel(evidence, held), *verdict._on_the_anchor(evidence)])
-        if "no better" in text:
-            assert ratio > (terms or 1) - 0.01, text
-        if "pinions draw together" in lead and "whether" not in lead:
-            assert trend.fall > 0, text
-        assert evidence.interaction == lead.startswith(
-            ("There is evidence", "Opinions draw together as if")
-        ), text
-        assert ("oise alone could give a kernel" in text) == (p > 0.05), text
+        rivals = {"no change": alone, "anchor alone": anchor} if tested else {}
+        evidence = Evidence(Observed(spread_fall=fall), Moments(0, growth), rivals, {}, {}, Shape("unclear"))
+        text = verdict(evidence, "shares")
+        passed = tested and not growth and min(alone.value, anchor.value) > 1 and fall is not falls[1]
+        assert evidence.interaction == passed == ("as they would by interaction" in text), text
+        assert evidence.fits != text.startswith("The model does not fit"), text
+        assert fall is falls[2] or not text.startswith("Opinions draw together"), text
+        assert "There is evidence" not in text
 
 
-def shape_of(result, **changes):
-    found = dataclasses.replace(result.intervals, **changes)
-    evidence = SimpleNamespace(intervals=found, fits=True, above_zero=True, interaction=True)
-    return " ".join(_on_the_shape(result, evidence))
+def test_the_shape_of_polls_is_read_only_from_what_the_data_pins_down(analyzed):
+    def shape(attracts=True, **changes):
+        return shape_of(analyzed.data, dataclasses.replace(analyzed.intervals, **changes), attracts)
 
-
-def test_the_shape_is_read_only_from_what_the_data_pins_down(analyzed):
     step = {"values": [0.9, 0, 0, 0, 0], "lower": [0.4, 0, 0, 0, 0], "upper": [1.4] + [0.1] * 4}
-    assert "Influence ends" in shape_of(analyzed, **step, determined=[True] * 5)
-    assert "Influence ends" not in shape_of(analyzed, **step, determined=[False] + [True] * 4)
-    assert "cannot tell at which distances" in shape_of(analyzed, lower=[0] * 5)
-    bound = {"bound": {"value": 2.74, "lower": 2, "upper": 3.5}}
-    assert "ends at a distance of 2.74" in shape_of(analyzed, parameters=bound)
+    level = {"values": [0.5] * 5, "lower": [0.4] * 5, "upper": [0.6] * 5, "determined": [True] * 5}
+    assert shape(**step, determined=[True] * 5) == Shape("ends", 2)
+    assert shape(**step, determined=[False] + [True] * 4).name == "unclear"
+    assert shape(False, **step, determined=[True] * 5).name == "unclear"
+    assert shape(**level, p_flat=0.5).name == "flat"
+    assert shape(**level | {"lower": [0.4] * 4 + [0.7], "upper": [0.6] * 4 + [1]}).name == "varies"
 
 
 def test_an_open_pull_comes_with_the_edges_that_would_close_it(analyzed):

@@ -20,8 +20,10 @@ def labelled(analyzed):
 
 def test_the_page_leads_with_the_verdict_needs_no_other_file_and_keeps_labels_as_text(labelled, tmp_path):
     page = ot.write_report(labelled, tmp_path / "report.html", title=HOSTILE[0]).read_text(encoding="utf-8")
-    assert page.index(labelled.check.verdict) < page.index("<img")
-    assert [source[:5] for source in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:"] * 5
+    assert (
+        page.index(labelled.check.verdict) < page.index("<img") == page.index('<img alt="The mean distance')
+    )
+    assert [source[:5] for source in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:"] * 6
     assert "<script" not in page
     assert "<b>" not in page
     assert all(label in html.unescape(page) for label in HOSTILE)
