@@ -50,7 +50,15 @@ def test_the_tape_goes_with_the_graph_and_not_with_the_loss(monkeypatch):
     assert model.kernel.values.grad.equal(first)
 
 
-def test_ctrl_c_ends_a_long_sweep(monkeypatch):
+@pytest.fixture
+def ctrl_c_raises():
+    """A background job inherits SIGINT as ignored, and Python then installs no handler of its own."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_ends_a_long_sweep(monkeypatch, ctrl_c_raises):
     compiled, ended = runner._compiled, []
     pool = ThreadPoolExecutor(1)
     pool.submit(int).result()  # Ctrl-C while it starts its thread would leave that unknown to `shutdown`
