@@ -238,25 +238,43 @@ def test_a_read_only_install_compiles_once_and_says_so(tmp_path):
     )
     (tmp_path / "opinion_torch/dynamics/fused/__pycache__").touch()  # unlike permissions, this stops root too
     (tmp_path / "blocked").touch()
-    code = "import opinion_torch as ot; g = ot.Grid(0, 1, 70); k = ot.PowerLawKernel(); "
-    code += "print(g.variance(ot.ForwardSolver(k, g)(g.uniform(), [1])).item())"
-    # One of the two compilations lays its blocks out as for AVX-512, which any CPU can run in narrower registers.
-    wide = "import numba; numba.config.CPU_FEATURES = '+avx512f'; from opinion_torch.dynamics.fused import lanes; "
-    wide += "numba.config.CPU_FEATURES = None; assert lanes.WIDTH == 32; "
+    (tmp_path / "opinion_torch/dynamics/fused/tiny.py").write_text("def sweep():\n    return 7\n")
+    # The blocks are laid out as for AVX-512, which any CPU can run in narrower registers.
+    solve = """
+import numba
+numba.config.CPU_FEATURES = "+avx512f"
+from opinion_torch.dynamics.fused import lanes
+numba.config.CPU_FEATURES = None
+assert lanes.WIDTH == 32
+import opinion_torch as ot
+grid = ot.Grid(0, 1, 70)
+print(grid.variance(ot.ForwardSolver(ot.PowerLawKernel(), grid)(grid.uniform(), [1])).item())
+"""
+    # Where code is kept does not depend on the function, so a tiny one spares a second long compilation.
+    without_a_home = """
+import os, sys
+from opinion_torch.dynamics.fused import runner, tiny
+print("Now nothing is writable.", file=sys.stderr)
+os.environ["HOME"] = os.environ["XDG_CACHE_HOME"] = os.path.abspath("blocked")
+assert runner._compiled(tiny.sweep)() == 7
+"""
     grid = ot.Grid(0, 1, 70)
     wanted = grid.variance(ot.ForwardSolver(ot.PowerLawKernel(), grid, backend="torch")(grid.uniform(), [1]))
 
-    def run(home, first=""):
-        env = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home), "NUMBA_CACHE_DIR": ""}
+    def run(code):
+        home = str(tmp_path / "home")
+        env = os.environ | {"HOME": home, "XDG_CACHE_HOME": home, "NUMBA_CACHE_DIR": ""}
         done = subprocess.run(
-            [sys.executable, "-c", first + code], cwd=tmp_path, env=env, capture_output=True, text=True
+            [sys.executable, "-c", code], cwd=tmp_path, env=env, capture_output=True, text=True
         )
-        assert float(done.stdout) == pytest.approx(wanted.item(), rel=1e-12), done.stderr
+        assert done.returncode == 0, done.stderr
+        assert float(done.stdout) == pytest.approx(wanted.item(), rel=1e-12)
         return done.stderr
 
-    assert run(tmp_path / "home").count("compiling") == 1
-    assert "compiling" not in run(tmp_path / "home")
-    assert "NUMBA_CACHE_DIR" in run(tmp_path / "blocked", wide)
+    assert run(solve).count("compiling") == 1
+    cached, blocked = run(solve + without_a_home).split("Now nothing is writable.")
+    assert "compiling" not in cached and "NUMBA_CACHE_DIR" not in cached
+    assert "compiling" in blocked and "NUMBA_CACHE_DIR" in blocked
 
 
 @pytest.mark.parametrize("openmp", [True, False])
