@@ -85,4 +85,7 @@ def forward_mode() -> Iterator[None]:
 
 
 def has_tangent(tensor: Tensor) -> bool:
-    return forward_ad.unpack_dual(tensor).tangent is not None
+    """Tell whether it has a forward-mode tangent. It has none while no level is open, which is quicker to see."""
+    return (
+        getattr(forward_ad, "_current_level", 0) >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
+    )

@@ -1,15 +1,19 @@
 """Turn users' lists and arrays into tensors, and look at values where there are any."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 from ._messages import InputError
 from ._too_large import RunTooLargeError
 
 ArrayLike = Any  # a number, a nested list, a NumPy array or a tensor
+FEW = 128  # Up to this many numbers are quicker to look at as a list than through torch.
+_count_modes = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)  # One is the safe answer.
 
 
 def as_array(value: ArrayLike, name: str) -> np.ndarray:
@@ -25,16 +29,20 @@ def as_array(value: ArrayLike, name: str) -> np.ndarray:
 
 def as_tensor(value: ArrayLike, name: str, like: Tensor | None = None) -> Tensor:
     """Convert to the dtype and device of `like`, or else to float64, and keep the autograd graph."""
-    if isinstance(value, list | tuple) and (first := first_tensor(value)) is not None:
+    if isinstance(value, Tensor):
+        if value.is_inference() and not torch.is_inference_mode_enabled():
+            value = value.clone()  # autograd refuses to save a tensor that was made in inference mode
+    elif (first := first_tensor(value)) is not None:
         parts = [as_tensor(part, name).to(first.device) for part in value]  # NumPy would drop the derivatives
         if len({part.shape for part in parts}) > 1:
             raise InputError(f"{name} must be tensors of one shape.")
         value = torch.stack(parts)
-    elif not isinstance(value, Tensor):
+    else:
         value = torch.from_numpy(as_array(value, name))
-    elif value.is_inference() and not torch.is_inference_mode_enabled():
-        value = value.clone()  # autograd refuses to save a tensor that was made in inference mode
-    return value.to(torch.float64) if like is None else value.to(like.device, like.dtype)
+    dtype = torch.float64 if like is None else like.dtype
+    if value.dtype == dtype and (like is None or (value.is_cpu and like.is_cpu)):
+        return value
+    return value.to(dtype) if like is None else value.to(like.device, dtype)
 
 
 def first_tensor(value: ArrayLike) -> Tensor | None:
@@ -59,6 +67,17 @@ def in_transform() -> bool:
     return getattr(torch._C, "_are_functorch_transforms_active", lambda: True)()
 
 
+def is_ordinary(tensor: Tensor) -> bool:
+    """Tell whether it is plain numbers on the CPU, with no transform or mode that has to see their use."""
+    plain = type(tensor) in (Tensor, Parameter) and tensor.is_cpu
+    return plain and not (in_transform() or _count_modes()) and has_storage(tensor)
+
+
+def as_list(tensor: Tensor) -> list[float]:
+    """Return the entries of an ordinary tensor. A NumPy view would forbid its owner ever to resize it."""
+    return (tensor if tensor.ndim == 1 else tensor.detach().flatten()).tolist()
+
+
 def _unwrapped(tensor: Tensor) -> Tensor:
     if hasattr(torch.func, "debug_unwrap"):
         return torch.func.debug_unwrap(tensor)
@@ -78,12 +97,18 @@ def peek(tensor: Tensor) -> Tensor | None:
 
 def largest(tensor: Tensor) -> float:
     """Return the largest entry, NaN if any is NaN, and 0 where there are no values to look at."""
+    if 0 < tensor.numel() <= FEW and is_ordinary(tensor):
+        few = as_list(tensor)
+        return math.nan if any(map(math.isnan, few)) else float(max(few))
     values = peek(tensor.detach().max()) if tensor.numel() else None
     return 0.0 if values is None else float(values.max())
 
 
 def extremes(tensor: Tensor) -> tuple[float, float]:
     """Return the least and the largest entry, as `largest` gives them, in one transfer from a device."""
+    if 0 < tensor.numel() <= FEW and is_ordinary(tensor):
+        few = as_list(tensor)
+        return (math.nan, math.nan) if any(map(math.isnan, few)) else (min(few), max(few))
     values = peek(tensor.detach()) if tensor.numel() else None
     if values is None:
         return 0.0, 0.0

@@ -1,15 +1,26 @@
 """The grid cuts the opinion axis into cells, and turns densities into cumulative shares."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache, wraps
 from numbers import Integral
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ._derivatives import between, carries_derivative, check_constant, with_derivative_of
+from ._derivatives import (
+    between,
+    carries_derivative,
+    check_constant,
+    outside_inference_mode,
+    with_derivative_of,
+)
 from ._messages import InputError
-from ._tensors import ArrayLike, as_tensor, largest
+from ._tensors import ArrayLike, as_list, as_tensor, is_ordinary, largest
+
+CACHED_ENTRIES = 2**17  # A matrix with more entries is not kept, which holds each cache to some 16 MB.
 
 
 @dataclass(frozen=True)
@@ -76,13 +87,11 @@ class Grid:
         At the edge of a cell, the derivative in a threshold is the mean of the densities on its two sides.
         """
         density = self._cells(density, "density")
-        thresholds = torch.atleast_1d(as_tensor(thresholds, "thresholds"))
+        thresholds = as_tensor(thresholds, "thresholds")
         if math.isnan(largest(thresholds)):
             raise InputError("thresholds must be numbers, but hold NaN.")
-        thresholds, edges = as_tensor(thresholds, "thresholds", density), self._edges(density)[:, None]
-        below = (thresholds.detach()[..., None, :] - edges[:-1]).clamp(0, self.dx)
-        if carries_derivative(thresholds):
-            below = with_derivative_of(below, between(thresholds[..., None, :], edges[:-1], edges[1:]))
+        thresholds = as_tensor(thresholds if thresholds.ndim else thresholds[None], "thresholds", density)
+        below = _widths_below(thresholds, self)
         if thresholds.ndim == 1:
             return density @ below
         if thresholds.ndim > 2 or density.ndim < 2 or len(density) != len(thresholds):
@@ -121,6 +130,41 @@ class Grid:
         return tensor
 
 
+def cached_by_value(build: Callable[[Tensor, Grid], Tensor]) -> Callable[[ArrayLike, Grid], Tensor]:
+    """Keep the last few matrices that `build(points, grid)` gave. Callers share them, and must not change them.
+
+    The key is the values of the points, since a write through `.data` or NumPy leaves no other trace on a tensor.
+    Points that carry a derivative are passed straight on, and so are those whose values would need a transfer.
+    """
+
+    @lru_cache(maxsize=16)
+    def from_values(values: tuple[float, ...], shape: torch.Size, dtype: torch.dtype, grid: Grid) -> Tensor:
+        with outside_inference_mode():  # Autograd could not save the matrix in a later call otherwise.
+            return build(torch.tensor(values, dtype=dtype, device="cpu").reshape(shape), grid)
+
+    @wraps(build)
+    def cached(points: ArrayLike, grid: Grid) -> Tensor:
+        if not isinstance(points, Tensor):  # Only the edges of bins may come as a list.
+            points = as_tensor(points, "edges")
+        traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        cacheable = not traced and is_ordinary(points) and not carries_derivative(points)
+        if not cacheable or points.numel() * grid.cells > CACHED_ENTRIES:
+            return build(points, grid)
+        return from_values(tuple(as_list(points)), points.shape, points.dtype, grid)
+
+    return cached
+
+
+@cached_by_value
+def _widths_below(thresholds: Tensor, grid: Grid) -> Tensor:
+    """Return how much of each cell lies below each threshold, as (..., cells, thresholds)."""
+    edges = grid._edges(thresholds)[:, None]
+    below = (thresholds.detach()[..., None, :] - edges[:-1]).clamp(0, grid.dx)
+    if carries_derivative(thresholds):
+        return with_derivative_of(below, between(thresholds[..., None, :], edges[:-1], edges[1:]))
+    return below
+
+
 def as_density(value: ArrayLike, grid: Grid, name: str, like: Tensor | None = None) -> Tensor:
     """Convert `value` and check that it is one density (cells,) or several (populations, cells)."""
     density = grid._cells(as_tensor(value, name, like), name)
@@ -129,15 +173,26 @@ def as_density(value: ArrayLike, grid: Grid, name: str, like: Tensor | None = No
             f"{name} must have shape (cells,) or (populations, cells), not {tuple(density.shape)}."
         )
     # Both tolerances let through float32 rounding and the solver's own output.
-    lowest = -largest(-density)
+    lowest, miss = _lowest_and_miss(density, grid.dx)
     if not lowest * grid.dx >= -1e-12:
         raise InputError(f"{name} must be a nonnegative density, but holds {lowest:g}.")
-    miss = largest((density.detach().sum(-1) * grid.dx - 1).abs())
     if not miss <= 1e-4:
         raise InputError(
             f"{name} must integrate to 1, but misses by {miss:.3g}. Pass it through grid.normalize."
         )
     return density
+
+
+def _lowest_and_miss(density: Tensor, dx: float) -> tuple[float, float]:
+    """Return the least entry, and the most by which a population's integral misses 1."""
+    if density.dtype == torch.float64 and is_ordinary(density):
+        # NumPy is quicker here. It gets a copy, since a tensor that it has seen can never be resized.
+        values = density.detach().clone().numpy().reshape(-1, density.shape[-1])
+        lowest = values.item(values.argmin())
+        # NumPy would warn of a sum that overflows, so wild values are left to torch.
+        if lowest * dx > -2 and values.item(values.argmax()) * dx < 2:
+            return lowest, max([abs(total * dx - 1) for total in np.add.reduce(values, 1).tolist()])
+    return -largest(-density), largest((density.detach().sum(-1) * dx - 1).abs())
 
 
 def regrid(density: Tensor, grid: Grid) -> Tensor:

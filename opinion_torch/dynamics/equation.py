@@ -1,7 +1,9 @@
 """The discrete equation and its time steps are all that a backend needs to know."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import lru_cache, wraps
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +16,9 @@ DEFAULT_STEP = 0.2
 # RK4 keeps a density nonnegative up to about step × rate = 1. The odd value keeps round rates
 # off the point where the step halves, so that the loss is smooth around them.
 MOST_DECAY, LEAST_DECAY = 1.03, 0.021
+CACHED_TIMES = 2**13  # A schedule with more outputs is not kept, which holds each cache to some 5 MB.
+
+Result = TypeVar("Result")
 
 
 class Equation(NamedTuple):
@@ -61,10 +66,7 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(cls, times: np.ndarray, step: float, time_shift: Tensor | None = None) -> "Schedule":
-        full_steps = np.floor(times / step + 1e-11)  # so that 0.1 + 0.2 counts as three steps of 0.1
-        remainder = times - full_steps * step
-        remainder = np.where((remainder > 1e-11 * step) | (full_steps == 0), remainder, 0.0)
-        return cls(step, full_steps.astype(np.int64), remainder, time_shift)
+        return cls(step, *_split(times, step=float(step)), time_shift)
 
     @property
     def times(self) -> np.ndarray:
@@ -98,14 +100,47 @@ class Schedule(NamedTuple):
         return torch.from_numpy(np.stack([rank.T, self.full_steps.T * self.step, self.remainder.T]))
 
 
+def cached_by_times(build: Callable[..., Result]) -> Callable[..., Result]:
+    """Keep the last few results of `build(*arrays, **numbers)` by value.
+
+    Callers share the results, and must not change them. A number called `copies` counts toward their size.
+    """
+
+    @lru_cache(maxsize=16)
+    def from_bytes(*arrays: tuple[bytes, np.dtype, tuple[int, ...]], **numbers: float) -> Result:
+        return build(*(np.frombuffer(data, dtype).reshape(shape) for data, dtype, shape in arrays), **numbers)
+
+    @wraps(build)
+    def cached(*arrays: np.ndarray, **numbers: float) -> Result:
+        if arrays[0].size * numbers.get("copies", 1) > CACHED_TIMES:
+            return build(*arrays, **numbers)
+        return from_bytes(*[(array.tobytes(), array.dtype, array.shape) for array in arrays], **numbers)
+
+    return cached
+
+
+@cached_by_times
+def _split(times: np.ndarray, *, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the number of full steps before each time, and the remainder."""
+    full_steps = np.floor(times / step + 1e-11)  # so that 0.1 + 0.2 counts as three steps of 0.1
+    remainder = times - full_steps * step
+    return full_steps.astype(np.int64), np.where(
+        (remainder > 1e-11 * step) | (full_steps == 0), remainder, 0.0
+    )
+
+
 # The tensors of a run, or their tangents, by the names of their fields and the keys of `OwnTerms.state`.
 Inputs = dict[Any, Tensor]
 
 
 def inputs_of(equation: Equation, f0: Tensor, schedule: Schedule) -> Inputs:
     """Return all that a run can be differentiated in, f0 first."""
-    fields = {"f0": f0, **equation._asdict(), "time_shift": schedule.time_shift}
-    inputs: Inputs = {name: value for name, value in fields.items() if isinstance(value, Tensor)}
+    inputs: Inputs = {"f0": f0, "pair_rates": equation.pair_rates}
+    for name in ("bands", "source", "compromise"):
+        if (value := getattr(equation, name)) is not None:
+            inputs[name] = value
+    if schedule.time_shift is not None:
+        inputs["time_shift"] = schedule.time_shift
     return inputs if equation.own is None else inputs | equation.own.state
 
 

@@ -100,7 +100,7 @@ class ForwardSolver(Offloadable):
             start: the time that a `Term` sees at f0, or one for each population. `times` still count from f0.
         """
         f0 = as_density(f0, self.grid, "f0", like=self.kernel._like)
-        batch = f0.reshape(-1, self.grid.cells)
+        batch = f0 if f0.ndim == 2 else f0[None]
         equation = self._equation(base_densities(base, batch, self.grid), start)
         backend, schedule = choose_backend(self, batch), plan_steps(self, equation, batch, times)
         # This is the time loop: `solve` in reference.py, or its compiled twin in fused/.
@@ -119,23 +119,26 @@ class ForwardSolver(Offloadable):
 
     def _equation(self, base: Tensor, start: ArrayLike = 0.0) -> Equation:
         """Discretize the equation at the present parameters. θ enters only through `pair_rates`."""
-        # Cells further apart than this never meet. The margin covers the width of the two cells.
-        reach = int(min(self.grid.cells, self.kernel.support / self.grid.dx + 3))
+        kernel, grid, terms = self.kernel, self.grid, cast(list[Term], list(self.terms))
         # The double integral counts each pair twice, as (x₁, x₂) and as (x₂, x₁).
-        pair_rates = 2 * self.grid.dx * self.kernel.weights(self.grid)[:reach]
+        pair_rates = 2 * grid.dx * kernel.weights(grid)
+        # Cells further apart than this never meet. The margin covers the width of the two cells.
+        reach = kernel.support / grid.dx + 3
+        if reach < grid.cells:
+            pair_rates = pair_rates[: int(reach)]
 
         # The rest is not in the paper. The built-in terms add up to A·f + b, with the `bands` of A and a `source` b.
         halfway = not isinstance(self.compromise, Tensor) and self.compromise == HALFWAY
-        for term in cast(Iterable[Term], self.terms):
+        for term in terms:
             term._check()
-        linear, own = [term for term in self.terms if isinstance(term, LinearTerm)], self._own_terms()
-        bands, source = add_up(linear, self.grid, base) if linear else (None, None)
+        linear, own = [term for term in terms if isinstance(term, LinearTerm)], self._own_terms()
+        bands, source = add_up(linear, grid, base) if linear else (None, None)
         return Equation(
             pair_rates,
             bands,
             source,
             compromise=None if halfway else as_compromise(self.compromise, base),
-            own=OwnTerms.of(own, self.grid, read_start(start, base)) if own else None,
+            own=OwnTerms.of(own, grid, read_start(start, base)) if own else None,
         )
 
     def _own_terms(self) -> list[Term]:

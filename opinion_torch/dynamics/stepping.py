@@ -31,9 +31,9 @@ def plan_steps(solver: _Solver, equation: Equation, f0: Tensor, times: ArrayLike
     if not math.isfinite(rate):
         refusal = RunTooLargeError if rate == math.inf else InputError
         raise refusal("The kernel and terms must give finite rates, but give NaN or infinity.")
-    step = choose_step(rate, max_step)
-    cause = f" Rates up to {rate:.3g} and max_step allow steps of {step:.3g}, up to time {when.max():g}."
-    refuse_if_too_large(solver, len(f0), when.max() / step, cause, outputs=when.shape[1])
+    step, last = choose_step(rate, max_step), when.item(when.argmax())
+    cause = f" Rates up to {rate:.3g} and max_step allow steps of {step:.3g}, up to time {last:g}."
+    refuse_if_too_large(solver, len(f0), last / step, cause, outputs=when.shape[1])
     return Schedule.of(when, step, None if time_shift is None else time_shift.to(f0))
 
 

@@ -195,7 +195,9 @@ def as_terms(terms: Term | Iterable[Term], dtype: torch.dtype) -> list[Term]:
 
 def base_densities(base: ArrayLike | None, f0: Tensor, grid: Grid) -> Tensor:
     """Return the densities that `Resets` draws from, in the shape of f0: `base`, or else f0 itself."""
-    base = f0 if base is None else torch.atleast_2d(as_density(base, grid, "base", f0))
+    if base is None:
+        return f0
+    base = torch.atleast_2d(as_density(base, grid, "base", f0))
     if len(base) not in (1, len(f0)):
         raise InputError(f"base has {len(base)} densities, but f0 has {len(f0)}.")
     return base.expand_as(f0)

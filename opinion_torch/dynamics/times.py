@@ -1,5 +1,7 @@
 """This module reads the output times as a user gives them: their values, and any derivatives that they carry."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,7 +24,8 @@ def read_times(times: ArrayLike, populations: int) -> tuple[np.ndarray, Tensor |
         raise InputError(
             f"times must be one list, or one for each of {populations} populations, not {when.shape}."
         )
-    if not (np.isfinite(when).all() and when.min() >= 0):
+    # These two are quicker than `min` and `max`, and they too find any NaN.
+    if not (when.item(when.argmin()) >= 0 and when.item(when.argmax()) < math.inf):
         raise InputError("times must be finite and not negative, because f0 holds at t = 0.")
     return when, time_shift
 

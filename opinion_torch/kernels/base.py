@@ -132,9 +132,9 @@ class Kernel(Bounded):
     @property
     def _like(self) -> Tensor:
         """This is an empty tensor of the dtype and on the device that the kernel computes in."""
-        return torch.empty(
-            0, dtype=self._dtype_probe.dtype, device=next(self.parameters(), self._dtype_probe).device
-        )
+        probe, own = self._dtype_probe, next(iter(self._parameters.values()), None)
+        first = next(self.parameters(), probe) if own is None else own  # A walk through the parts is slow.
+        return torch.empty(0, dtype=probe.dtype, device=first.device)
 
     def _tensor(self, value: ArrayLike, name: str = "r") -> Tensor:
         return as_tensor(value, name, self._like)

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from .._derivatives import between
 from .._messages import InputError
-from .._tensors import ArrayLike, as_tensor
-from ..grid import Grid
+from .._tensors import ArrayLike
+from ..grid import Grid, cached_by_value
 from .arguments import copy_of
 from .steps import StepKernel, hat_mass
 
@@ -67,10 +67,10 @@ def is_binned(kernel: object) -> TypeGuard[PiecewiseConstantKernel]:
     return isinstance(kernel, PiecewiseConstantKernel) and kernel._has_closed_form
 
 
-def bin_weights(edges: ArrayLike, grid: Grid) -> Tensor:
+@cached_by_value
+def bin_weights(edges: Tensor, grid: Grid) -> Tensor:
     """Return the matrix (bins, cells) whose row k holds the grid weights of a θ that is 1 in bin k alone."""
-    radii = edges if isinstance(edges, Tensor) else as_tensor(edges, "edges")
-    return hat_mass(radii, grid).diff(dim=0).clamp(min=0)
+    return hat_mass(edges, grid).diff(dim=0).clamp(min=0)
 
 
 def _check_edges(edges: Tensor) -> None:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ..._tensors import has_storage, in_transform
+from ..._derivatives import has_tangent
+from ..._tensors import as_tensor, has_storage, in_transform
 from .. import reference
 from ..equation import Equation, Inputs, Schedule, inputs_of, with_inputs
 from .packing import Run
@@ -15,17 +16,17 @@ from .packing import Run
 def solve(equation: Equation, f0: Tensor, schedule: Schedule) -> Tensor:
     """Return the densities (populations, times, cells)."""
     inputs = inputs_of(equation, f0, schedule)
-    if not all(map(_is_plain, inputs.values())):
+    if not _are_plain(*inputs.values()):
         return reference.solve(equation, f0, schedule)
     needs_graph = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs.values())
+    if not any(map(has_tangent, inputs.values())):
+        return _Solve.apply((inputs, schedule, needs_graph), *inputs.values())
     duals = {name: forward_ad.unpack_dual(tensor) for name, tensor in inputs.items()}
-    if all(dual.tangent is None for dual in duals.values()):
-        return _Solve.apply(schedule._replace(time_shift=None), needs_graph, tuple(inputs), *inputs.values())
     tangents = {
         name: (torch.zeros_like(dual.primal) if dual.tangent is None else dual.tangent)[None]
         for name, dual in duals.items()
     }
-    if needs_graph or any(not _is_plain(tangent) or tangent.requires_grad for tangent in tangents.values()):
+    if needs_graph or any(not _are_plain(tangent) or tangent.requires_grad for tangent in tangents.values()):
         return reference.solve(equation, f0, schedule)
     density, derivative = sensitivities(equation, f0, schedule, tangents)
     return forward_ad.make_dual(density.contiguous(), derivative[:, :, 0])
@@ -35,24 +36,27 @@ def sensitivities(
     equation: Equation, f0: Tensor, schedule: Schedule, tangents: Inputs
 ) -> tuple[Tensor, Tensor]:
     """Return the densities and their derivatives, as `tangents.sensitivities` does."""
-    rows = Run(equation, f0, schedule, tangents).forward().to(f0.dtype)
+    rows = torch.from_numpy(Run(inputs_of(equation, f0, schedule), schedule, tangents).forward()).to(f0.dtype)
     return rows[:, :, 0], rows[:, :, 1:]
 
 
-def _is_plain(tensor: Tensor) -> bool:
-    """Tell whether compiled code can read it. Under `torch.func` or in a batched gradient it would miss an axis."""
-    return not in_transform() and has_storage(tensor)
+def _are_plain(*tensors: Tensor) -> bool:
+    """Tell whether compiled code can read them. Under `torch.func` or in a batched gradient it would miss an axis."""
+    return not in_transform() and all(map(has_storage, tensors))
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, schedule: Schedule, record: bool, names: tuple[str, ...], *inputs: Tensor
-    ) -> Tensor:
-        ctx.schedule, ctx.names = schedule, names
-        ctx.run = Run(*with_inputs(dict(zip(names, inputs)), schedule), record=record)
+    def forward(ctx: Any, call: tuple[Inputs, Schedule, bool], *inputs: Tensor) -> Tensor:
+        named, schedule, record = call
+        # The schedule is kept without its `time_shift`, which would hold a graph for as long as the loss lives.
+        ctx.schedule, ctx.names = (
+            Schedule(schedule.step, schedule.full_steps, schedule.remainder),
+            tuple(named),
+        )
+        ctx.run = Run(named, schedule, record=record)
         # Reshaped in NumPy, since autograd forbids changing a view made in here in place.
-        density = torch.from_numpy(ctx.run.forward().numpy()[:, :, 0]).to(inputs[0].dtype)
+        density = as_tensor(torch.from_numpy(ctx.run.forward()[:, :, 0]), "density", inputs[0])
         # Autograd frees what is saved this way after the backward pass; attributes live as long as the loss.
         ctx.save_for_backward(*inputs, *ctx.run.give_up_tapes())
         return density
@@ -61,15 +65,11 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         inputs, tapes = dict(zip(ctx.names, saved)), saved[len(ctx.names) :]
-        if (
-            not torch.is_grad_enabled()
-            and _is_plain(grad_output)
-            and forward_ad.unpack_dual(grad_output).tangent is None
-        ):
-            gradients = ctx.run.backward(grad_output, tapes)
-            if (
-                "time_shift" in inputs
-            ):  # each output depends on its own time alone, so one tangent serves them all
+        if not torch.is_grad_enabled() and _are_plain(grad_output) and not has_tangent(grad_output):
+            wanted = [name for name, needed in zip(ctx.names, ctx.needs_input_grad[1:]) if needed]
+            gradients = ctx.run.backward(grad_output, tapes, wanted)
+            if "time_shift" in wanted:
+                # Each output depends on its own time alone, so one tangent serves them all.
                 time_shift = inputs["time_shift"]
                 later = {
                     "f0": torch.zeros_like(inputs["f0"])[None],
@@ -79,10 +79,11 @@ class _Solve(torch.autograd.Function):
                 gradients["time_shift"] = (
                     (grad_output * time_derivatives).sum(-1).sum_to_size(time_shift.shape)
                 )
-            return None, None, None, *(gradients[name].to(grad_output.dtype) for name in inputs)
+            # Autograd casts each gradient to the dtype of its input.
+            return None, *map(gradients.get, inputs)
         create_graph = torch.is_grad_enabled()
         with torch.enable_grad():
             # Fresh nodes, because the source may itself depend on f0 and must not count twice.
             fresh = [t.clone() if t.requires_grad else t.detach().requires_grad_() for t in inputs.values()]
             density = reference.solve(*with_inputs(dict(zip(inputs, fresh)), ctx.schedule))
-        return None, None, None, *torch.autograd.grad(density, fresh, grad_output, create_graph=create_graph)
+        return None, *torch.autograd.grad(density, fresh, grad_output, create_graph=create_graph)

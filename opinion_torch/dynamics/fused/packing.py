@@ -1,7 +1,7 @@
 """This module lays tensors out as the padded rows that the sweeps work on, and reads their results back."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..compromise import landing
-from ..equation import Equation, Inputs, Schedule, inputs_of
+from ..equation import Inputs, Schedule, cached_by_times
 from . import sweeps
 from .lanes import WIDTH
 from .runner import run
@@ -22,110 +22,114 @@ class Run:
     """A run is one pass through time, with tangents or with a tape for the adjoint. It computes in float64."""
 
     def __init__(
-        self,
-        equation: Equation,
-        f0: Tensor,
-        schedule: Schedule,
-        tangents: Inputs | None = None,
-        record: bool = False,
+        self, inputs: Inputs, schedule: Schedule, tangents: Inputs | None = None, record: bool = False
     ) -> None:
-        self.populations, self.cells = f0.shape
-        self.reach = len(equation.pair_rates)
-        self.length = 2 * PAD + WIDTH * math.ceil(self.cells / WIDTH)
-        self.directions = 0 if tangents is None else len(tangents["f0"])
-        rows = 1 + 3 * math.ceil(self.directions / 3)
+        self.starts, rates = _array(inputs["f0"])[None].copy(), _array(inputs["pair_rates"])
+        _, populations, cells = self.starts.shape
+        reach, length = len(rates), 2 * PAD + WIDTH * math.ceil(cells / WIDTH)
+        directions = 0 if tangents is None else len(tangents["f0"])
+        rows = 1 + 3 * math.ceil(directions / 3)
+        self.populations, self.cells, self.reach, self.length = populations, cells, reach, length
 
-        steps = int(schedule.full_steps.max()) + 1
-        fits = 64 * self.populations * steps * self.length <= TAPE_BYTES
+        copies = populations // len(schedule.full_steps)
+        steps, side_steps, ordered = _in_order(schedule.full_steps, schedule.remainder, copies=copies)
+        self.schedule: tuple = (float(schedule.step), *ordered)
+        self.work = populations * (steps + side_steps) * cells * max(reach, WIDTH) * rows
+        self.output_shape = (*ordered[0].shape, 1 + directions, cells)
+
+        fits = 64 * populations * steps * length <= TAPE_BYTES
         slots = 1 if not record else steps if fits else math.isqrt(steps)
         laps = math.ceil(steps / slots) if record else 1
-        taped = self.populations if record else 0
-        self.tapes: tuple = (
-            _aligned(taped, slots, 8, rows, self.length),
-            np.zeros((taped, laps, rows, self.length)),
-        )
-        self.work = (
-            self.populations
-            * (steps + schedule.remainder.any(0).sum())
-            * self.cells
-            * max(self.reach, WIDTH)
-            * rows
-        )
+        taped = populations if record else 0
+        self.tapes: tuple = (_aligned(taped, slots, 8, rows, length), np.zeros((taped, laps, rows, length)))
 
-        systems = np.zeros((rows, 5, self.length))
-        parts: list[tuple[int | slice, Inputs]] = [(0, inputs_of(equation, f0, schedule))]
-        parts += [] if tangents is None else [(slice(1, 1 + self.directions), tangents)]
-        for where, part in parts:
-            if "pair_rates" in part:
-                systems[where, 0, PAD + 2 : PAD + self.reach] = _array(part["pair_rates"])[..., 2:]
-            if "bands" in part:
-                systems[where, 1:4, PAD : PAD + self.cells] = _array(part["bands"])
-        self.starts, sources = (
-            _rows([part[name] for _, part in parts if name in part], f0) for name in ("f0", "source")
-        )
-        shifts = np.zeros(0, np.int64)
-        if equation.compromise is not None:
-            shifts, self.chance, chance_derivative = _landings(
-                float(equation.compromise.detach()), self.reach
-            )
-            rates, spills = (systems[:, row, PAD : PAD + self.reach] for row in (0, SPILL))
-            spills[:], self.spill_derivative = rates * self.chance, rates[0] * chance_derivative
-            if tangents is not None and "compromise" in tangents:
-                spills[1 : 1 + self.directions] += (
-                    _array(tangents["compromise"])[:, None] * self.spill_derivative
-                )
-        active = (systems[:, 0, PAD:] != 0) | (systems[:, SPILL, PAD:] != 0)
+        systems, sources = np.zeros((rows, 5, length)), np.zeros((0, populations, cells))
+        systems[0, 0, PAD + 2 : PAD + reach] = rates[2:]
+        if "bands" in inputs:
+            systems[0, 1:4, PAD : PAD + cells] = _array(inputs["bands"])
+        if "source" in inputs:
+            sources = _append(sources, inputs["source"])
+        self.time_tangents = np.zeros((*ordered[0].shape, 0))
+        if tangents is not None:
+            sources = self._add_tangents(systems[1 : 1 + directions], sources, tangents)
+
+        shifts, active = np.zeros(0, np.int64), systems[:, 0, PAD:]
+        if "compromise" in inputs:
+            shifts = self._add_spills(systems, float(inputs["compromise"].detach()), tangents or {})
+            active = np.logical_or(active, systems[:, SPILL, PAD:])
         self.equation = (systems, sources, _ranges(active), _mirrored(systems[0, 0, PAD:]), shifts)
 
-        shape = (self.populations, schedule.full_steps.shape[1])
-        self.time_tangents = np.zeros((*shape, 0))
-        if tangents is not None and "time_shift" in tangents:
-            time_tangents = _array(tangents["time_shift"]).transpose(1, 2, 0)
-            self.time_tangents = np.broadcast_to(time_tangents, (*shape, self.directions)).copy()
-        order, row = schedule.full_steps.argsort(1), np.arange(len(schedule.full_steps))[:, None]
-        ordered = (schedule.full_steps[row, order], schedule.remainder[row, order], order)
-        self.schedule: tuple = (
-            float(schedule.step),
-            *(a.repeat(self.populations // len(a), 0) for a in ordered),
-        )
+    def _add_tangents(self, systems: np.ndarray, sources: np.ndarray, tangents: Inputs) -> np.ndarray:
+        """Lay the tangents out in their rows of the `systems`, and return the sources with theirs."""
+        self.starts = _append(self.starts, tangents["f0"])
+        if "pair_rates" in tangents:
+            systems[:, 0, PAD + 2 : PAD + self.reach] = _array(tangents["pair_rates"])[..., 2:]
+        if "bands" in tangents:
+            systems[:, 1:4, PAD : PAD + self.cells] = _array(tangents["bands"])
+        if "time_shift" in tangents:
+            in_times = _array(tangents["time_shift"]).transpose(1, 2, 0)
+            self.time_tangents = np.broadcast_to(in_times, (*self.output_shape[:2], len(systems))).copy()
+        return _append(sources, tangents["source"]) if "source" in tangents else sources
 
-    def forward(self) -> Tensor:
+    def _add_spills(self, systems: np.ndarray, compromise: float, tangents: Inputs) -> np.ndarray:
+        """Fill in the rates of landing one cell further on, and return the whole cells moved at each distance."""
+        shifts, self.chance, chance_derivative = _landings(compromise, self.reach)
+        rates, spills = (systems[:, row, PAD : PAD + self.reach] for row in (0, SPILL))
+        spills[:], self.spill_derivative = rates * self.chance, rates[0] * chance_derivative
+        if "compromise" in tangents:
+            spills[1 : self.output_shape[2]] += (
+                _array(tangents["compromise"])[:, None] * self.spill_derivative
+            )
+        return shifts
+
+    def forward(self) -> np.ndarray:
         """Return the densities and then their tangents, as (populations, times, 1 + directions, cells)."""
-        out = np.empty((*self.schedule[1].shape, 1 + self.directions, self.cells))
+        out = np.empty(self.output_shape)
         arguments = (self.equation, self.schedule, self.tapes, self.starts, self.time_tangents, out)
         run(sweeps.forward, self.populations, self.work, *arguments)
-        return torch.from_numpy(out)
+        return out
 
     def give_up_tapes(self) -> list[Tensor]:
         """Hand over what `backward` needs of the forward pass, which is nearly all of a run's memory."""
         tapes, self.tapes = self.tapes, ()
-        return [torch.from_numpy(tape) for tape in tapes]
+        return list(map(torch.from_numpy, tapes))
 
-    def backward(self, cotangents: Tensor, tapes: Sequence[Tensor]) -> Inputs:
-        """Return the gradients in f0 and in the parts of the equation."""
+    def backward(self, cotangents: Tensor, tapes: Sequence[Tensor], wanted: Collection[str]) -> Inputs:
+        """Return those of the gradients in f0 and in the parts of the equation that are `wanted`."""
         out = np.zeros((self.populations, 7, self.length))
         arguments = (
             self.equation,
             self.schedule,
-            tuple(_array(tape) for tape in tapes),
+            tuple(map(_array, tapes)),
             self.reach,
             np.ascontiguousarray(_array(cotangents)),
             out,
         )
         run(sweeps.backward, self.populations, 2 * self.work, *arguments)
         out = out[..., PAD : PAD + self.cells]
-        out[:, 0, :2] = 0
+        summed = np.add.reduce(out)
+        summed[0, :2] = 0
         parts = {
-            "f0": out[:, F0_GRADIENT].copy(),
-            "pair_rates": out[:, 0, : self.reach].sum(0),
-            "bands": out[:, 1:4].sum(0),
-            "source": out[:, SOURCE_GRADIENT].copy(),
+            "f0": out[:, F0_GRADIENT],
+            "pair_rates": summed[0, : self.reach],
+            "bands": summed[1:4],
+            "source": out[:, SOURCE_GRADIENT],
         }
         if len(self.equation[-1]):
-            in_spill = out[:, SPILL_GRADIENT, : self.reach].sum(0)
+            in_spill = summed[SPILL_GRADIENT, : self.reach]
             parts["pair_rates"] += in_spill * self.chance
             parts["compromise"] = np.array(in_spill @ self.spill_derivative)
-        return {name: torch.from_numpy(part) for name, part in parts.items()}
+        return {name: torch.from_numpy(part.copy()) for name, part in parts.items() if name in wanted}
+
+
+@cached_by_times
+def _in_order(
+    full_steps: np.ndarray, remainder: np.ndarray, *, copies: int
+) -> tuple[int, int, tuple[np.ndarray, ...]]:
+    """Count the states and the side steps of a schedule, sort it by time, and make `copies` of each row."""
+    order, row = full_steps.argsort(1), np.arange(len(full_steps))[:, None]
+    ordered = tuple(part.repeat(copies, 0) for part in (full_steps[row, order], remainder[row, order], order))
+    return int(full_steps.max()) + 1, int(remainder.any(0).sum()), ordered
 
 
 @lru_cache(maxsize=16)  # a fit asks for the value and then for the Jacobian at the same compromise
@@ -148,19 +152,18 @@ def _aligned(*shape: int) -> np.ndarray:
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().double().numpy(force=True)
+    return (tensor if tensor.dtype == torch.float64 else tensor.detach().double()).numpy(force=True)
 
 
-def _rows(parts: list[Tensor], f0: Tensor) -> np.ndarray:
-    """Stack a value and then its tangents as (rows, populations, cells)."""
-    arrays = [_array(part).reshape(-1, *f0.shape) for part in parts]
-    return np.ascontiguousarray(np.concatenate([np.zeros((0, *f0.shape)), *arrays]))
+def _append(rows: np.ndarray, more: Tensor) -> np.ndarray:
+    """Return `rows` (rows, populations, cells) with one or several more."""
+    return np.ascontiguousarray(np.concatenate([rows, _array(more).reshape(-1, *rows.shape[1:])]))
 
 
 def _ranges(active: np.ndarray) -> np.ndarray:
     """Return for each row the distances near ≤ d < far outside which it is not `active`."""
-    far = np.where(active.any(1), active.shape[1] - active[:, ::-1].argmax(1), 0)
-    return np.stack([active.argmax(1), far], axis=1).astype(np.int64)
+    found = [row.nonzero()[0] for row in active]
+    return np.array([(d.item(0), d.item(-1) + 1) if len(d) else (0, 0) for d in found], np.int64)
 
 
 def _mirrored(rates: np.ndarray) -> np.ndarray:

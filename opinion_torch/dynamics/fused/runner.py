@@ -61,8 +61,11 @@ def run(sweep: Callable, populations: int, work: float, *arguments: object) -> N
     """Call `sweep(first, last, stop, *arguments)` on ranges that cover the populations."""
     compiled = _compiled(sweep)
     threads = max(1, int(min(allowed_threads(), populations, work // WORK_PER_THREAD)))
-    cuts = [populations * part // threads for part in range(threads + 1)]
     stop = np.zeros(1, np.int64)
+    if threads == 1 and work < LONG_WORK:
+        compiled(0, populations, stop, *arguments)
+        return
+    cuts = [populations * part // threads for part in range(threads + 1)]
     calls: list = [partial(compiled, first, last, stop, *arguments) for first, last in pairwise(cuts)]
     if work < LONG_WORK:
         share_out(calls)
