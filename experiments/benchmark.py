@@ -11,7 +11,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -24,10 +26,10 @@ EDGES, TRUTH = [0.19 * k for k in range(12)], np.array([1.0, 1.0] + [0.0] * 9)
 STARTS = np.random.default_rng(0).random((3, 11))
 
 
-def timed(call, seconds=2.0):
+def timed(call, seconds=2.0, calls=4):
     """The first call's time, the median of the later ones, and the result."""
     spans = []
-    while len(spans) < 4 or sum(spans[1:]) < seconds:
+    while len(spans) < calls or sum(spans[1:]) < seconds:
         began = time.perf_counter()
         result = call()
         spans.append(time.perf_counter() - began)
@@ -108,12 +110,66 @@ def partway_gradients(peers, compromise=0.3):
         compare(cells, calls, ours, expected)
 
 
+def outside_sweeps(call, seconds):
+    """The median time of a call, and of its part outside the compiled sweeps. Waking threads counts as outside."""
+    from opinion_torch.dynamics.fused import runner
+
+    compiled, moments, spans = runner._compiled, {}, []
+
+    def clocked(sweep):
+        def run(*arguments):
+            began = time.perf_counter()
+            compiled(sweep)(*arguments)
+            moments.setdefault(sweep, []).extend((began, time.perf_counter()))
+
+        return run
+
+    call()
+    with mock.patch.object(runner, "_compiled", clocked):
+        end = time.perf_counter() + seconds
+        while not spans or time.perf_counter() < end:
+            moments.clear()
+            began = time.perf_counter()
+            call()
+            whole = time.perf_counter() - began
+            # A sweep lasts from the start of its first thread to the end of its last.
+            spans.append((whole, whole - sum(max(each) - min(each) for each in moments.values())))
+    return np.median(spans, 0)
+
+
+def overhead(peers):
+    """Each peer is given at the faster of its formulations."""
+    print(f"\nThreads of torch: {torch.get_num_threads()}.\n")
+    names = "".join(f" {name} | over ours |" for name in peers.GRADIENTS)
+    print(
+        f"| cells | fused | outside the sweeps |{names}\n" + "| --- " * (3 + 2 * len(peers.GRADIENTS)) + "|"
+    )
+    for cells in (40, 100, 400):
+        data = observations(cells)
+        fused = gradient(data)
+        (ours, outside), (_, expected) = outside_sweeps(fused, 2), fused()
+        row = f"| {cells} | {ours * 1e3:.2f} ms | {outside * 1e3:.2f} ms ({outside / ours:.0%}) |"
+        for name, (make, forms) in peers.GRADIENTS.items():
+            spans = []
+            for form in forms:
+                _, span, (_, found) = timed(partial(make(as_arrays(data), form), STARTS[0]), 0.7, calls=3)
+                check_agreement(f"{name}, {form}", found, expected)
+                spans.append(span)
+            row += f" {min(spans) * 1e3:.0f} ms | {min(spans) / ours:.0f}x |"
+        print(row, flush=True)
+
+
+def check_agreement(name, found, expected):
+    miss = np.linalg.norm(found - expected) / np.linalg.norm(expected)
+    if miss > (1e-4 if "torchdiffeq" in name else 1e-10):
+        raise SystemExit(f"{name} disagrees on the gradient by {miss:.1e}")
+    return miss
+
+
 def compare(cells, calls, ours, expected):
     for name, call in calls.items():
         first, span, (_, found) = timed(call)
-        miss = np.linalg.norm(found - expected) / np.linalg.norm(expected)
-        if miss > (1e-4 if "torchdiffeq" in name else 1e-10):
-            raise SystemExit(f"{name} disagrees on the gradient by {miss:.1e}")
+        miss = check_agreement(name, found, expected)
         print(
             f"| {cells} | {name} | {span * 1e3:.0f} ms | {span / ours:.0f}x | {first:.1f} s | {miss:.0e} |",
             flush=True,
@@ -275,6 +331,7 @@ def memory():
 PARTS = {
     "commands": lambda options: commands(options.data),
     "gradients": lambda _: gradients(peers()),
+    "overhead": lambda _: overhead(peers()),
     "partway": lambda _: partway_gradients(peers()),
     "orders": lambda _: orders([0.1, 0.2, 0.3, 0.5]),
     "fits": lambda _: fits(peers()),
