@@ -104,6 +104,8 @@ SCENARIOS = {
     "polls, μ of 0.2": _polls([0.8] * 4, SHARP | {"compromise": "fit"}, waves=4, compromise=0.2),
     "polls, five answers": Scenario(five_answers, POLL_EDGES, STEP),
     "polls, five answers piled on the ends": Scenario(partial(five_answers, beyond=0.15), POLL_EDGES, STEP),
+    "polls, 16 populations": _polls(GENTLE, SHARP, groups=16, waves=3),
+    "polls, 16 populations, house effects": _polls(GENTLE, SHARP, groups=16, waves=3, houses=True),
     "polls, 20 populations of 40": _polls(GENTLE, SHARP, groups=20, size=40),
     "polls, 50 populations of 15": _polls(GENTLE, SHARP, groups=50, waves=4, size=15, aside=True),
     "counts of a panel": Scenario(panel_counts, POLL_EDGES, GENTLE, aside=True),

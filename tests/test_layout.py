@@ -24,11 +24,15 @@ def test_no_imports_run_in_a_circle():
 
 
 def test_inference_imports_at_the_top_of_its_files():
+    """Only compiled code waits until it is needed, since numba is slow to import."""
     for path in INFERENCE:
         tree = ast.parse(path.read_text("utf-8"))
-        assert all(
-            node in tree.body for node in ast.walk(tree) if isinstance(node, ast.Import | ast.ImportFrom)
-        ), path
+        late = [
+            node
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Import | ast.ImportFrom) and node not in tree.body
+        ]
+        assert all("fused" in ast.unparse(node) for node in late), path
 
 
 def test_the_search_and_the_checks_do_not_ask_what_kind_of_survey_it_is():

@@ -12,8 +12,8 @@ from ..dynamics.one_person import Revision
 from ..dynamics.solver import ForwardSolver
 from ..inference.clock import Clock
 from ..inference.likelihoods import FollowedPeople, without_loners
-from ..inference.likelihoods.blocks import Panel
-from ..inference.likelihoods.following import model_losses
+from ..inference.likelihoods.people.blocks import Panel
+from ..inference.likelihoods.people.following import model_losses
 from ..inference.model import Model
 from ..kernels.piecewise import PiecewiseConstantKernel
 

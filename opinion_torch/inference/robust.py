@@ -9,6 +9,9 @@ from scipy import sparse, stats
 
 LEVEL = 0.95  # of every interval, unless a user asks for another; tests are made at the same level
 FEWEST_CLUSTERS = 4  # with fewer, how much they disagree says too little of the noise
+MANY_POPULATIONS = (
+    8  # polls have a known sampling error to go by, so for them it takes more clusters to do better
+)
 RANK_TOLERANCE = 1e-9  # directions this much weaker than the strongest are rounding error
 
 
@@ -94,6 +97,13 @@ class Regression:
     def _by_cluster(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The eigenvalues and eigenvectors of each cluster's part of the hat matrix, and its scores along those."""
         basis, total = self._decomposition[0], summing(np.unique(self.clusters, return_inverse=True)[1])
+        if total.shape[0] == len(basis):  # a single row's part has one eigenvector, which is that row
+            lengths = np.linalg.norm(basis, axis=1, keepdims=True)
+            return (
+                lengths**2,
+                (basis / lengths.clip(min=1e-300))[..., None],
+                lengths * self.residuals[:, None],
+            )
         hat = np.empty((total.shape[0], basis.shape[1], basis.shape[1]))
         for place, column in enumerate(basis.T):
             hat[:, place] = total @ (basis * column[:, None])

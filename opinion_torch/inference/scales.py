@@ -44,10 +44,10 @@ def default_edges(data: Observations) -> list[float]:
     """Two to five bins of distance. Those of a table end on round numbers."""
     span = data.scale[1] - data.scale[0]
     if len(shown := _shown_distances(data)):
-        inner = {_round(distance) for distance in np.quantile(shown, [0.2, 0.4, 0.6, 0.8])}
+        fifths = {_round(distance) for distance in np.quantile(shown, [0.2, 0.4, 0.6, 0.8])}
         return [
             0.0,
-            *sorted(edge for edge in inner if shown.min() < edge < shown.max()),
+            *sorted(edge for edge in fifths if shown.min() < edge < shown.max()),
             _round(span, up=True),
         ]
     if data.axis is not None:

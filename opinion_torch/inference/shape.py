@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.observations import Observations
+from .observed.measures import independent_difference
 from .observed.moves import Moves
 from .records import Intervals
 from .robust import LEVEL, Regression
@@ -32,13 +33,20 @@ def shape_of(data: Observations, fitted: Intervals, attracts: bool) -> Shape:
         return _from_the_fit(fitted) if attracts else Shape("unclear")
     by_bin = [moves.weights(edges, firm_ends) for firm_ends in (False, True)]
     signs = np.array([[one.coefficient(k).sign() for k in range(len(edges) - 1)] for one in by_bin])
-    # The far bins are pooled from the first one after which the two regressions never both show attraction.
-    first_far = int(np.flatnonzero((signs > 0).all(0)).max(initial=-1)) + 1
-    if 0 < first_far < len(edges) - 1:
-        pooled = [moves.weights([0, edges[first_far], edges[-1]], firm_ends) for firm_ends in (False, True)]
-        if all(one.coefficient(1).sign() < 0 for one in pooled):
+
+    def pooled(*inner: float) -> list[Regression]:
+        return [moves.weights([0, *inner, edges[-1]], firm_ends) for firm_ends in (False, True)]
+
+    def faint(regressions: list[Regression]) -> bool:
+        return all(_contrast(one, 0, 1, FAINT) > 0 for one in regressions)
+
+    # The far bins are those after the last one with attraction that is clear and not faint.
+    felt = [k for k in np.flatnonzero((signs > 0).all(0)) if not (k and faint(pooled(*edges[k : k + 2])))]
+    if felt and (first_far := felt[-1] + 1) < len(edges) - 1:
+        near_and_far = pooled(edges[first_far])
+        if all(one.coefficient(1).sign() < 0 for one in near_and_far):
             return Shape("varies", edges[first_far], repels=True)
-        if attracts and all(_contrast(one, 0, 1, FAINT) > 0 for one in pooled):
+        if attracts and faint(near_and_far):
             return Shape("ends", edges[first_far])
     if not attracts or len(edges) < 3:
         return Shape("unclear")
@@ -55,22 +63,23 @@ def shape_of(data: Observations, fitted: Intervals, attracts: bool) -> Shape:
 def contradicted(
     data: Observations, edges: list[float], rates: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
-    """For each bin, whether the interval of θ misses that of a measured weight, once both are scaled to one mean."""
+    """For each bin, whether θ differs clearly from a measured weight, once both are scaled to one mean."""
     moves, missed = Moves.of(data), np.zeros(len(rates), bool)
     if moves is None or moves.shown_gaps is not None:  # with opinions shown, the fit is itself the regression
         return missed
     for firm_ends in (False, True):
         regression = moves.weights(edges, firm_ends)
         weights = [regression.coefficient(k).limits() for k in range(len(rates))]
-        value, least, most = (
-            np.array([one[part] for one in weights]) for part in ("value", "lower", "upper")
-        )
+        value = np.array([one["value"] for one in weights])
         mass = np.square(regression.design[:, : len(rates)]).sum(0)
         attraction, level = mass @ value.clip(min=0), mass @ rates
-        if attraction > 0 and level > 0:
-            missed |= (lower * attraction / level > most) | (upper * attraction / level < least)
-        else:
-            missed |= most < 0
+        scale = attraction / level if attraction > 0 and level > 0 else 0.0
+        for k, weight in enumerate(weights):
+            ends = zip(
+                ("value", "lower", "upper"), np.nan_to_num([rates[k], lower[k], upper[k]], posinf=1e100)
+            )
+            gap = independent_difference({name: scale * end for name, end in ends}, weight)
+            missed[k] |= gap["lower"] > 0 or gap["upper"] < 0
     return missed
 
 

@@ -1,5 +1,6 @@
 """This is Levenberg–Marquardt on a curvature that BFGS keeps up to date, for losses whose Jacobian is costly."""
 
+import math
 from collections.abc import Callable
 from typing import cast
 
@@ -14,7 +15,7 @@ POWELL = 0.2  # the least part of its curvature along a step that an update may 
 
 
 class QuasiNewton(GaussNewton):
-    """This optimizer calls `jacobian` only at first and when it is stuck. The closure must allow `backward`."""
+    """This optimizer calls `jacobian` only at first and when it stops. The closure must allow `backward`."""
 
     # The last trial that lowered the loss: its values, the residuals' length, and the gradient of that.
     _accepted: tuple[Tensor, Tensor, Tensor] | None = None
@@ -56,12 +57,16 @@ class QuasiNewton(GaussNewton):
             return torch.nn.functional.pad((known.pop() if known else measure(norm))[None], (0, len(point)))
 
         loss = super().step(residuals, lambda: rows)
-        if settings["status"] == "stalled" and before is not None:
-            settings["memory"], settings["status"], settings["damping"] = (
-                None,
-                "running",
-                self.defaults["damping"],
-            )
+        # An updated curvature can be far too large along a flat valley, and then promises nothing although much is
+        # left. So the search ends only once a fresh one has gained next to nothing too.
+        gained = (
+            settings.get("restarted_at", math.inf) - loss.item() > 10 * settings["tolerance"] * loss.item()
+        )
+        if before is not None and (
+            settings["status"] == "stalled" or (settings["status"] == "converged" and gained)
+        ):
+            settings |= {"memory": None, "status": "running", "damping": self.defaults["damping"]}
+            settings["restarted_at"] = loss.item()
         return loss
 
 

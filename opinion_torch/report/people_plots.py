@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from ..analysis.result import FitResult
-from ..inference.likelihoods.averaging import Answers
-from ..inference.likelihoods.blocks import Panel
-from ..inference.likelihoods.following import parts_of, predictions, step_counts
+from ..inference.likelihoods.people.averaging import Answers
+from ..inference.likelihoods.people.blocks import Panel
+from ..inference.likelihoods.people.following import parts_of, predictions, step_counts
 from .axes import BLUE, ORANGE, distance_unit, legend_above, opened
 
 MOST_POINTS, PER_POINT = 10, 30  # points in a plot, and answers behind each

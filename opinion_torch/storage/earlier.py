@@ -16,7 +16,7 @@ from .._archive import flat_tensor
 from ..dynamics.compromise import HALFWAY
 from ..grid import Grid
 from ..inference.clock import Clock
-from ..inference.likelihoods.blocks import own_steps
+from ..inference.likelihoods.people.blocks import own_steps
 from ..inference.model import named_kernel
 from ..inference.scales import Scales, answer_bins, default_edges
 from ..inference.search.problem import Problem
@@ -50,7 +50,7 @@ def earlier_options(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
     if (kernel == "bins" or binned) and data.axis is None:  # the bins did not end on round numbers
         choices[0].append({"kernel": named_kernel("bins", data, edges=answer_bins(data))})
     if data.people is not None and options["grid"] is None and not own_steps(data):
-        choices[1].append({"grid": Grid(*data.scale, cells=20)})
+        choices[1].append({"grid": Grid(data.scale[0], data.scale[1], cells=20)})
     if data.people is not None and options["pace"] is None:  # it was steady with over six different dates
         choices[2].append({"pace": "steady"})
     steps = {"max_step": Scales.of(data).gap} if data.grid is None else {}

@@ -35,7 +35,7 @@ def test_simulate_fit_forecast(cli, table, tmp_path):
     )
     assert result["kernel"]["values"] == pytest.approx([0.5, 0.3, 0.1, 0, 0], abs=0.1)
     assert "2 populations" in out
-    assert "evidence of interaction" in out
+    assert "as they would by interaction" in out
     assert {path.name.split(".")[0] for path in folder.iterdir()} == {"events", "report", "result", "stages"}
 
     assert cli("forecast", folder, "--at", 3, 4.5)[0] == 0

@@ -8,9 +8,9 @@ import opinion_torch as ot
 from opinion_torch.dynamics.fused import runner
 from opinion_torch.dynamics.one_person import AnchoredRevision
 from opinion_torch.inference.clock import Clock
-from opinion_torch.inference.likelihoods import averaging
-from opinion_torch.inference.likelihoods.blocks import Panel
-from opinion_torch.inference.likelihoods.following import Filter
+from opinion_torch.inference.likelihoods.people import averaging
+from opinion_torch.inference.likelihoods.people.blocks import Panel
+from opinion_torch.inference.likelihoods.people.following import Filter
 from opinion_torch.inference.model import Model, trainable
 from opinion_torch.inference.response import FINER, Readout, Response
 from opinion_torch.kernels.piecewise import bin_weights

@@ -238,7 +238,7 @@ def test_bad_options_are_named(small, options):
 
 
 def test_a_yes_no_poll_asks_for_its_initial_distribution():
-    with pytest.raises(ValueError, match="initial='uniform'"):
+    with pytest.raises(ValueError, match=r"two answers cannot show a kernel.*initial="):
         fit(ot.Observations.from_shares(np.array([[0.4], [0.3]]), [0, 1], [0.5], scale=(0, 1)))
 
 

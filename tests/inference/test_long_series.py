@@ -4,7 +4,7 @@ import numpy as np
 import people
 import pytest
 import torch
-from realistic_surveys import as_counts
+from scenarios import as_counts
 
 import opinion_torch as ot
 from opinion_torch.dynamics.knots import Knots

@@ -13,9 +13,9 @@ from crowds import FLAT
 from scenarios import by_rows
 
 import opinion_torch as ot
-from opinion_torch.inference.likelihoods import blocks, following
-from opinion_torch.inference.likelihoods.averaging import averaging_loss
-from opinion_torch.inference.likelihoods.following import scores
+from opinion_torch.inference.likelihoods.people import blocks, following
+from opinion_torch.inference.likelihoods.people.averaging import averaging_loss
+from opinion_torch.inference.likelihoods.people.following import scores
 from opinion_torch.inference.model import Model
 from opinion_torch.inference.search import checkpoint
 

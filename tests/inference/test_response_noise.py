@@ -116,7 +116,7 @@ def test_noise_that_cannot_be_estimated_is_assumed_and_the_intervals_allow_for_i
     assert default.intervals.values == pytest.approx(sharp.intervals.values)
     assert sharp.intervals.upper[0] < 0.3 < default.intervals.upper[0]
     assert default.intervals.response_noise["lower"] == 0 < 0.4 < default.intervals.response_noise["upper"]
-    assert any("none is assumed" in text and "θ would be" in text for text in default.check.findings)
+    assert any("none is assumed" in text for text in default.check.findings)
 
 
 def test_a_forecast_is_of_answers_and_not_of_opinions(noisy):

@@ -5,10 +5,10 @@ from dataclasses import replace
 from ..._messages import InputError, option
 from ...data.observations import Observations
 from .base import Likelihood
-from .exact import ExactShares
-from .panel import looks_like_panel
-from .people import FollowedPeople
-from .samples import FreshSamples, PanelCounts, RoughSamples
+from .people.likelihood import FollowedPeople
+from .shares.exact import ExactShares
+from .shares.panel import looks_like_panel
+from .shares.samples import FreshSamples, PanelCounts, RoughSamples
 from .shown import ShownOpinions
 
 LIKELIHOODS: list[type[Likelihood]] = [

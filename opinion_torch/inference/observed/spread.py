@@ -9,7 +9,7 @@ from torch import Tensor
 from ...data.observations import Observations
 from ...data.people import People
 from ..densities import answer_edges, answer_shares, completed
-from ..robust import Estimate, Regression, enough, on_constant
+from ..robust import FEWEST_CLUSTERS, MANY_POPULATIONS, Estimate, Regression, on_constant
 from .groups import PAIRED, Peers, clusters_of, selected
 
 
@@ -91,7 +91,7 @@ def _among_shares(data: Observations, shares: Tensor) -> Estimate | None:
     distances = Distances(distance[rows, 0], distance[rows, last], weights, rows)
     if not distances.first.any():
         return None
-    if enough(rows):
+    if len(rows) >= (FEWEST_CLUSTERS if data.sizes is None and data.initial is None else MANY_POPULATIONS):
         return distances.regression().coefficient()
     # A few populations are taken as they are, so the error is that of their single polls.
     variance = np.maximum(sampling, _roughness(data.times.numpy(), distance))

@@ -116,9 +116,8 @@ class Search:
         model.set_vector(point if index else self.jobs.checkpoint.get(FIRST_START) or point)
         # Every fourth start goes without a warm-up, in case that misleads.
         easier = problem.likelihood.warm_up(model, data) if self.method is None and index % 4 != 3 else None
-        return self._descend(
-            objective, f"start {index + 1}", self._exploring(objective), easier and Loss(easier, scales)
-        )
+        warm_up = None if easier is None else Loss(easier, scales)
+        return self._descend(objective, f"start {index + 1}", self._exploring(objective), warm_up)
 
     def _loss(self, objective: Objective) -> Loss:
         settings = self.problem.settings

@@ -62,7 +62,7 @@ class Profile:
     def limits(self, wanted: Columns, free: Columns, level: float) -> np.ndarray:
         """(2, wanted), the limits of these columns in the user's units, while the columns `free` vary."""
         places = [free.index(column) for column in wanted]
-        rises = self.own.critical_values(free, np.eye(len(free))[places], level) if places else []
+        rises = self.own.critical_values(free, np.eye(len(free))[places], level) if places else np.empty(0)
         ends = [
             self._range(lambda piece: piece.quadratic(free), place, rise)
             for place, rise in zip(places, rises)

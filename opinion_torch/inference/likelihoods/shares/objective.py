@@ -8,12 +8,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ...kernels.piecewise import bin_weights
-from ..densities import possible_shares
-from ..model import Model
-from .base import Objective
-from .multinomial import Whitening, covariance
-from .runs import Linear, Runs
+from ....kernels.piecewise import bin_weights
+from ...densities import possible_shares
+from ...model import Model
+from ..base import Objective
+from ..multinomial import Whitening, covariance
+from ..runs import Linear, Runs
 
 Weights = Callable[
     [Tensor], Tensor

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, softplus
 
-from ..._devices import move_together
-from ..._messages import InputError, option
-from ...dynamics.compromise import as_compromise
-from ...dynamics.one_person import Rates, carried, generator_of, meeting_rates
-from ...dynamics.terms import LinearTerm, add_up
-from ...grid import Grid
-from ..model import Model, trainable
-from ..response import Readout, Response
+from ...._devices import move_together
+from ...._messages import InputError, option
+from ....dynamics.compromise import as_compromise
+from ....dynamics.one_person import Rates, carried, generator_of, meeting_rates
+from ....dynamics.terms import LinearTerm, add_up
+from ....grid import Grid
+from ...model import Model, trainable
+from ...response import Readout, Response
 from .blocks import Panel
 
 if TYPE_CHECKING:
-    from ...dynamics.fused_filter import FusedFilter
+    from ....dynamics.fused.filter import FusedFilter
 
 STRAY = 1e-6  # the chance of an answer that nothing explains
 # Where a group starts: a normal law, with this much of an even one mixed in, and with the variance of this
@@ -178,7 +178,7 @@ class Filter:
 
     @cached_property
     def _fused(self) -> "FusedFilter":
-        from ...dynamics.fused_filter import FusedFilter  # numba takes a while to import.
+        from ....dynamics.fused.filter import FusedFilter  # numba takes a while to import.
 
         panel = self.panel
         sizes = torch.stack([panel.sizes(wave) for wave in range(panel.answers.shape[2])])

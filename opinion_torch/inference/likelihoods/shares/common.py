@@ -8,24 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._messages import InputError
-from ...data.observations import Observations
-from ...dynamics.equation import choose_step
-from ...dynamics.knots import Knots
-from ...dynamics.terms import TERMS, Anchor, LinearTerm, Term
-from ..densities import answers_per_wave, spanned
-from ..folds import Fold
-from ..model import COMPROMISE, NOISE, Model, new_term
-from ..response import Response
-from ..robust import FEWEST_CLUSTERS
-from ..scales import Scales
-from .base import ANCHOR_ALONE, FINE, NO_CHANGE, TERMS_ALONE, HeldOut, Likelihood, Objective
-from .runs import Runs, held_out_runs, resets_to_average, training_runs
-from .share_objective import ShareObjective, Weights
+from ...._messages import InputError
+from ....data.observations import Observations
+from ....dynamics.equation import choose_step
+from ....dynamics.knots import Knots
+from ....dynamics.terms import TERMS, Anchor, LinearTerm, Term
+from ...densities import answers_per_wave, spanned
+from ...folds import Fold
+from ...model import COMPROMISE, NOISE, Model, new_term
+from ...response import Response
+from ...robust import FEWEST_CLUSTERS, MANY_POPULATIONS
+from ...scales import Scales
+from ..base import ANCHOR_ALONE, FINE, NO_CHANGE, TERMS_ALONE, HeldOut, Likelihood, Objective
+from ..runs import Runs, held_out_runs, resets_to_average, training_runs
+from .objective import ShareObjective, Weights
 
-MANY_POPULATIONS = (
-    8  # from here on, how much they disagree measures the noise better than their single series do
-)
 MANY_WAVES, LONG_SERIES_STEPS = (
     150,
     32,

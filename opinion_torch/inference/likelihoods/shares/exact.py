@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._devices import on_host
-from ..._messages import InputError
-from ...data.observations import Observations
-from ...dynamics.solver import solver_within
-from ...kernels.piecewise import bin_weights
-from ..folds import Fold, is_long, later_waves
-from ..model import Model
-from ..robust import summing
-from .base import HeldOut
-from .errors import SeriesErrors
-from .runs import held_out_runs, training_runs
-from .shares import MANY_POPULATIONS, Shares
+from ...._devices import on_host
+from ...._messages import InputError
+from ....data.observations import Observations
+from ....dynamics.solver import solver_within
+from ....kernels.piecewise import bin_weights
+from ...folds import Fold, is_long, later_waves
+from ...model import Model
+from ...robust import MANY_POPULATIONS, summing
+from ..base import HeldOut
+from ..errors import SeriesErrors
+from ..runs import held_out_runs, training_runs
+from .common import Shares
 
 
 class ExactShares(Shares):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .fused.lanes import WIDTH
-from .fused.runner import run
-from .fused_sweep import sweep
+from .filter_sweep import sweep
+from .lanes import WIDTH
+from .runner import run
 
 BATCHES = (
     8  # of groups, each with a gradient of its own, so that the sum is the same on any number of threads

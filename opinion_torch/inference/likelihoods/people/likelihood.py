@@ -9,24 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._messages import InputError
-from ...data.observations import Observations
-from ...dynamics.one_person import AnchoredRevision, Revision
-from ...grid import Grid
-from ...kernels.piecewise import bin_weights
-from ..densities import spanned
-from ..folds import Fold
-from ..model import Model, trainable
-from ..observed.groups import PAIRED
-from ..response import Response
-from ..robust import FEWEST_CLUSTERS, enough
-from ..scales import Scales
+from ...._messages import InputError
+from ....data.observations import Observations
+from ....dynamics.one_person import AnchoredRevision, Revision
+from ....grid import Grid
+from ....kernels.piecewise import bin_weights
+from ...densities import spanned
+from ...folds import Fold
+from ...model import Model, trainable
+from ...observed.groups import PAIRED
+from ...response import Response
+from ...robust import FEWEST_CLUSTERS, enough
+from ...scales import Scales
+from ..base import ANCHOR_ALONE, NO_INTERACTION, HeldOut, Likelihood, Objective
+from ..errors import ErrorModel
+from ..runs import held_out_runs
 from .averaging import averaging_loss
-from .base import ANCHOR_ALONE, NO_INTERACTION, HeldOut, Likelihood, Objective
 from .blocks import STEPS, Panel, own_steps
-from .errors import ErrorModel
 from .following import Filter, model_losses, scores
-from .runs import held_out_runs
 
 MOST_PACED_WAVES, SMALL_GROUP = 6, 15
 SAMPLE = 500  # people, in whole groups, whose scores give the search its first curvature
@@ -54,7 +54,7 @@ class PeopleObjective(Objective):
 
     @cached_property
     def count(self) -> int:
-        return self.panel.count
+        return self.panel.observations
 
     @property
     def independent(self) -> float:
@@ -79,7 +79,7 @@ class PeopleObjective(Objective):
             1, min(self.panel.answers[..., 0].numel() // SAMPLE, len(groups) // (2 * FEWEST_CLUSTERS))
         )
         sample = Panel.of(self.data.keep_populations(groups[::every]), self.model.solver.grid)
-        each = scores(self.model, sample).flatten(0, 1) / sample.count**0.5
+        each = scores(self.model, sample).flatten(0, 1) / sample.observations**0.5
         root = torch.linalg.qr(nn.functional.pad(each, (0, 0, 0, each.shape[1])), mode="r").R
         return residuals.detach(), torch.cat([torch.cat([part.flatten() for part in gradient])[None], root])
 
@@ -136,8 +136,8 @@ class FollowedPeople(Likelihood):
         each = scores(model, panel, bin_weights(edges, model.solver.grid))[kept].numpy()
         root = (panel.scored.sum(-1)[kept] / answers[kept]).sqrt().numpy()
         groups = panel.group[:, None].expand_as(kept)[kept].numpy()
-        clusters = (groups, 1.0) if enough(groups) else (np.arange(len(groups)), PAIRED)
-        return ErrorModel(root, each / root[:, None], *clusters, least=1.0)
+        clusters, design_effect = (groups, 1.0) if enough(groups) else (np.arange(len(groups)), PAIRED)
+        return ErrorModel(root, each / root[:, None], clusters, design_effect, least=1.0)
 
     def numerical_error(self, model: Model, data: Observations) -> float:
         """A person's place within their cell is forgotten at each wave, which makes μ and the pull too small."""

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import stats
 
-from ...data.observations import Observations
-from ..densities import answer_shares
+from ....data.observations import Observations
+from ...densities import answer_shares
 
 SMOOTH_DEGREE = 2  # real change is mostly in the mean and the spread, so those are left out
 SMOOTHER, SIGNIFICANCE = 0.85, 0.01  # a panel's χ² is under this part of a fresh sample's, at this level

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._messages import InputError, option
-from ...data.observations import Observations
-from ...kernels.piecewise import bin_weights
-from ..densities import completed, possible_shares, wave_sizes
-from ..model import Model
-from ..robust import FEWEST_CLUSTERS
-from .errors import SeriesErrors
-from .multinomial import Whitening, draw
-from .runs import Runs
-from .share_objective import ShareObjective
-from .shares import MANY_POPULATIONS, Shares
+from ...._messages import InputError, option
+from ....data.observations import Observations
+from ....kernels.piecewise import bin_weights
+from ...densities import completed, possible_shares, wave_sizes
+from ...model import Model
+from ...robust import FEWEST_CLUSTERS, MANY_POPULATIONS
+from ..errors import SeriesErrors
+from ..multinomial import Whitening, draw
+from ..runs import Runs
+from .common import Shares
+from .objective import ShareObjective
 
 FEWEST_PER_ANSWER = 2  # respondents in the median wave; with fewer, weights for sampling noise do not settle
 

@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..._messages import InputError, option
-from ...data.observations import Observations
-from ...grid import Grid
-from ..densities import answer_edges
+from ...._messages import InputError, option
+from ....data.observations import Observations
+from ....grid import Grid
+from ...densities import answer_edges
 
 STEPS = 21  # on a fine scale; each twentieth of it, where answers heap, then lies inside a step of its own
 BLOCK = 64  # people of one group in a row of the tensors, so that groups of any sizes waste little
@@ -95,7 +95,7 @@ class Panel(NamedTuple):
         return data.axis is None and not own_steps(data) and len(_step_edges(data, grid)) > STEPS
 
     @property
-    def count(self) -> int:
+    def observations(self) -> int:
         """How many answers are scored."""
         return max(1, int((self.scored > 0).sum()))
 

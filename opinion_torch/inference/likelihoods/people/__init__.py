@@ -1,0 +1,1 @@
+"""The likelihood of people who are followed from wave to wave."""

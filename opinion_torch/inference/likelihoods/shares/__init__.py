@@ -1,0 +1,1 @@
+"""Likelihoods for data that holds only shares."""
