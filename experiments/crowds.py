@@ -67,6 +67,19 @@ def own_truth(rng, opinions, traits):
     return opinions + 0.3 * (rng.random(opinions.shape) < 0.5) * (traits["answer"][:, None] - opinions)
 
 
+def copying(rng, opinions, traits):
+    """A quarter take over the opinion of a member who is drawn at random."""
+    drawn = np.take_along_axis(opinions, rng.integers(opinions.shape[1], size=opinions.shape), 1)
+    return np.where(rng.random(opinions.shape) < 0.25, drawn, opinions)
+
+
+def careless(rng, opinions):
+    """One answer in twenty is typed at random."""
+    return np.where(
+        rng.random(opinions.shape) < 0.05, rng.uniform(0, 100, opinions.shape), noisy(rng, opinions)
+    )
+
+
 def _meeting(**how):
     return partial(crowd, step=partial(meeting, **how))
 
@@ -84,6 +97,9 @@ FLAT = {
         crowd, step=lambda rng, x, traits: x, answer=partial(noisy, sd=[14, 9, 7])
     ),
     "no influence, own truth": partial(crowd, step=own_truth),
+    # These two were made up after the rules for a shape were fixed.
+    "follow one leader": partial(crowd, step=toward(lambda x: x[:, :1])),
+    "copy, and some are careless": partial(crowd, step=copying, answer=careless),
 }
 SHAPED = {
     "bound at 30": _meeting(kernel=lambda gaps: 0.8 * (gaps < 30)),
