@@ -20,9 +20,8 @@ from .observed.measures import Observed, measure
 from .response import Response
 from .search.problem import Problem, Settings
 
-Doubt = tuple[
-    str, dict[str, Any]
-]  # a reason to distrust a fit: its kind, and the facts that its sentence needs
+# A doubt is a reason to distrust a fit: its kind, and the facts that its sentence needs.
+Doubt = tuple[str, dict[str, Any]]
 
 
 class FitWarning(UserWarning):
@@ -84,9 +83,8 @@ class Validation:
     converged: bool
     log_loss: dict[str, float] | None = None
     ratio_to_one_weight: float | None = None
-    _details: InitVar[Any] = (
-        None  # the folds and the errors on them, which a later check of the model goes on from
-    )
+    # These are the folds and the errors on them, which a later check of the model goes on from.
+    _details: InitVar[Any] = None
 
     def __post_init__(self, _details: Any) -> None:
         object.__setattr__(self, "_details", _details)

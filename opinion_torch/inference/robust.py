@@ -9,9 +9,8 @@ from scipy import sparse, stats
 
 LEVEL = 0.95  # of every interval, unless a user asks for another; tests are made at the same level
 FEWEST_CLUSTERS = 4  # with fewer, how much they disagree says too little of the noise
-MANY_POPULATIONS = (
-    8  # polls have a known sampling error to go by, so for them it takes more clusters to do better
-)
+# Polls have a known sampling error to go by, so for them it takes more clusters to do better.
+MANY_POPULATIONS = 8
 RANK_TOLERANCE = 1e-9  # directions this much weaker than the strongest are rounding error
 
 

@@ -54,12 +54,10 @@ def earlier_options(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
     if data.people is not None and options["pace"] is None:  # it was steady with over six different dates
         choices[2].append({"pace": "steady"})
     steps = {"max_step": Scales.of(data).gap} if data.grid is None else {}
-    choices[3].append(
-        {"solver_options": steps | options["solver_options"]}
-    )  # long series had short steps too
-    if not (
-        options["links"] or options["response_noise"]
-    ):  # and before that, only shares without noise were fitted
+    # Long series had short steps too.
+    choices[3].append({"solver_options": steps | options["solver_options"]})
+    # Before that, only shares without noise were fitted.
+    if not (options["links"] or options["response_noise"]):
         choices[3].append(choices[3][-1] | {"links": False, "response_noise": 0})
     for mix in itertools.product(*choices):
         yield options | {name: value for changes in mix for name, value in changes.items()}

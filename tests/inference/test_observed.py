@@ -95,9 +95,8 @@ def test_the_measures_match_loops_over_pairs_and_statsmodels_with_survey_weights
     widths = np.subtract(found.weights["upper"], found.weights["lower"]) / np.ptp(
         wanted.conf_int()[:4], axis=1
     )
-    assert (
-        (widths > 1) & (widths < 1.3)
-    ).all()  # by the correction for few clusters, which statsmodels lacks
+    # Ours is larger by the correction for few clusters, which statsmodels lacks.
+    assert ((widths > 1) & (widths < 1.3)).all()
 
 
 def test_a_group_that_agrees_closes_the_whole_gap_and_counts_have_only_a_spread():

@@ -137,9 +137,8 @@ def test_a_term_of_your_own_is_fitted_gets_intervals_and_is_restored(tmp_path):
             ot.load_result(tmp_path, terms=terms)
     table = ot.load_result(tmp_path, terms=[Campaign()]).forecast([1.2])
     wanted = np.diff(exact([1.2], terms=[Campaign(0.3)]).shares, prepend=0, append=1).ravel()
-    assert table.share.tolist() == pytest.approx(
-        wanted, abs=1e-4
-    )  # so the term's time went on from the last wave
+    # The term's time went on from the last wave.
+    assert table.share.tolist() == pytest.approx(wanted, abs=1e-4)
 
 
 def test_a_term_that_loses_mass_is_refused_by_a_fit():

@@ -84,9 +84,8 @@ def test_a_bound_is_found_and_its_interval_holds_every_bound_that_predicts_the_s
         ot.read_table(advice.study(np.random.default_rng(0), advice.bounded, differ=True), **READ), "bound"
     )
     found = ot.intervals(result).parameters["bound"]
-    assert (
-        27 < found["lower"] < 29 < 30 < found["upper"] < 32
-    )  # distances are whole, so 29 to 30 are all alike
+    # Distances are whole, so 29 to 30 are all alike.
+    assert 27 < found["lower"] < 29 < 30 < found["upper"] < 32
 
 
 def test_a_network_learns_the_shape(table):

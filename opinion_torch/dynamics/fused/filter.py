@@ -12,9 +12,8 @@ from .filter_sweep import sweep
 from .lanes import WIDTH
 from .runner import run
 
-BATCHES = (
-    8  # of groups, each with a gradient of its own, so that the sum is the same on any number of threads
-)
+# Each batch of groups has a gradient of its own, so that the sum is the same on any number of threads.
+BATCHES = 8
 
 
 class FusedFilter:

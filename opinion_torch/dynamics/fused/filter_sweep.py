@@ -69,9 +69,8 @@ def _product(out: ndarray, left: ndarray, down: int, across: int, right: ndarray
     """Set `out` to left @ right, or add that to it. The entries of `left` have the strides `down` and `across`."""
     width = out.shape[1]
     for at in range(0, width, WIDTH):
-        for row in range(
-            0, len(out), 2
-        ):  # Two rows share each load of `right`. An odd last row is done twice.
+        # Two rows share each load of `right`. An odd last row is done twice.
+        for row in range(0, len(out), 2):
             below = min(row + 1, len(out) - 1)
             upper = lower = fill(0.0)
             if add:

@@ -230,9 +230,8 @@ def backward(
             if done < full_steps[p, -1]:
                 _step_back(back, back_work, step, tape[done % slots], g, out[p])
             while t >= 0 and full_steps[p, t] == done:
-                store(
-                    cotangent, PAD + cells, fill(0.0)
-                )  # the last side step left values beyond the last cell
+                # The last side step left values beyond the last cell.
+                store(cotangent, PAD + cells, fill(0.0))
                 _copy(cotangent[PAD:], cotangents[p, order[p, t]], cells)
                 if remainder[p, t] > 0:
                     _combine(side[0], tape[done % slots, 0], 0.0, end)

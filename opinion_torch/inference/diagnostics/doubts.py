@@ -16,10 +16,8 @@ from ..search.parameters import parameter_groups
 from ..search.starts import Found, Search
 
 SLOWEST = 0.1  # meetings over the whole series: the least height that a kernel is measured against
-DIFFERENT, COARSE = (
-    0.25,
-    0.05,
-)  # of its height, by which another start's kernel, or a finer grid, has to move it
+# Another start, or a finer grid, matters if it moves the kernel by this part of its height.
+DIFFERENT, COARSE = (0.25, 0.05)
 
 
 def fit_doubts(result: Fitted, found: Found) -> Iterator[Doubt]:

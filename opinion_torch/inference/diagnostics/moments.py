@@ -12,9 +12,8 @@ from ..observed.spread import spread_fall
 from ..records import Fitted
 from ..response import View
 
-NEGLIGIBLE = (
-    0.02  # a change of the mean in SDs of opinion, or a relative one of the spread, that does not matter
-)
+# A change this small does not matter, whether of the mean in SDs of opinion or of the spread relative to itself.
+NEGLIGIBLE = 0.02
 DRIFT_SIGNIFICANCE = 0.01
 
 

@@ -68,9 +68,8 @@ class CrossValidation:
         """The errors of another model, which each fold fits from its present values."""
         if name not in self.errors:
             settings = result.settings
-            if (
-                settings.strength_chosen or name in result.likelihood.reported
-            ):  # a chosen strength has seen every fold
+            # A chosen strength has seen every fold, so a rival goes without it.
+            if settings.strength_chosen or name in result.likelihood.reported:
                 settings = replace(settings, strength=0.0, strength_chosen=False)
             problem = result._problem.refit(1, template=model, settings=settings, settled=SETTLED_IN_FOLDS)
             self.errors[name] = _summed(

@@ -51,9 +51,8 @@ class Whitening:
         identity = torch.eye(seen.shape[-1], dtype=torch.float64)
         root = torch.linalg.cholesky(own.where(seen[..., :, None] & seen[..., None, :], identity))
         self.inverse_root = torch.linalg.solve_triangular(root, identity, upper=False)
-        self.first_root = first_root[
-            :, : carried.shape[-1], : carried.shape[-1]
-        ]  # empty if the start is exact
+        # This is empty if the start is exact.
+        self.first_root = first_root[:, : carried.shape[-1], : carried.shape[-1]]
         spread = self._within(carried * seen[..., None]) @ self.first_root
         self.left, self.singular, self.right = torch.linalg.svd(spread, full_matrices=False)
 

@@ -97,9 +97,8 @@ def _paired(a: Observations, b: Observations) -> dict[str, Limits]:
     found = {}
     for name in arms[0].keys() & arms[1].keys():
         one, other = (arm[name] for arm in arms)
-        if (
-            one.design_effect == other.design_effect
-        ):  # else one has too few groups, and is clustered by person
+        # If the design effects differ, one arm has too few groups and is clustered by person.
+        if one.design_effect == other.design_effect:
             both = Regression(
                 block_diag(one.design, other.design),
                 np.r_[one.target, other.target],

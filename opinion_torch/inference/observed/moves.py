@@ -53,9 +53,8 @@ class Moves:
 
     def gaps_by_distance(self, edges: Sequence[float]) -> np.ndarray:
         """(steps, bins), the part of `gap` that the opinions in each bin of distance make up."""
-        reaches = [
-            edge / self.span if edge < self.span else np.inf for edge in edges
-        ]  # the two ends count too
+        # Two people at opposite ends of the scale count too.
+        reaches = [edge / self.span if edge < self.span else np.inf for edge in edges]
         return np.diff(np.stack([self._gap_within(reach) for reach in reaches], 1))
 
     @cached_property

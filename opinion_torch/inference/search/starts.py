@@ -20,9 +20,8 @@ from .parameters import parameter_groups, starting_point
 from .problem import SETTLED, Problem
 
 MOST_STARTS, MOST_ROUNDS = 32, 30
-FIRST_START = (
-    "first start"  # a checkpoint may hold values under this key, to start from in place of the template's
-)
+# A checkpoint may hold values under this key, to start from in place of the template's.
+FIRST_START = "first start"
 # Starts are explored loosely, since a bad one can creep for ever, and only the best is refined. A network has no one
 # best set of weights to close in on, so it is never fitted closely. Both are parts of the loss.
 ROUGH, NETWORK = 1e-4, 1e-3

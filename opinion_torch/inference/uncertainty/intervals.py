@@ -21,9 +21,8 @@ from .bootstrap import bootstrap_limits, resampling_unit
 from .linearised import LinearisedFit
 from .profile import Profile
 
-FARTHEST = (
-    20  # heights of the kernel; beyond, the linearisation says nothing, since a fast rate's effect levels off
-)
+# Beyond this many heights of the kernel the linearisation says nothing, since a fast rate's effect levels off.
+FARTHEST = 20
 
 
 def find_intervals(
@@ -97,9 +96,8 @@ def _judged(
     series, and what people were seen to do does not contradict it.
     """
     data = own.result.data
-    margin = np.abs(limits - values).max(
-        0
-    )  # the longer arm, since an interval that zero cuts short is no more precise
+    # The longer arm counts, since an interval that zero cuts short is no more precise.
+    margin = np.abs(limits - values).max(0)
     height = max(float(limits[0][visible].max(initial=0)), 1 / own.scales.horizon)
     unbounded = ~visible | (margin > FARTHEST * height) | (limits[1] >= own.scales.ceiling)
     doubted = contradicted(data, own.edges, values, *limits) | bool(

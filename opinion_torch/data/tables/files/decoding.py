@@ -44,9 +44,8 @@ def _encoding(raw: bytes, given: str | None, notes: list[str]) -> str:
     if encoding is None and re.search(rb"[\x01-\x08]", start):
         raise InputError("The file is not a text table. Save it as CSV, xlsx, Stata, SPSS or Parquet.")
     if encoding and re.fullmatch(r"utf.?(16|32)", encoding, re.IGNORECASE) and not raw.startswith((*_MARKS,)):
-        encoding += (
-            "-be" if raw.startswith(b"\0") else "-le"
-        )  # a stream without a mark must be told its order
+        # A stream without a byte order mark must be told its order.
+        encoding += "-be" if raw.startswith(b"\0") else "-le"
     try:
         raw.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:

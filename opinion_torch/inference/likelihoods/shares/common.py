@@ -23,10 +23,8 @@ from ..base import ANCHOR_ALONE, FINE, NO_CHANGE, TERMS_ALONE, HeldOut, Likeliho
 from ..runs import Runs, held_out_runs, resets_to_average, training_runs
 from .objective import ShareObjective, Weights
 
-MANY_WAVES, LONG_SERIES_STEPS = (
-    150,
-    32,
-)  # more polls than this are interpolated from so many steps of the solver
+# A series of more polls than this is interpolated from so many steps of the solver.
+MANY_WAVES, LONG_SERIES_STEPS = (150, 32)
 # Response noise is estimated from this many answers, with this many respondents an answer. Fewer answers give a
 # wave's mean and spread and little else, and with fewer respondents the form of a wave is mostly chance.
 FEWEST_ANSWERS, FEWEST_RESPONDENTS = 5, 10
@@ -71,9 +69,8 @@ class Shares(Likelihood):
         )
 
     def tolerance(self, objective: Objective, settled: float) -> float:
-        return (
-            1e-5 if objective.model.has_response else FINE
-        )  # with noise, a few hundredths of a standard error
+        # With noise, the looser tolerance is a few hundredths of a standard error.
+        return 1e-5 if objective.model.has_response else FINE
 
     def steady_step(self, objective: ShareObjective, template: Model, data: Observations) -> bool:
         """The loss jumps a little where the time step halves, so this takes a step that is well short of that."""

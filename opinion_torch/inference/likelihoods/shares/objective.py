@@ -15,9 +15,8 @@ from ..base import Objective
 from ..multinomial import Whitening, covariance
 from ..runs import Linear, Runs
 
-Weights = Callable[
-    [Tensor], Tensor
-]  # (rows, waves, thresholds, columns) to (rows, waves × thresholds, columns)
+# Weights map (rows, waves, thresholds, columns) to (rows, waves × thresholds, columns).
+Weights = Callable[[Tensor], Tensor]
 WORTH_OF_A_WAVE = 2.5  # (Σλ)² / Σλ² over the eigenvalues of a Brownian bridge
 
 
