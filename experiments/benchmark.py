@@ -38,11 +38,9 @@ def timed(call, seconds=2.0, calls=4):
 
 @torch.no_grad()
 def observations(cells=100, populations=4, steps=100, thresholds=1):
-    grid, times, cuts = (
-        ot.Grid(-1, 1, cells),
-        0.2 * np.arange(steps + 1),
-        np.linspace(-1 / 3, 0.9, thresholds),
-    )
+    grid = ot.Grid(-1, 1, cells)
+    times = 0.2 * np.arange(steps + 1)
+    cuts = np.linspace(-1 / 3, 0.9, thresholds)
     f0 = [grid.uniform(-b, b) for b in np.linspace(1, 0.7, populations)]
     shares = grid.cdf(
         ot.ForwardSolver(ot.PiecewiseConstantKernel(EDGES, TRUTH), grid, max_step=0.2)(f0, times), cuts
@@ -280,10 +278,8 @@ def follow(count):
     data = by_rows(
         people.interacting(np.random.default_rng(0), lambda r: 0.5 + 0 * r, count // 40, 40, 3, top=100)
     )
-    loss, solver = (
-        ot.PeopleLoss(data),
-        ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 100], [0.5]), ot.Grid(0, 100, 20)),
-    )
+    loss = ot.PeopleLoss(data)
+    solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 100], [0.5]), ot.Grid(0, 100, 20))
     before = peak_megabytes()
     span = timed(lambda: loss(solver).backward(), 0)[1]
     print(f"{span:.2f} s | {peak_megabytes() - before} MB")

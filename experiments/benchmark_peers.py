@@ -121,10 +121,8 @@ def jax_residuals(problem, form):
             else:
                 q = jnp.pad(p.T, ((half, half + 1), (0, 0)))
                 left, right = q[half + k - m[:-1, None]], q[half + k + m[:, None]]
-                on, between = (
-                    jnp.tensordot(even, left * right[:-1], 1).T,
-                    jnp.tensordot(odd, left * right[1:], 1).T,
-                )
+                on = jnp.tensordot(even, left * right[:-1], 1).T
+                between = jnp.tensordot(odd, left * right[1:], 1).T
             return on + between + jnp.pad(between[:, :-1], ((0, 0), (1, 0))) - p * (p @ partners)
 
         def step(p, _):

@@ -30,10 +30,8 @@ def ndlib_agents(seed):
     from ndlib.models import ModelConfig, opinions
 
     random.seed(seed)
-    model, settings = (
-        opinions.AlgorithmicBiasModel(networkx.complete_graph(agents), seed=seed),
-        ModelConfig.Configuration(),
-    )
+    model = opinions.AlgorithmicBiasModel(networkx.complete_graph(agents), seed=seed)
+    settings = ModelConfig.Configuration()
     settings.add_model_parameter("epsilon", truth.bound.item())
     settings.add_model_parameter("gamma", 0)
     model.set_initial_status(settings)

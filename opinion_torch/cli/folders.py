@@ -10,10 +10,8 @@ from .._files import new_run_folder
 from .._messages import InputError
 
 RESULT, REPORT, CHECKPOINT, COMPARISON = "result.json", "report.html", "checkpoint.pt", "comparison.json"
-FORECASTS, EVENTS = (
-    ("forecast.csv", "forecast.png"),
-    ("events.out.tfevents.*", "stages/*/events.out.tfevents.*"),
-)
+FORECASTS = ("forecast.csv", "forecast.png")
+EVENTS = ("events.out.tfevents.*", "stages/*/events.out.tfevents.*")
 _RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)[\d¹²³]", re.IGNORECASE)  # by Windows, for devices
 
 

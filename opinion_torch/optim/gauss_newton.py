@@ -151,10 +151,8 @@ class _LinearModel:
         # In torch, because NumPy's threads would fight torch's for the cores.
         triangle = torch.linalg.qr(torch.from_numpy(np.column_stack([jacobian, r])), mode="r").R.numpy()
         self.jacobian, self.r, self.lower, self.upper = triangle[:, :-1], triangle[:, -1], lower, upper
-        self.residual_norm, self.jacobian_norm = (
-            float(np.linalg.norm(r)),
-            float(np.linalg.norm(self.jacobian)),
-        )
+        self.residual_norm = float(np.linalg.norm(r))
+        self.jacobian_norm = float(np.linalg.norm(self.jacobian))
 
     def solve(self, damping: float) -> tuple[np.ndarray, float]:
         """Return the step, and the fall in the loss that it promises."""

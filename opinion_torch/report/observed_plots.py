@@ -160,10 +160,8 @@ def draw_outcomes(result: Fitted, ax: Axes) -> Axes:
     counts = np.array(
         [np.histogram(apart[kind], edges, weights=moves.weight[kept][kind])[0] for kind in kinds.values()]
     )
-    shares, labels = (
-        counts / counts.sum(0).clip(min=1e-300),
-        [distances(result.data, *ends) for ends in pairwise(edges)],
-    )
+    shares = counts / counts.sum(0).clip(min=1e-300)
+    labels = [distances(result.data, *ends) for ends in pairwise(edges)]
     for name, share, below, colour in zip(
         kinds, shares, shares.cumsum(0) - shares, (ORANGE, "0.75", "#56B4E9", BLUE)
     ):

@@ -86,10 +86,8 @@ def findings(result: Fitted, evidence: Evidence, found: Intervals, held: Validat
 
 def fewer_bins(result: Fitted, limits: Intervals) -> list[str]:
     """Advice where far bins with no upper limit leave the pull open."""
-    known, usual = (
-        np.flatnonzero(np.isfinite(limits.upper)),
-        max(result.pull, 1 / Scales.of(result.data).horizon),
-    )
+    known = np.flatnonzero(np.isfinite(limits.upper))
+    usual = max(result.pull, 1 / Scales.of(result.data).horizon)
     is_open = (
         limits.pull and limits.pull["upper"] > 3 * usual and len(known) and known[-1] < len(limits.upper) - 1
     )
@@ -212,11 +210,9 @@ def _on_the_model(result: Fitted, evidence: Evidence, found: Intervals, held: Va
     elif growth and "diffusion" in evidence.alternatives:
         yield f"Diffusion ({option('terms', 'diffusion')}) can describe spreading, but does not predict clearly better."
     if (revision := result._revision) is not None:
-        copies, jumps, per = (
-            revision.redraws.item(),
-            revision.rate.item(),
-            f"times per {time_unit(result.data)}",
-        )
+        copies = revision.redraws.item()
+        jumps = revision.rate.item()
+        per = f"times per {time_unit(result.data)}"
         size = f"by {revision.shift.item():+.2g} give or take {revision.sd(result.solver.grid).item():.2g}"
         ways = [f"copies a groupmate's opinion {copies:.2g} {per}"] * (copies > 0)
         ways += [f"jumps alone {jumps:.2g} {per}, {size}"] * (jumps > 0)

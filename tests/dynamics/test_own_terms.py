@@ -43,10 +43,8 @@ def solver(formula, rate=1.0, kernel=ZERO, **options):
 
 @pytest.mark.parametrize("start", [0, [0.5, -0.2]])
 def test_a_nonlinear_term_that_depends_on_time(start):
-    times, first = (
-        torch.tensor([[0.33, 1.0], [0.0, 0.75]]).double(),
-        torch.tensor(start).double().reshape(-1, 1),
-    )
+    times = torch.tensor([[0.33, 1.0], [0.0, 0.75]]).double()
+    first = torch.tensor(start).double().reshape(-1, 1)
     exact = GRID.normalize(
         F0[:, None] * torch.exp(((first + times) ** 2 - first**2)[..., None] * GRID.centers)
     )

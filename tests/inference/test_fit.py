@@ -36,11 +36,9 @@ def test_share_loss_is_the_paper_s_formula_and_skips_gaps():
 
 def test_populations_with_their_own_times_thresholds_and_gaps():
     grid, truth = ot.Grid(-1, 1, 30), ot.PiecewiseConstantKernel(BINS.edges, [0.9, 0.4, 0.1])
-    f0, times, cuts = (
-        [grid.uniform(), grid.uniform(-0.3, 1)],
-        [[0.31, 1, 2.7], [0.5, 0.77]],
-        [[-0.5, 0.2], [0, 0.3, 0.8]],
-    )
+    f0 = [grid.uniform(), grid.uniform(-0.3, 1)]
+    times = [[0.31, 1, 2.7], [0.5, 0.77]]
+    cuts = [[-0.5, 0.2], [0, 0.3, 0.8]]
     shares = [grid.cdf(ot.ForwardSolver(truth, grid)(f, t), a).detach() for f, t, a in zip(f0, times, cuts)]
     shares[0][1, 0] = math.nan
     result = fit(ot.Observations.from_shares(shares, times, cuts, initial=f0, grid=grid), BINS)
@@ -149,10 +147,8 @@ def test_cross_validation_smooths_a_flat_kernel_but_not_exact_data(survey):
 @pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
 def test_a_fit_stopped_at_any_step_resumes_to_the_same_end(survey, optimizer, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_WRITES", 0)
-    data, options = (
-        survey(populations=1, waves=13),
-        {"optimizer": optimizer, "starts": 2, "max_iterations": 12},
-    )
+    data = survey(populations=1, waves=13)
+    options = {"optimizer": optimizer, "starts": 2, "max_iterations": 12}
     straight = fit(data, **options)
     for stop in range(0, len(straight.losses), 4):
 

@@ -21,10 +21,8 @@ def test_ninety_percent_bands_cover_held_out_shares(survey):
     inside = []
     for seed in range(12):
         data = survey(waves=6, seed=seed)
-        table, polled = (
-            fit(data.keep_waves(data.times <= 3), starts=1).forecast([5]),
-            answers(data.shares[:, 5]),
-        )
+        table = fit(data.keep_waves(data.times <= 3), starts=1).forecast([5])
+        polled = answers(data.shares[:, 5])
         inside.append((table.lower <= polled) & (polled <= table.upper))
     assert 0.85 <= np.mean(inside) <= 0.95
 

@@ -31,12 +31,10 @@ def limits(found):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_cluster_robust_error_is_bell_and_mccaffrey_s_written_out_with_whole_matrices(seed):
     rng = np.random.default_rng(seed)
-    design, target, clusters, contrast = (
-        rng.normal(size=(40, 3)),
-        rng.normal(size=40),
-        rng.integers(6, size=40),
-        rng.normal(size=3),
-    )
+    design = rng.normal(size=(40, 3))
+    target = rng.normal(size=40)
+    clusters = rng.integers(6, size=40)
+    contrast = rng.normal(size=3)
     inverse = np.linalg.inv(design.T @ design)
     leftover = np.eye(40) - design @ inverse @ design.T
     columns = [

@@ -73,10 +73,8 @@ def test_a_run_is_saved_whole_and_forecasts(followed, tmp_path):
 @pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
 def test_a_stopped_fit_resumes_to_the_same_end(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_WRITES", 0)
-    data, options = (
-        by_rows(experiment(groups=2)),
-        {"starts": 1, "max_iterations": 6, "checkpoint": tmp_path / "fit.pt"},
-    )
+    data = by_rows(experiment(groups=2))
+    options = {"starts": 1, "max_iterations": 6, "checkpoint": tmp_path / "fit.pt"}
 
     def interrupt(progress):
         if progress.step == 3:

@@ -146,10 +146,8 @@ def test_the_noise_is_saved(noisy, tmp_path):
 
 @pytest.mark.parametrize("agents", [None, 200_000])
 def test_simulated_answers_are_wider_by_the_noise(agents):
-    solver, cuts = (
-        ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 1], [0]), ot.Grid(0, 10, 200)),
-        np.array([3.5, 4.5, 6]),
-    )
+    solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 1], [0]), ot.Grid(0, 10, 200))
+    cuts = np.array([3.5, 4.5, 6])
     options = {"size": 200_000, "agents": agents, "response_noise": 0.8}
     data = ot.simulate_survey(solver, solver.grid.uniform(4.95, 5.05), [0, 1], cuts, **options)
     assert data.shares[0, 1].tolist() == pytest.approx(stats.norm.cdf(cuts, 5, 0.8), abs=0.005)

@@ -17,7 +17,7 @@ from ..search.starts import Found, Search
 
 SLOWEST = 0.1  # meetings over the whole series: the least height that a kernel is measured against
 # Another start, or a finer grid, matters if it moves the kernel by this part of its height.
-DIFFERENT, COARSE = (0.25, 0.05)
+DIFFERENT, COARSE = 0.25, 0.05
 
 
 def fit_doubts(result: Fitted, found: Found) -> Iterator[Doubt]:

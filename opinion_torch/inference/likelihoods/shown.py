@@ -48,10 +48,8 @@ class Design:
     @classmethod
     def of(cls, data: Observations, kernel: Kernel) -> "Design":
         """The design that suits the kernel. It is kept for as long as the data is."""
-        edges, known = (
-            tuple(kernel.edges.tolist()) if is_binned(kernel) else None,
-            _DESIGNS.setdefault(data, {}),
-        )
+        edges = tuple(kernel.edges.tolist()) if is_binned(kernel) else None
+        known = _DESIGNS.setdefault(data, {})
         if edges not in known:
             known[edges] = cls(data, edges)
         return known[edges]

@@ -45,10 +45,8 @@ def distances_by_wave(data: Observations) -> np.ndarray:
     if people is None:
         return np.where(_sizes(data) > 1, _mean_distances(data, completed(data)[0])[0], np.nan)
     row, wave = np.nonzero(people.answers.numpy() >= 0)
-    polls, weights = (
-        people.population.numpy()[row] * data.times.shape[1] + wave,
-        people.weights.numpy()[row, wave],
-    )
+    polls = people.population.numpy()[row] * data.times.shape[1] + wave
+    weights = people.weights.numpy()[row, wave]
     each = Peers((people.values.numpy()[row, wave] - data.scale[0]) / span, weights, polls).mean_distance()
     sums, totals = (
         np.bincount(polls, weights * selected(people)[row] * part, data.times.numel()) for part in (each, 1)

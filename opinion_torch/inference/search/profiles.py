@@ -21,7 +21,7 @@ from .problem import Problem
 from .starts import Found, Search
 
 # These are steps over a parameter's range. The more the kernel explains, the narrower the minima are.
-FEWEST_STEPS, MOST_STEPS = (3, 24)
+FEWEST_STEPS, MOST_STEPS = 3, 24
 JUMP_STEPS = 200
 LARGEST_RISE = 15.0  # in χ², at which a profile is given up
 

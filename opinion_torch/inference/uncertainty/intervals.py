@@ -54,10 +54,8 @@ def find_intervals(
         unit = resampling_unit(result.data, result.likelihood, bootstrap, resample, level)
         drawn, failed = bootstrap_limits(result, own.edges, list(numbers), bootstrap, unit, level, jobs)
         # Its refits stay near the fit's own noise and μ, so where others are plausible the profile still counts.
-        method, asked = (
-            f"bootstrap of {unit}",
-            _hull(values, drawn, *[asked] * (len(profile.pieces + profile.assumed) > 1)),
-        )
+        method = f"bootstrap of {unit}"
+        asked = _hull(values, drawn, *[asked] * (len(profile.pieces + profile.assumed) > 1))
 
     visible = result.likelihood.visible(own.model, result.data, own.edges)
     unbounded, determined = _judged(own, values[:bins], usual[:, :bins], visible)

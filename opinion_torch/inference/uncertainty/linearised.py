@@ -29,10 +29,8 @@ class LinearisedFit:
     def __init__(self, result: Fitted, model: Model | None = None) -> None:
         self.result, self.model, self.scales = result, (model or result._model).copy(), Scales.of(result.data)
         kernel, self.groups = self.model.solver.kernel, parameter_groups(self.model, self.scales)
-        self.edges, self._paths = (
-            report_edges(kernel, result.data),
-            per_entry(self.groups, "path").astype(str),
-        )
+        self.edges = report_edges(kernel, result.data)
+        self._paths = per_entry(self.groups, "path").astype(str)
         averages, count = kernel.averages(self.edges).detach().numpy(), len(self._paths)
         self.scale = np.r_[per_entry(self.groups, "scale"), np.full(len(averages), self.scales.rate)]
         self.point = np.r_[self.model.vector(), averages] / self.scale

@@ -41,10 +41,8 @@ class Quadratic:
         for index, value in (fixed or {}).items():
             x[index], free[index] = value, False
         rest, loose = self.target - self.matrix @ x, free & np.isinf(self.lower) & np.isinf(self.upper)
-        bounded, solved = (
-            free & ~loose,
-            np.linalg.pinv(self.matrix[:, loose], 1e-15) if loose.any() else np.zeros((0, len(rest))),
-        )
+        bounded = free & ~loose
+        solved = np.linalg.pinv(self.matrix[:, loose], 1e-15) if loose.any() else np.zeros((0, len(rest)))
         if bounded.any():  # with the entries that have no bounds projected out, which is much faster
             both = np.column_stack([self.matrix[:, bounded], rest])
             both -= self.matrix[:, loose] @ (solved @ both)

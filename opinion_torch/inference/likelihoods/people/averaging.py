@@ -37,10 +37,8 @@ class Answers(NamedTuple):
         steps, rows = len(panel.edges) - 1, []
         latest = panel.answers[..., 0]
         for wave in range(1, panel.answers.shape[2]):
-            own, share = (
-                one_hot(latest.clamp(min=0), steps).to(panel.present),
-                panel.present[..., wave - 1, None],
-            )
+            own = one_hot(latest.clamp(min=0), steps).to(panel.present)
+            share = panel.present[..., wave - 1, None]
             others = (panel.total(own, wave - 1)[panel.group, None] - share * own).clamp(min=0) + 1e-12
             kept, answers = panel.scored[..., wave] > 0, panel.answers[..., wave]
             parts = (
@@ -77,10 +75,8 @@ class Moves(NamedTuple):
     @classmethod
     def of(cls, answers: Answers, kept: Tensor, edges: Tensor) -> "Moves":
         before, others, after, weights, _ = (part[kept] for part in answers)
-        middles, ends = (
-            (edges[1:] + edges[:-1]) / 2,
-            pad(pad(edges[1:-1], (1, 0), value=-1e3), (0, 1), value=1e3),
-        )
+        middles = (edges[1:] + edges[:-1]) / 2
+        ends = pad(pad(edges[1:-1], (1, 0), value=-1e3), (0, 1), value=1e3)
         own, copied = middles[before], others.gather(1, after[:, None])[:, 0]
         columns = (
             (others * middles).sum(1) - own,

@@ -93,10 +93,8 @@ def parts_of(
         resets = -alone[0, 0].sum()  # what leaves with nowhere to go
     redraws = nowhere.sum()
     if model.revision is not None:
-        alone, redraws = (
-            alone + model.revision.jumps(grid).to(weights),
-            model.revision.redraws.to(weights, copy=True),
-        )
+        alone = alone + model.revision.jumps(grid).to(weights)
+        redraws = model.revision.redraws.to(weights, copy=True)
     rates = Rates(*meeting_rates(weights, as_compromise(solver.compromise, weights)), alone, redraws)
 
     readout, squares, variance = geometry or Geometry.of(panel, grid)

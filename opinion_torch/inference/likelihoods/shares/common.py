@@ -24,7 +24,7 @@ from ..runs import Runs, held_out_runs, resets_to_average, training_runs
 from .objective import ShareObjective, Weights
 
 # A series of more polls than this is interpolated from so many steps of the solver.
-MANY_WAVES, LONG_SERIES_STEPS = (150, 32)
+MANY_WAVES, LONG_SERIES_STEPS = 150, 32
 # Response noise is estimated from this many answers, with this many respondents an answer. Fewer answers give a
 # wave's mean and spread and little else, and with fewer respondents the form of a wave is mostly chance.
 FEWEST_ANSWERS, FEWEST_RESPONDENTS = 5, 10

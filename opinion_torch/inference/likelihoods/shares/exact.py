@@ -53,10 +53,8 @@ class _ExactErrors(SeriesErrors):
     """Errors of the grid, which are no noise. They get the larger of a series' dispersion and the sandwich's."""
 
     def dispersions(self, residuals: np.ndarray, jacobian: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
-        found, count = (
-            super().dispersions(residuals, jacobian, contrasts),
-            len(np.unique(self.clusters[self.seen.ravel()])),
-        )
+        found = super().dispersions(residuals, jacobian, contrasts)
+        count = len(np.unique(self.clusters[self.seen.ravel()]))
         if count < MANY_POPULATIONS:
             return found
         inverse = np.linalg.pinv(jacobian.T @ jacobian, hermitian=True) @ contrasts.T
