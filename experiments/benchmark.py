@@ -273,7 +273,7 @@ def following(counts):
 
 def follow(count):
     import people
-    from realistic_surveys import by_rows
+    from scenarios import by_rows
 
     data = by_rows(
         people.interacting(np.random.default_rng(0), lambda r: 0.5 + 0 * r, count // 40, 40, 3, top=100)

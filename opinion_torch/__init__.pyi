@@ -25,7 +25,7 @@ from .dynamics.terms import Resets as Resets
 from .dynamics.terms import Term as Term
 from .grid import Grid as Grid
 from .inference.likelihoods.shares.exact import share_loss as share_loss
-from .inference.likelihoods.shown import move_loss as move_loss
+from .inference.likelihoods.shown.design import move_loss as move_loss
 from .inference.records import FitWarning as FitWarning
 from .inference.records import Intervals as Intervals
 from .inference.records import ModelCheck as ModelCheck

@@ -13,6 +13,8 @@ import torch
 from opinion_torch import _files
 from opinion_torch._archive import from_bytes, to_bytes
 from opinion_torch.inference.search.checkpoint import Checkpoint
+from opinion_torch.storage.checkpoints import read_checkpoint
+from opinion_torch.storage.earlier import read_pickled
 
 VALUES = {
     0: {
@@ -40,16 +42,16 @@ def saved_by_torch(value):
     return buffer.getvalue()
 
 
-@pytest.mark.parametrize("write", [to_bytes, saved_by_torch])
-def test_values_come_back_from_either_format(write):
-    assert plain(from_bytes(write(VALUES))) == plain(VALUES)
+@pytest.mark.parametrize(("write", "read"), [(to_bytes, from_bytes), (saved_by_torch, read_pickled)])
+def test_values_come_back_from_either_format(write, read):
+    assert plain(read(write(VALUES))) == plain(VALUES)
 
 
 def test_an_old_file_from_a_gpu_opens_without_one(monkeypatch):
     monkeypatch.setattr(torch.serialization, "location_tag", lambda storage: "cuda:3")
     content = saved_by_torch(VALUES)
     assert b"cuda:3" in content
-    assert plain(from_bytes(content)) == plain(VALUES)
+    assert plain(read_pickled(content)) == plain(VALUES)
 
 
 def test_a_new_checkpoint_is_json_and_an_old_one_runs_no_code(tmp_path):
@@ -61,7 +63,7 @@ def test_a_new_checkpoint_is_json_and_an_old_one_runs_no_code(tmp_path):
     json.loads((tmp_path / "c.pt").read_text())
     torch.save({"format_version": 1, "inputs": "", "entries": {"key": Call()}}, tmp_path / "c.pt")
     with pytest.raises(ValueError, match="damaged"):
-        Checkpoint(tmp_path / "c.pt")
+        read_checkpoint(tmp_path / "c.pt")
     assert not (tmp_path / "made").exists()
 
 
@@ -78,7 +80,7 @@ def test_a_locked_checkpoint_is_waited_for_and_never_ends_the_work(tmp_path, mon
     monkeypatch.setattr(_files, "PAUSES", (0, 0, 0))
     checkpoint.put("key", 1)
     checkpoint.write()
-    assert Checkpoint(tmp_path / "c.pt").get("key") == (1 if refusals == 2 else None)
+    assert read_checkpoint(tmp_path / "c.pt")[1].get("key") == (1 if refusals == 2 else None)
     assert any("could not be updated" in str(each.message) for each in recwarn) == (refusals == 100)
     assert [path.name for path in tmp_path.iterdir()] == ["c.pt"]
 

@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 
 class Equation(NamedTuple):
-    """This is the discrete equation df/dt = collisions(pair_rates, compromise, f) + bands·f + source + own(f, t).
+    """This is the discrete equation df/dt = interactions(pair_rates, compromise, f) + bands·f + source + own(f, t).
 
     Attributes:
         pair_rates: (reach,), 2·w_d·dx for cells d < reach apart. Entries 0 and 1 move no mass and are ignored.

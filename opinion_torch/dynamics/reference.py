@@ -15,16 +15,16 @@ from .compromise import gain_partway
 from .equation import Equation, Schedule
 from .gain_backward import with_custom_backward
 
-Collisions = Callable[[Tensor], Tensor]  # f ↦ the paper's ∂f/∂t
+Interactions = Callable[[Tensor], Tensor]  # f ↦ the paper's ∂f/∂t
 RightHandSide = Callable[[Tensor, float | Tensor], Tensor]  # (f, t) ↦ ∂f/∂t
 
 
-def solve(equation: Equation, f0: Tensor, schedule: Schedule, collide: Collisions | None = None) -> Tensor:
+def solve(equation: Equation, f0: Tensor, schedule: Schedule, interact: Interactions | None = None) -> Tensor:
     """Return the densities (populations, times, cells) that follow from f0 (populations, cells).
 
-    `collide` may stand in for `collisions`, as its linearization does when Jacobians are computed.
+    `interact` may stand in for `interactions`, as its linearization does when Jacobians are computed.
     """
-    rhs = right_hand_side(equation, f0.shape[1], collide)
+    rhs = right_hand_side(equation, f0.shape[1], interact)
     dt, stops = schedule.step, schedule.stops  # An output is due after each of these numbers of steps.
 
     def time_loop(f: Tensor, steps: range) -> tuple[Tensor, list[Tensor]]:
@@ -35,11 +35,13 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule, collide: Collision
                 states.append(f)
         return f, states
 
-    # A short run is just time_loop(f0, range(max(stops))). A long one is cut up to save memory.
     checkpointing = Checkpointing(equation, f0, schedule)
-    states = checkpointing.in_segments(time_loop, f0, range(max(stops)))
+    if checkpointing.recompute:  # A long run is cut up to save memory.
+        states = checkpointing.in_segments(time_loop, f0, range(max(stops)))
+    else:
+        _, states = time_loop(f0, range(max(stops)))
 
-    # An output time between two steps is reached by one shorter step from the state before it.
+    # An output time between two steps is reached by a side step, which is a shorter one from the state before it.
     f, time, remainder = schedule.before_outputs(f0, states)
     if schedule.has_side_steps:
         f = checkpointing.in_batches(partial(rk4, rhs), f, time, remainder)
@@ -55,20 +57,7 @@ def rk4(rhs: RightHandSide, f: Tensor, time: float | Tensor, dt: float | Tensor)
     return f + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
 
 
-def right_hand_side(equation: Equation, cells: int, collide: Collisions | None = None) -> RightHandSide:
-    """Return ∂f/∂t as a function of f (..., populations, cells) and t: the paper's, plus any extra terms."""
-    collide = collide or collisions(equation, cells)
-
-    def rhs(f: Tensor, time: float | Tensor) -> Tensor:
-        change = collide(f)
-        if equation.bands is not None and equation.source is not None:  # The built-in terms add A·f + b.
-            change = change + (pad(f, (1, 1)).unfold(-1, 3, 1) * equation.bands.T).sum(-1) + equation.source
-        return change if equation.own is None else change + equation.own(f, time)
-
-    return rhs
-
-
-def collisions(equation: Equation, cells: int) -> Collisions:
+def interactions(equation: Equation, cells: int) -> Interactions:
     """Return the paper's right-hand side, its gain term less its loss terms, as a function of f.
 
     Cells i and i + d each lose q = pair_rates[d]·f[i]·f[i + d], where pair_rates[d] ≈ 2·θ(d·dx)·dx, and the cells
@@ -77,7 +66,30 @@ def collisions(equation: Equation, cells: int) -> Collisions:
     rates, compromise = equation.pair_rates, equation.compromise
     matrix = rate_matrix(rates, cells)
     gain = _gain_halfway(rates) if compromise is None else gain_partway(matrix, compromise)
-    return lambda f: gain(f) - f * (f @ matrix)
+
+    def change(f: Tensor) -> Tensor:
+        loss = f * (f @ matrix)
+        return gain(f) - loss
+
+    return change
+
+
+def right_hand_side(equation: Equation, cells: int, interact: Interactions | None = None) -> RightHandSide:
+    """Return ∂f/∂t as a function of f (..., populations, cells) and t: the paper's, plus any extra terms."""
+    interact = interact or interactions(equation, cells)
+
+    def rhs(f: Tensor, time: float | Tensor) -> Tensor:
+        change = interact(f)
+        if equation.bands is not None and equation.source is not None:  # The built-in terms add A·f + b.
+            change = change + _times_bands(equation.bands, f) + equation.source
+        return change if equation.own is None else change + equation.own(f, time)
+
+    return rhs
+
+
+def _times_bands(bands: Tensor, f: Tensor) -> Tensor:
+    """Return A·f for the tridiagonal matrix A that has these three bands."""
+    return (pad(f, (1, 1)).unfold(-1, 3, 1) * bands.T).sum(-1)
 
 
 def rate_matrix(pair_rates: Tensor, cells: int) -> Tensor:
@@ -89,8 +101,8 @@ def rate_matrix(pair_rates: Tensor, cells: int) -> Tensor:
     return torch.cat([rates[1:].flip(0), rates]).unfold(0, cells, 1).flip(0)
 
 
-def _gain_halfway(pair_rates: Tensor) -> Collisions:
-    """Return the gain term. A pair at an even distance meets in one cell, and at an odd one between two."""
+def _gain_halfway(pair_rates: Tensor) -> Interactions:
+    """Return the gain term. A pair at an even distance gives 2q to one cell, and at an odd one q to each of two."""
     half, rates = (len(pair_rates) + 1) // 2, pad(pair_rates[2:], (2, 1))
     even, odd = 2 * rates[0 : 2 * half : 2], rates[1 : 2 * half : 2]
 
@@ -99,6 +111,7 @@ def _gain_halfway(pair_rates: Tensor) -> Collisions:
         left = windows[..., :half].flip(-1)  # left[k, m] = f[k − m]
         between = (left * windows[..., half:]) @ odd  # Σ f[k − m]·f[k + 1 + m]·odd[m]
         within = (left * windows[..., half - 1 : -1]) @ even  # Σ f[k − m]·f[k + m]·even[m]
+        # Cell k gains from the midpoints k, k + ½ and k − ½.
         return within + between + pad(between[..., :-1], (1, 0))
 
     return with_custom_backward(gain, pair_rates)  # It has the same gradient, in far less memory.

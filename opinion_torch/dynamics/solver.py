@@ -1,4 +1,7 @@
-"""`ForwardSolver` is the paper's forward problem as a module: from a kernel and f0 to the densities f(x, t)."""
+"""`ForwardSolver` is the paper's forward problem as a module: from a kernel and f0 to the densities f(x, t).
+
+The time loop is `solve` in reference.py. This file prepares its inputs.
+"""
 
 import math
 from collections.abc import Iterable
@@ -24,7 +27,7 @@ from .times import read_start
 SOLVER_OPTIONS = ("backend", "max_step", "max_steps", "max_work")
 
 
-class ForwardSolver(Offloadable):
+class ForwardSolver(Offloadable, nn.Module):
     """This module solves the paper's equation, in which two people who meet move to their midpoint:
 
         ∂f/∂t = ∬ θ(x₁ − x₂) f(x₁) f(x₂) [2δ(x − (x₁ + x₂)/2) − δ(x − x₁) − δ(x − x₂)] dx₁ dx₂.
@@ -35,8 +38,9 @@ class ForwardSolver(Offloadable):
     Args:
         kernel: θ.
         grid: the cells of the opinion axis.
-        compromise: the fraction 0 < μ ≤ 1 of the gap that each person moves, or an `nn.Parameter` to learn it.
-            μ and 1 − μ give the same densities, so their derivative at ½ is zero: start below ½, and stay there.
+        compromise: the fraction 0 < μ ≤ 1 of the gap that each person moves (½ in the paper), or an `nn.Parameter`
+            to learn it. μ and 1 − μ give the same densities, so their derivative at ½ is zero: start below ½,
+            and stay there.
         terms: added to the right-hand side: `Resets`, `Diffusion`, `Drift`, `Anchor`, or a `Term` of your own.
         backend: "torch" is plain torch, "fused" is compiled CPU code, and "auto" picks "fused" where it can.
         max_step: the longest time step. It is halved as often as the rates need. By default the step
@@ -94,7 +98,7 @@ class ForwardSolver(Offloadable):
         """Return the densities (populations, times, cells), or (times, cells) for a single f0.
 
         Args:
-            f0: the densities at t = 0, (populations, cells) or (cells,).
+            f0: the densities at t = 0, (populations, cells) or (cells,). A population is one f0 of the paper's set.
             times: any times ≥ 0, as one list or (populations, times).
             base: the densities that `Resets` draws from, if it has none of its own; by default f0.
             start: the time that a `Term` sees at f0, or one for each population. `times` still count from f0.
@@ -102,9 +106,9 @@ class ForwardSolver(Offloadable):
         f0 = as_density(f0, self.grid, "f0", like=self.kernel._like)
         batch = f0 if f0.ndim == 2 else f0[None]
         equation = self._equation(base_densities(base, batch, self.grid), start)
-        backend, schedule = choose_backend(self, batch), plan_steps(self, equation, batch, times)
+        schedule = plan_steps(self, equation, batch, times)
         # This is the time loop: `solve` in reference.py, or its compiled twin in fused/.
-        density = backend.solve(equation, batch, schedule)
+        density = choose_backend(self, batch).solve(equation, batch, schedule)
         if equation.own is not None:  # A term that the user wrote may have lost mass or blown up.
             equation.own.check_run(batch, density, schedule.times, schedule.step)
         return density if f0.ndim == 2 else density[0]
@@ -122,7 +126,7 @@ class ForwardSolver(Offloadable):
         kernel, grid, terms = self.kernel, self.grid, cast(list[Term], list(self.terms))
         # The double integral counts each pair twice, as (x₁, x₂) and as (x₂, x₁).
         pair_rates = 2 * grid.dx * kernel.weights(grid)
-        # Cells further apart than this never meet. The margin covers the width of the two cells.
+        # Cells further apart than this never meet. The margin is for the width of the two cells, and for rounding.
         reach = kernel.support / grid.dx + 3
         if reach < grid.cells:
             pair_rates = pair_rates[: int(reach)]
@@ -149,17 +153,3 @@ class ForwardSolver(Offloadable):
         super().__setstate__(state)
         if not hasattr(self, "compromise"):  # It was pickled by a version that had none.
             self.compromise = HALFWAY
-
-
-def solver_within(module: nn.Module) -> ForwardSolver:
-    """Return the solver itself, or the one that a wrapper such as `DistributedDataParallel` holds."""
-    found = (
-        [part for part in module.modules() if isinstance(part, ForwardSolver)]
-        if isinstance(module, nn.Module)
-        else []
-    )
-    if len(found) != 1:
-        raise TypeError(
-            f"solver must be a ForwardSolver or a module around one, but holds {len(found)} of them."
-        )
-    return found[0]

@@ -43,14 +43,14 @@ def jvp_batches(
 
     def run(moved: Inputs) -> Tensor:
         moved_equation, moved_f0, moved_schedule = with_inputs(inputs | moved, schedule, equation.own)
-        collide = reference.collisions(moved_equation, cells)
+        interact = reference.interactions(moved_equation, cells)
 
         def linearized(f: Tensor) -> Tensor:
-            """Compute the collisions to first order, so that all directions share one matrix and need no pairs."""
+            """Compute the interactions to first order, so that all directions share one matrix and need no pairs."""
             here = f.detach()
             # One product for each density, because vmap would copy a batch of matrices for each direction.
             rows = zip((f - here).reshape(-1, cells), jacobian(here).reshape(-1, cells, cells))
-            return collide(here) + torch.stack([row @ matrix for row, matrix in rows]).reshape(f.shape)
+            return interact(here) + torch.stack([row @ matrix for row, matrix in rows]).reshape(f.shape)
 
         return reference.solve(moved_equation, moved_f0, moved_schedule, linearized)
 
@@ -65,7 +65,7 @@ def jvp_batches(
 
 
 def _collision_jacobian(equation: Equation, cells: int) -> Callable[[Tensor], Tensor]:
-    """Return the map from f (..., cells) to the matrix whose row j is the derivative of the collisions in f_j."""
+    """Return the map from f (..., cells) to the matrix whose row j is the derivative of the interactions in f_j."""
     rates = reference.rate_matrix(equation.pair_rates, cells)
     index = torch.arange(cells, device=rates.device)
     compromise = rates.new_full((), HALFWAY) if equation.compromise is None else equation.compromise

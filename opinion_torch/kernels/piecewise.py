@@ -18,7 +18,8 @@ class PiecewiseConstantKernel(StepKernel):
 
     Args:
         edges: distances that rise from 0.
-        values: the paper's vector Θ, one rate per bin; ones by default. The parameter `values` is a copy of it.
+        values: the paper's vector Θ, one rate per bin; ones by default. The parameter `values` is a copy of it,
+            so optimize `kernel.parameters()`. If the tensor that you pass needs a gradient, it gets one too.
 
     Returns:
         Called with distances, θ at each, in their shape.
@@ -48,8 +49,9 @@ class PiecewiseConstantKernel(StepKernel):
         bins = torch.bucketize(r.contiguous(), self.edges[1:], right=True)
         return nn.functional.pad(self.values, (0, 1)).gather(0, bins.flatten()).reshape(r.shape)
 
-    # The solver asks for `weights(grid)`, which are integrals of θ. These give them exactly, unless a subclass or
-    # a hook changes `forward`; `StepKernel` then integrates that instead.
+    # The solver calls `weights(grid)`, the average of θ around each distance between two cells. That is linear in
+    # `values`, so gradients flow through `_exact_weights`. If a subclass or a hook changes `forward`, `StepKernel`
+    # integrates `forward` instead.
 
     def _exact_weights(self, grid: Grid) -> Tensor:
         return bin_weights(self.edges, grid).T @ self.values

@@ -19,27 +19,29 @@ def algorithm_1(
 ) -> tuple[Tensor, float]:
     """Take one iteration from Θ, where the loss has the gradient r ≠ 0, and return the next Θ and α.
 
-    The paper gets r from the adjoint problem. Here `loss.backward()` has computed it.
+    These are its lines 7 to 16. A training loop is line 1, and the solver and `loss.backward()` replace lines 2 to 6.
     """
-    alpha_n = max(alpha, alpha / float(r.norm()))
+    alpha_n = max(alpha, alpha / float(r.norm()))  # line 7
     trial = theta - alpha_n * r
-    if trial.min() >= 0:
+    if trial.min() >= 0:  # line 8
         return trial, 2 * alpha
 
     # The step broke the constraint, so halve α and try again without the entries that went negative.
-    alpha = max(alpha / 2, alpha_min)
-    r, projected = r.masked_fill(trial < 0, 0), trial.clamp(min=0)
-    norm = float(r.norm())
-    alpha_star = min(alpha_max, max(alpha, alpha / norm if norm else math.inf))
-    trial = theta - alpha_star * r
-    return (trial if trial.min() >= 0 else projected), alpha
+    alpha = max(alpha / 2, alpha_min)  # line 11
+    r, theta_next = r.masked_fill(trial < 0, 0), trial.clamp(min=0)  # line 12
+    norm = float(r.norm())  # Line 12 may have left r = 0.
+    alpha_star = min(alpha_max, max(alpha, alpha / norm if norm else math.inf))  # line 13
+    trial = theta - alpha_star * r  # line 14
+    if trial.min() >= 0:  # line 15
+        theta_next = trial
+    return theta_next, alpha
 
 
 class AdaptiveProjectedGradient(Optimizer):
     """This optimizer runs the paper's Algorithm 1, which keeps Θ ≥ 0. Each parameter group is one vector Θ.
 
     Args:
-        lr: α. Algorithm 1 halves and doubles it, in `group["lr"]`, so it warns of a scheduler.
+        lr: α. The optimizer itself halves and doubles `group["lr"]`, and warns if a scheduler is attached.
         lr_min, lr_max: α_min and α_max. As in the paper, they act only after a step that broke the constraint.
         spectral: use Barzilai–Borwein step sizes in place of the paper's. The first step has length `lr`,
             none is longer than `lr_max`, and a scheduler scales each by as much as it has changed `lr`.

@@ -42,7 +42,7 @@ def resumed(options: dict[str, Any], path: str | os.PathLike | None) -> Work:
         return Work(problem, method, Checkpoint())
     if not Path(path).exists():
         return Work(problem, method, Checkpoint(path, fingerprint(problem, method)))
-    stored, entries = _read(Path(path))
+    stored, entries = read_checkpoint(Path(path))
     if stored == fingerprint(problem, method):
         return Work(problem, method, Checkpoint(path, stored, entries))
     for earlier in earlier_options(options):
@@ -67,7 +67,7 @@ def _best_start(problem: Problem, entries: dict[str, Any]) -> list[float]:
     return min(runs, key=lambda run: run["loss"])["vector"][:count] + vector[count:] if runs else vector
 
 
-def _read(path: Path) -> tuple[str, dict[str, Any]]:
+def read_checkpoint(path: Path) -> tuple[str, dict[str, Any]]:
     """The fingerprint and the entries."""
     content = patiently(path.read_bytes)
     try:

@@ -17,8 +17,8 @@ from opinion_torch._devices import choose_device
 from opinion_torch.dynamics.fused import packing, runner, threads
 from opinion_torch.dynamics.linearize import linearize
 from opinion_torch.dynamics.offload import Offload
-from opinion_torch.dynamics.solver import solver_within
 from opinion_torch.dynamics.stepping import plan_steps
+from opinion_torch.inference.likelihoods.shares.exact import solver_within
 
 GRID = ot.Grid(0, 1, 8)
 F0 = torch.stack([GRID.uniform(), GRID.uniform(0.2, 0.9)])

@@ -8,7 +8,7 @@ from scenarios import as_counts
 
 import opinion_torch as ot
 from opinion_torch.dynamics.knots import Knots
-from opinion_torch.inference.likelihoods import base
+from opinion_torch.inference.likelihoods.shares import common
 from opinion_torch.inference.search import starts
 
 FLAT = ot.PiecewiseConstantKernel([0, 11], [0.01])
@@ -35,7 +35,7 @@ def test_knots_follow_a_decay_however_early_it_ends(decay, error):
 def test_the_short_cuts_move_the_kernel_by_a_small_part_of_its_interval(tracker, monkeypatch):
     quick = ot.fit(tracker, FLAT, **OPTIONS)
     found = ot.intervals(quick)
-    monkeypatch.setattr(base, "MANY_WAVES", 10**6)
+    monkeypatch.setattr(common, "MANY_WAVES", 10**6)
     monkeypatch.setattr(starts, "MISFIT", np.inf)
     full = ot.fit(tracker, FLAT, **OPTIONS)
     wanted = ot.intervals(full)

@@ -10,6 +10,8 @@ import statsmodels.api as sm
 import torch
 
 import opinion_torch as ot
+from opinion_torch.inference.likelihoods.shown.blur import blur
+from opinion_torch.inference.observed.moves import Moves
 
 READ = {
     "waves": "first,second",
@@ -37,6 +39,17 @@ def regression(table, design):
     return model.fit(cov_type="cluster", cov_kwds={"groups": table["person"]}, use_t=True)
 
 
+def test_the_blur_of_noisy_answers_is_measured_and_the_intervals_allow_for_it():
+    data = ot.read_table(advice.study(np.random.default_rng(0), people=3000, noise=3.0), **READ)
+    result = ot.fit(data, BINS, starts=1)
+    found, bias = ot.intervals(result), blur(Moves.of(data), advice.EDGES)
+    assert found.values[0] > advice.WEIGHTS[0] + 0.03
+    # The error is taken as large as it can be, so the correction goes a little too far.
+    assert advice.WEIGHTS[0] - 0.04 < found.values[0] - bias[0] < advice.WEIGHTS[0]
+    assert (found.values - bias)[1:] == pytest.approx(advice.WEIGHTS[1:], abs=0.02)
+    assert found.lower[0] < advice.WEIGHTS[0]
+
+
 def test_the_kernel_and_its_intervals_are_those_of_statsmodels(table, result):
     gap = (table["advice"] - table["first"]).to_numpy()
     bins = np.searchsorted(advice.EDGES[1:-1], np.abs(gap), side="right")
@@ -44,9 +57,9 @@ def test_the_kernel_and_its_intervals_are_those_of_statsmodels(table, result):
     found = result.intervals
     assert found.values == pytest.approx(list(wanted.params[:4]), abs=2e-4)
     assert result.observed.weights["values"] == pytest.approx(list(wanted.params[:4]))
-    assert np.subtract(found.upper, found.lower) == pytest.approx(
-        np.ptp(wanted.conf_int().to_numpy()[:4], axis=1), rel=0.06
-    )
+    # One arm of each interval also allows for errors in the first answer.
+    arms = np.minimum(np.subtract(found.upper, found.values), np.subtract(found.values, found.lower))
+    assert 2 * arms == pytest.approx(np.ptp(wanted.conf_int().to_numpy()[:4], axis=1), rel=0.06)
     assert result.observed.weight["value"] == pytest.approx(regression(table, gap).params.iloc[0])
     assert result.loss == pytest.approx(wanted.ssr / len(table) / 2)
 

@@ -53,7 +53,10 @@ class Evidence:
 
     @property
     def suggested_term(self) -> str | None:
-        helpful = [name for name, gain in self.extensions.items() if gain.sign() > 0]
+        # This is advice and no claim, so it makes no allowance for a standard error that rests on few clusters.
+        helpful = [
+            name for name, gain in self.extensions.items() if Estimate(gain.value, gain.error).sign() > 0
+        ]
         return max(helpful, key=lambda name: self.extensions[name].value, default=None)
 
 

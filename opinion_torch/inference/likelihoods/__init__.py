@@ -9,7 +9,7 @@ from .people.likelihood import FollowedPeople
 from .shares.exact import ExactShares
 from .shares.panel import looks_like_panel
 from .shares.samples import FreshSamples, PanelCounts, RoughSamples
-from .shown import ShownOpinions
+from .shown.likelihood import ShownOpinions
 
 LIKELIHOODS: list[type[Likelihood]] = [
     ShownOpinions,

@@ -157,6 +157,10 @@ class Likelihood:
         """The relative error that approximations leave in θ, μ and the pull. Intervals allow for it."""
         return 0.0
 
+    def possible_bias(self, model: Model, data: Observations, edges: list[float]) -> np.ndarray:
+        """(bins,), by how much θ may be too high because of noise that the fit leaves out. Intervals allow for it."""
+        return np.zeros(len(edges) - 1)
+
     def visible(self, model: Model, data: Observations, edges: list[float]) -> np.ndarray:
         """(bins,), whether the data can say anything of θ in each bin."""
         raise NotImplementedError

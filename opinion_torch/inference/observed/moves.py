@@ -1,5 +1,6 @@
 """Each person's moves from one answer to the next, and the regressions that say toward whom they went."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -36,6 +37,14 @@ class Moves:
         """The moves in the data, or None where nobody is followed."""
         moves = cls(data, data.people) if data.people is not None and data.panel is not False else None
         return moves if moves is not None and moves.measured.any() else None
+
+    def misreported(self, error: float) -> "Moves":
+        """The same steps with each earlier answer higher by `error`, as far as opinions that were shown go."""
+        moves = copy.copy(self)
+        moves.before, moves.move = self.before + error, self.move - error
+        for name in ("shown_gaps", "gap", "alone"):
+            vars(moves).pop(name, None)
+        return moves
 
     @cached_property
     def shown_gaps(self) -> np.ndarray | None:

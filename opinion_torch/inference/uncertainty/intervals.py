@@ -42,6 +42,8 @@ def find_intervals(
         np.isin(numbers, own.columns_of(*result.likelihood.jumps)) * 2 * own.scales.span / JUMP_STEPS
     )
     allowance = np.outer([-1, 1], numerical)
+    bias = result.likelihood.possible_bias(own.model, result.data, own.edges)
+    allowance[:, :bins] -= [bias.clip(min=0), bias.clip(max=0)]
 
     def limits(level: float) -> np.ndarray:
         """(2, values), for the bins, the single numbers and the pull."""

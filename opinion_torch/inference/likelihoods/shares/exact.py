@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ...._devices import on_host
 from ...._messages import InputError
 from ....data.observations import Observations
-from ....dynamics.solver import solver_within
+from ....dynamics.solver import ForwardSolver
 from ....kernels.piecewise import bin_weights
 from ...folds import Fold, is_long, later_waves
 from ...model import Model
@@ -61,6 +61,20 @@ class _ExactErrors(SeriesErrors):
         sandwich = np.square(summing(self.clusters) @ (residuals[:, None] * jacobian) @ inverse).sum(0)
         ratio = sandwich * count / (count - 1) / np.diag(contrasts @ inverse).clip(min=1e-300)
         return np.stack([np.maximum(found[:, 0], ratio), np.full(len(ratio), count - 1)], 1)
+
+
+def solver_within(module: nn.Module) -> ForwardSolver:
+    """Return the solver itself, or the one that a wrapper such as `DistributedDataParallel` holds."""
+    found = (
+        [part for part in module.modules() if isinstance(part, ForwardSolver)]
+        if isinstance(module, nn.Module)
+        else []
+    )
+    if len(found) != 1:
+        raise TypeError(
+            f"solver must be a ForwardSolver or a module around one, but holds {len(found)} of them."
+        )
+    return found[0]
 
 
 class _Wrapped(Model):

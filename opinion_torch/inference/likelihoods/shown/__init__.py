@@ -1,0 +1,1 @@
+"""Studies that record the opinions that each person saw."""
