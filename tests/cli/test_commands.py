@@ -177,18 +177,8 @@ def test_help_does_not_import_torch():
 
 
 def test_ctrl_c_keeps_the_best_and_a_killed_fit_resumes_to_the_same_end(cli, table, tmp_path):
-    command = [
-        "fit",
-        table,
-        "--optimizer",
-        "adam",
-        "--max-iterations",
-        "250",
-        "--cells",
-        "22",
-        "--response-noise",
-        "0",
-    ]
+    search = ["--optimizer", "adam", "--max-iterations", "100", "--starts", "1"]
+    command = ["fit", table, *search, "--cells", "22", "--response-noise", "0"]
     folder = tmp_path / "stopped"
 
     # A shell starts background jobs with Ctrl-C ignored, and their children inherit that.

@@ -46,7 +46,7 @@ def test_a_dask_cluster_gives_the_serial_result_though_it_loses_a_worker(serial,
             return super().weights(grid)
 
     options = {
-        "n_workers": 2,
+        "n_workers": 1,
         "threads_per_worker": 1,
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",

@@ -98,6 +98,11 @@ def test_scale_adds_absent_answers(read):
     assert data.shares[0, 0].tolist() == [0, 0, 0.5, 0.5, 1]
 
 
+def test_the_labels_of_intervals_far_from_zero_keep_their_digits():
+    years = pd.DataFrame({"a": np.linspace(1891, 2009, 500), "b": np.linspace(1900, 2000, 500)})
+    assert ot.read_table(years, waves="a,b").answers[5] == "1945 to 1955"
+
+
 @pytest.mark.parametrize("unit", [0.01, 0.1, 3.7, 1000])
 def test_continuous_thresholds_avoid_heaps_in_any_unit(unit):
     heaped = pd.DataFrame(5 * np.random.default_rng(0).integers(0, 21, (200, 2)), columns=["a", "b"])

@@ -80,9 +80,14 @@ def _parts(values: np.ndarray, scale: tuple[float, float], choices: Sequence[int
 
 
 def _spans(edges: np.ndarray, unit: str = "") -> tuple[str, ...]:
-    """A label for each interval, with as few digits as tell the edges apart."""
-    digits = next((n for n in range(3, 17) if len({f"{edge:.{n}g}" for edge in edges}) == len(edges)), 17)
-    shown = [f"{float(f'{edge:.{digits}g}'):.15g}" for edge in edges]
+    """A label for each interval, with as few digits as put each edge within a twentieth of an interval."""
+    close = np.gradient(edges) / 20
+
+    def rounded(digits: int) -> np.ndarray:
+        return np.array([float(f"{edge:.{digits}g}") for edge in edges])
+
+    digits = next((n for n in range(3, 17) if (abs(rounded(n) - edges) < close).all()), 17)
+    shown = [f"{edge:.15g}" for edge in rounded(digits)]
     return tuple(f"{low} to {high}{unit}" for low, high in pairwise(shown))
 
 
