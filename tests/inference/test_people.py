@@ -34,7 +34,7 @@ def panel_of(data):
 
 @pytest.fixture(scope="module")
 def followed():
-    return ot.analyze(by_rows(experiment()), START, starts=1)
+    return ot.analyze(by_rows(experiment(groups=24)), START, starts=1)
 
 
 def test_people_are_followed_by_default_and_show_the_kernel_and_the_compromise(followed):
@@ -44,10 +44,7 @@ def test_people_are_followed_by_default_and_show_the_kernel_and_the_compromise(f
     assert list(losses) == ["model", "no_interaction", "averaging"]
     assert losses["model"] < min(losses["no_interaction"], losses["averaging"])
     assert followed.check.interaction
-    assert followed.check.shape in (
-        "varies",
-        "ends",
-    )  # Twelve groups show the fall, and not always its depth.
+    assert followed.check.shape == "ends"
     assert "Influence ends, or nearly, at a distance of 40" in str(followed)
     assert (followed.terms, len(followed.pace)) == ([], 2)
 
@@ -70,7 +67,7 @@ def test_a_run_is_saved_whole_and_forecasts(followed, tmp_path):
         followed._model.vector(),
     )
     table = loaded.forecast([3])
-    assert table.groupby("population").share.sum().tolist() == pytest.approx([1] * 12)
+    assert table.groupby("population").share.sum().tolist() == pytest.approx([1] * 24)
     assert ((table.lower <= table.share) & (table.share <= table.upper)).all()
 
 
