@@ -55,8 +55,11 @@ def shape_of(data: Observations, fitted: Intervals, attracts: bool) -> Shape:
     higher = [{pair for pair in pairs if _contrast(one, *pair, 1.0, level) > 0} for one in by_bin]
     if any(fitted.lower[j] > fitted.upper[k] for j, k in higher[0] & higher[1]):
         return Shape("varies")
-    # Flat is a claim too. It takes a regression that sees no difference, and attraction in more than one bin.
-    flat = any(not differ and (row > 0).sum() > 1 for differ, row in zip(higher, signs))
+    # Flat is a claim too. It takes a regression that sees no difference, and attraction wherever it was measured.
+    measured = by_bin[0].design[:, : len(edges) - 1].any(0)
+    flat = measured.sum() > 1 and any(
+        not differ and (row[measured] > 0).all() for differ, row in zip(higher, signs)
+    )
     return Shape("flat" if flat else "unclear")
 
 

@@ -31,7 +31,7 @@ def relative_error(kernel: Kernel, truth: Kernel, max_distance: float | None = N
     else:
         reach = max(reach_of(kernel), reach_of(truth)) if max_distance is None else max_distance
         if not 0 < reach < math.inf:
-            raise InputError("max_distance must be a positive number for a kernel that has no end.")
+            raise InputError("Give max_distance= as a positive number. A kernel that has no end needs it.")
         r = (np.arange(4000) + 0.5) * reach / 4000
         values, wanted = kernel(r), truth(r)
     if not wanted.any():

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from .._messages import InputError
-from .schedulers import warn_of_scheduler
+from .misuse import warn_of_negative, warn_of_scheduler
 from .variants import spectral_step, unconstrained_step
 from .vectors import assign, flatten
 
@@ -92,6 +92,7 @@ class AdaptiveProjectedGradient(Optimizer):
                 )
             if gradient.norm() == 0:
                 continue
+            warn_of_negative(group, theta)
             if group["spectral"]:
                 theta = spectral_step(theta, gradient, group, self.state)
             else:

@@ -42,6 +42,8 @@ def load(path: Path, kernel: Kernel | None, terms: Sequence[Term]) -> Fitted:
     terms = [terms] if isinstance(terms, Term) else terms
     if not all(isinstance(term, Term) for term in terms):
         raise TypeError("terms must be instances of your Term subclasses, such as [Mine()], not the classes.")
+    if (path / "comparison.json").exists() and not (path / FILE_NAME).exists():
+        raise FileNotFoundError(f"{path} holds a comparison. Give the folder of one arm, which is inside it.")
     path = path / FILE_NAME if path.is_dir() else path
     if not path.exists() or path.suffix != ".json":
         raise FileNotFoundError(f"There is no saved run at {path}. Give the folder that fit wrote.")

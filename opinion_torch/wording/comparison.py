@@ -1,6 +1,7 @@
 """The arms of an experiment in words and rows."""
 
 from collections.abc import Iterator, Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import pandas as pd
 import torch
 
 from .._messages import option
+from ..inference.observed.measures import independent_difference
 from ..inference.records import Fitted
 from . import summary
 from .findings import fewer_bins
-from .numbers import decimal, number, percent, with_limits
+from .numbers import decimal, distances, number, percent, with_limits
 
 Arms = Mapping[str, Fitted]
 # For each measure: its heading, the form of its numbers, and what it means if it is larger in one arm.
@@ -34,7 +36,8 @@ def conclusions(differences: list[dict[str, Any]]) -> list[str]:
         for name, (_, form, sentence) in MEASURES.items():
             if pair.get(name) and (sign := _sign(pair[name])):
                 clear.append(
-                    f"{sentence.format(*(pair['a'], pair['b'])[::sign])}, by {with_limits(pair[name], form, sign)}."
+                    f"{sentence.format(*(pair['a'], pair['b'])[::sign])}, by {with_limits(pair[name], form, sign)}"
+                    + (" of the first spread." if name == "spread_fall" else ".")
                 )
         measured = any(pair.get(name) for name in MEASURES)
         if not measured and (sign := _sign(pair)):
@@ -75,6 +78,9 @@ def reading(arms: Arms, differences: list[dict[str, Any]]) -> Iterator[str]:
         if level.startswith("95%")
         else f"In brackets is the 95% interval, and for the pull the {level}."
     )
+    if any(pair.get("weight") for pair in differences):
+        yield "The weight is a least squares slope, so opinions that were far from a person's own count most."
+        yield from _crossings(arms)
     people = [arm.data.people for arm in arms.values()]
     if any(one and one.selected is not None for one in people):
         yield "The arms are parts of one study, so their observed differences are taken within its groups or people."
@@ -107,6 +113,27 @@ def verdicts(arms: Arms) -> Iterator[str]:
     for name, arm in arms.items():
         yield f"{name}: {summary.verdict(arm)}"
         yield from (f"Warning for {name}: {text}" for text in arm.warnings)
+
+
+def _crossings(arms: Arms) -> Iterator[str]:
+    """A caution for each pair of arms in which each has the clearly larger weight at some distance."""
+    for (a, first), (b, second) in combinations(arms.items(), 2):
+        edges = (first.observed.weights or {}).get("edges")
+        if not edges or edges != (second.observed.weights or {}).get("edges"):
+            continue
+        gaps = map(independent_difference, _by_bin(first), _by_bin(second))
+        signs = [_sign(gap) for gap in gaps]
+        if 1 in signs and -1 in signs:
+            more, less = (distances(first.data, *edges[signs.index(sign) :][:2]) for sign in (1, -1))
+            yield (
+                f"Which weight is larger depends on the distance: that of {a} at {more}, and that of {b} at {less}. "
+                "Compare the kernels, and not the one weight."
+            )
+
+
+def _by_bin(arm: Fitted) -> list[dict[str, float]]:
+    columns = [(arm.observed.weights or {})[name] for name in ("values", "lower", "upper")]
+    return [dict(zip(("value", "lower", "upper"), row)) for row in zip(*columns)]
 
 
 def _sign(limits: Mapping[str, Any]) -> int:

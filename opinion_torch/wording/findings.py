@@ -123,6 +123,11 @@ def _on_the_shape(result: Fitted, evidence: Evidence, found: Intervals) -> Itera
         yield f"Influence is flat as far as the data can tell, so do not read the ups and downs of θ.{basis}"
     elif evidence.draws_together and len(found.values) > 1:
         yield "The data cannot tell how influence depends on distance, so do not read the ups and downs of θ."
+        if evidence.observed.weights:
+            yield (
+                "Weights that differ are not enough for a shape, since noisy answers and people who hold firm at "
+                "the ends of the scale make them differ too."
+            )
     missed = contradicted(data, found.edges, *map(np.array, (found.values, found.lower, found.upper)))
     if ranges := [distances(data, *found.edges[k : k + 2]) for k in np.flatnonzero(missed)]:
         yield (
@@ -159,12 +164,12 @@ def _on_predictions(result: Fitted, evidence: Evidence, held: Validation) -> Ite
         for name, gain in evidence.gains.items()
         if 0 < gain.error < math.inf and name != ONE_WEIGHT
     ]
-    if margins:
+    if margins and evidence.draws_together is not False:
         yield f"On the same held-out data the kernel is {'; '.join(margins)}. It has to be better by more than one."
     if evidence.draws_together and ANCHOR_ALONE in evidence.unbeaten:
         yield (
-            "An anchor moves each population's mean toward it and interaction moves none, so populations with "
-            "different means tell them apart."
+            "An anchor moves each population's mean toward it and interaction moves none. To tell them apart takes "
+            "large samples of populations whose means are far apart."
         )
     if evidence.interaction and what == "shares":
         yield (
@@ -217,7 +222,7 @@ def _on_the_model(result: Fitted, evidence: Evidence, found: Intervals, held: Va
         ways = [f"copies a groupmate's opinion {copies:.2g} {per}"] * (copies > 0)
         ways += [f"jumps alone {jumps:.2g} {per}, {size}"] * (jumps > 0)
         if ways:
-            yield f"Besides meeting, a person {', and '.join(ways)}."
+            yield f"In the fit, besides meeting others, a person {', and '.join(ways)}."
 
 
 def _on_answers(result: Fitted, found: Intervals) -> Iterator[str]:

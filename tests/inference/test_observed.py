@@ -153,6 +153,19 @@ def test_an_end_and_repulsion_are_found_and_firm_people_at_the_ends_are_neither(
     assert usual("firm at the ends").name == usual("see the mean").name == "flat"
 
 
+def test_a_small_study_with_a_bound_is_not_called_flat():
+    unsure = {
+        "values": [1] * 4,
+        "lower": [0] * 4,
+        "upper": [9] * 4,
+        "determined": [False] * 4,
+        "parameters": {},
+    }
+    fitted = ot.Intervals(method="", edges=GROUP_EDGES, scatter=None, p_value=0, **unsure)
+    found = [shape_of(by_rows(crowd("bound at 30", seed, 8, 20)), fitted, True).name for seed in range(20)]
+    assert "flat" not in found
+
+
 def test_bins_that_the_weights_contradict_are_marked_whatever_the_kernel_s_level():
     data = by_rows(crowd(groups=120, size=36))
     for rates, wanted in (([3, 3, 3, 3], [False] * 4), ([0, 1.1, 0, 1.2], [True] * 4)):

@@ -92,3 +92,9 @@ def test_a_bad_file_gets_a_clear_message(analyzed, tmp_path, spoil, message):
     path.write_text(spoil(path.read_text()))
     with pytest.raises(ValueError, match=message):
         ot.load_result(tmp_path)
+
+
+def test_the_folder_of_a_comparison_points_to_its_arms(tmp_path):
+    (tmp_path / "comparison.json").write_text("{}")
+    with pytest.raises(FileNotFoundError, match="folder of one arm"):
+        ot.load_result(tmp_path)

@@ -101,6 +101,24 @@ def test_a_bound_is_found_and_its_interval_holds_every_bound_that_predicts_the_s
     assert 27 < found["lower"] < 29 < 30 < found["upper"] < 32
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_people_who_take_all_advice_get_no_bound_at_the_furthest_trial(seed):
+    table = advice.study(np.random.default_rng(seed), lambda distances: 0.4 + 0 * distances, differ=True)
+    assert ot.intervals(ot.fit(ot.read_table(table, **READ), "bound")).parameters["bound"]["upper"] > 90
+
+
+def test_arms_whose_kernels_cross_are_not_left_to_one_weight():
+    kernels = {
+        "near": lambda gaps: np.where(gaps < 20, 0.6, 0.2),
+        "far": lambda gaps: np.where(gaps < 20, 0.2, 0.6),
+    }
+    arms = {
+        name: ot.read_table(advice.study(np.random.default_rng(0), kernel), **READ)
+        for name, kernel in kernels.items()
+    }
+    assert "that of near at 0 to 10, and that of far at 20 to 40" in str(ot.compare(arms, kernel=BINS))
+
+
 def test_a_network_learns_the_shape(table):
     result = ot.fit(ot.read_table(table, **READ), "neural")
     assert result.kernel([15, 30, 55]).tolist() == pytest.approx(advice.WEIGHTS[1:], abs=0.08)

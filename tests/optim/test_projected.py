@@ -68,3 +68,9 @@ def test_a_scheduler_can_set_alpha():
         optimizer.step()
         scheduler.step()
     assert x.item() == pytest.approx(0.97)
+
+
+@pytest.mark.parametrize("spectral", [False, True])
+def test_negative_weights_are_not_set_to_zero_in_silence(spectral):
+    with pytest.warns(UserWarning, match="nonnegative=False"):
+        step([-1, 1], [1, 1], spectral=spectral)

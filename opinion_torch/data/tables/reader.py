@@ -139,7 +139,7 @@ def read_arms(
     if len(arms) < 2:
         found = f"Only {quoted(next(iter(arms)))}" if arms else "No value"
         raise InputError(
-            f"{found} in {listed(table.arm_names())} has two waves of answers, but a "
+            f"{found} in {listed(table.arm_names())} has a group with two waves of answers, but a "
             f"comparison needs two such values. Check the column, and {option.where}."
         )
     return {arm: _finished(arms[arm], table) for arm in sorted(arms, key=natural)}
@@ -154,7 +154,13 @@ def _split(data: Observations, table: Table) -> dict[str, Observations]:
     arms = {}
     for arm, names in members.items():
         part = replace(data.keep_populations(list(names)), populations=tuple(names.values()))
-        arms[arm] = part.keep_waves(part.times.isfinite())
+        if part.people is not None and len(part.people) == len(names):
+            table.notes.append(
+                f"Nobody in {quoted(arm)} has anyone else in their group, so that is no arm. Check its spelling, "
+                "or put the people of a control who were each alone into one group."
+            )
+        else:
+            arms[arm] = part.keep_waves(part.times.isfinite())
     return arms
 
 

@@ -73,8 +73,11 @@ class LinearisedFit:
         dispersion, degrees = self.dispersions(columns, contrasts).reshape(-1, 2).T
         least = stats.chi2.ppf(level, 1) * self.errors.least
         rises = np.maximum(stats.f.ppf(level, 1, degrees.clip(max=1e9)) * dispersion, least)
-        # The place of a jump is not normally distributed. Hansen's law for it has a larger critical value.
         jumps = contrasts[:, np.isin(columns, self.columns_of(*self.result.likelihood.jumps))].any(1)
+        if jumps.any():
+            # The place of a jump follows Hansen's law. Only the few trials next to it have a slope in it, and
+            # those may fit by chance, so its dispersion is at least that of the whole kernel.
+            dispersion = np.maximum(dispersion, self.kernel_dispersion(self.bin_columns)[0])
         return np.where(jumps, -2 * np.log(1 - level**0.5) * dispersion, rises)
 
     def kernel_dispersion(self, columns: Columns) -> tuple[float, float]:

@@ -143,3 +143,9 @@ def test_an_arm_that_answers_in_words_is_named(answers):
     table = FACTORS.assign(a=[10, 30, 50, 70, *["No", "Yes"] * 2], b=[20, 30, 40, 60, *["Yes"] * 4])
     with pytest.raises(ValueError, match=r"'q' answers in words and 'p' in numbers.*--where 'who!=q'"):
         ot.read_arms(table, "who", waves="a,b", answers=answers)
+
+
+def test_one_person_under_a_misspelt_name_is_no_arm(said):
+    table = ROOMS.assign(arm=["social"] * 3 + ["socail"] + ["control"] * 3)
+    arms = ot.read_arms(table, "arm", **GROUPS)
+    assert list(arms) == ["control", "social"] and said(arms["social"], "Nobody in 'socail' has anyone else")

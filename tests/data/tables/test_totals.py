@@ -118,3 +118,11 @@ def test_rows_to_leave_out(read):
     assert read(table, answers="a,b", where=["by!=vote", "by != W", "ok!=y"]).times.tolist() == [[1, 3]]
     with pytest.raises(ValueError, match="Did you mean 'vote'"):
         read(table, answers="a,b", where="by!=voet")
+
+
+@pytest.mark.parametrize(
+    "rows", [("20,30,50", "20,160,50", "25,25,50"), (".2,.3,.5", ".2,1.6,.5", ".25,.25,.5")]
+)
+def test_a_row_that_adds_up_to_far_too_much_is_dropped_and_named(rows, read, said):
+    data = read("time,a,b,c,size\n" + "".join(f"{at},{row},900\n" for at, row in enumerate(rows)), **SHORT)
+    assert data.times.tolist() == [[0, 2]] and said(data, "row 3 (time 1) adds up to 2")

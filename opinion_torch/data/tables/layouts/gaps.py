@@ -1,4 +1,4 @@
-"""Polls that lack the count or share of an answer, in a blank cell or an absent row."""
+"""Polls that are not whole: they lack an answer, in a blank cell or an absent row, or add up to too much."""
 
 from datetime import timedelta
 
@@ -15,6 +15,7 @@ from .rows import WAVE
 
 _ROUNDING = 0.025  # of the whole, by which rounded shares may miss it
 _SHORT = 0.95  # of the usual total
+_OVERFULL = 1.1  # of the whole
 _MOST_NAMED = 3
 
 
@@ -88,6 +89,20 @@ def mend_gaps(
         rows = pd.concat([rows, added], ignore_index=True)
     why = f"too far from a whole: {named(drop)}" if drop.any() else ""
     return drop_polls(rows, rows["poll"].map(drop), why, "for lack of whole polls", "", table.notes)
+
+
+def drop_overfull(table: Table, rows: pd.DataFrame, polls: pd.DataFrame, dated: bool) -> pd.DataFrame:
+    """Drop each row of shares that adds up to far more than a whole, as after a slip in typing, if most are whole."""
+    for whole in (1, 100):
+        part = polls["total"][polls["answers"] > 0] / whole
+        if "row" in polls and ((part - 1).abs() <= _ROUNDING).mean() > 0.5 and (part > _OVERFULL).any():
+            over = part.index[part > _OVERFULL]
+            named = [
+                f"{_poll_name(table, polls, at, dated)} adds up to {whole * part[at]:,.6g}" for at in over
+            ]
+            why = f"too far from a whole: {'; '.join(named[:_MOST_NAMED])}"
+            return drop_polls(rows, rows["poll"].isin(over), why, "for lack of whole polls", "", table.notes)
+    return rows
 
 
 def drop_polls(

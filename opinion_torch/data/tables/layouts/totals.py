@@ -10,7 +10,7 @@ from ..answers.axis import Axis
 from ..answers.coding import NO_ANSWER
 from ..table import Table
 from ..wording import listed, span
-from .gaps import count_gaps, drop_polls, mend_gaps
+from .gaps import count_gaps, drop_overfull, drop_polls, mend_gaps
 from .rows import WAVE
 from .tally import LongForm, note_pooling, tally
 
@@ -44,6 +44,8 @@ def tally_polls(table: Table, given: Polls) -> LongForm:
     sized = "size" in polls and bool(polls["size"].notna().any())
     whole, shares = _whole(polls, rest, given, sized, notes)
     rows = mend_gaps(table, rows, polls, whole, given.axis, given.dated)
+    if shares or (sized and whole is None and not given.counts):
+        rows = drop_overfull(table, rows, polls, given.dated)
     rows = rows.assign(amount=rows["amount"].where(rows["answer"] != NO_ANSWER).fillna(0.0))
     if sized:
         unsized = (polls["answers"] > 0) & ~(polls["size"] > 0)
