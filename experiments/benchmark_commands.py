@@ -20,6 +20,8 @@ REAL = {
     "clinicians_long.csv": "--where experimental_cond=Network --population trial_id,patient_demo --person clinician_id "
     "--time round --wave-order Initial,Second,Final --answer numans --scale 0 100",
     "estimates.csv": f"--where network=Decentralized --population group_number,task {ROUNDS} --axis log",
+    "gss_panel.csv": "--population panel --person person --time wave --answer polviews",
+    "advice_dates.csv": "--waves first,second --shown advice --population truth --person person",
 }
 
 
@@ -52,9 +54,13 @@ def commands(real_folder):
     with tempfile.TemporaryDirectory() as folder:
         panel, larger = Path(folder, "anchor.csv"), Path(folder, "larger.csv")
         people.rows(people.anchored(np.random.default_rng(0))).to_csv(panel, index=False)
+        fives = people.interacting(np.random.default_rng(0), lambda r: 0.5 + 0 * r, 1000, 5, 3, top=100)
+        people.rows(fives.round()).to_csv(small := Path(folder, "fives.csv"), index=False)
+        by_rows = ["--population", "group", "--waves", "r0,r1,r2", "--scale", 0, 100]
         tables = {
             "the shipped survey": [SURVEY.resolve()],
-            "the anchor panel": [panel, "--population", "group", "--waves", "r0,r1,r2", "--scale", 0, 100],
+            "the anchor panel": [panel, *by_rows],
+            "1,000 groups of five": [small, *by_rows],
         }
         for name, options in REAL.items() if real_folder else ():
             tables[f"`{name}`"] = [real_folder.resolve() / name, *options.split()]
@@ -69,6 +75,6 @@ def commands(real_folder):
             print(f"| {name} | {seconds(['fit', larger]) / alone['the shipped survey']:.1f}x |", flush=True)
 
         print("\n| two fits of | side by side, over in turn |\n| --- | --- |")
-        for name in list(tables)[:3]:
+        for name in list(tables)[:2]:
             together = seconds(*(["fit", *tables[name], "--out", run] for run in "ab"))
             print(f"| {name} | {together / (2 * alone[name]):.2f} |", flush=True)
