@@ -53,7 +53,8 @@ def shape_of(data: Observations, fitted: Intervals, attracts: bool) -> Shape:
     pairs = list(permutations(range(len(edges) - 1), 2))
     level = 1 - (1 - LEVEL) / (len(pairs) / 2)  # Bonferroni's correction
     higher = [{pair for pair in pairs if _contrast(one, *pair, 1.0, level) > 0} for one in by_bin]
-    if any(fitted.lower[j] > fitted.upper[k] for j, k in higher[0] & higher[1]):
+    known = [(j, k) for j, k in higher[0] & higher[1] if fitted.determined[j] and fitted.determined[k]]
+    if any(fitted.lower[j] > fitted.upper[k] for j, k in known):
         return Shape("varies")
     # Flat is a claim too. It takes a regression that sees no difference, and attraction wherever it was measured.
     measured = by_bin[0].design[:, : len(edges) - 1].any(0)

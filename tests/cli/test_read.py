@@ -134,7 +134,7 @@ def test_the_examples_in_the_docs(cli, tmp_path, monkeypatch):
         (
             "approval_polls.csv --time poll_end --population president --size sample_size "
             "--answers disapproval,no_opinion,approval",
-            5643,
+            5642,  # without three polls that add up to 112% and more, of which one has a date to itself
             None,
         ),
         (

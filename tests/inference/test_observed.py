@@ -153,6 +153,14 @@ def test_an_end_and_repulsion_are_found_and_firm_people_at_the_ends_are_neither(
     assert usual("firm at the ends").name == usual("see the mean").name == "flat"
 
 
+def test_a_bin_that_is_not_determined_cannot_confirm_a_shape():
+    data = by_rows(crowd("rising with distance", 0, 120, 36))
+    apart = {"values": [1] * 4, "lower": [1] * 4, "upper": [0] * 4, "parameters": {}, "scatter": None}
+    for determined, wanted in (([True] * 4, "varies"), ([True, True, False, False], "unclear")):
+        fitted = ot.Intervals(method="", edges=GROUP_EDGES, p_value=0, determined=determined, **apart)
+        assert shape_of(data, fitted, True).name == wanted
+
+
 def test_a_small_study_with_a_bound_is_not_called_flat():
     unsure = {
         "values": [1] * 4,

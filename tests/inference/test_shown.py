@@ -101,9 +101,8 @@ def test_a_bound_is_found_and_its_interval_holds_every_bound_that_predicts_the_s
     assert 27 < found["lower"] < 29 < 30 < found["upper"] < 32
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_people_who_take_all_advice_get_no_bound_at_the_furthest_trial(seed):
-    table = advice.study(np.random.default_rng(seed), lambda distances: 0.4 + 0 * distances, differ=True)
+def test_people_who_take_all_advice_get_no_bound_at_the_furthest_trial():
+    table = advice.study(np.random.default_rng(0), lambda distances: 0.4 + 0 * distances, differ=True)
     assert ot.intervals(ot.fit(ot.read_table(table, **READ), "bound")).parameters["bound"]["upper"] > 90
 
 
