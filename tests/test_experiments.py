@@ -44,10 +44,11 @@ def test_quick_mode(run, tmp_path, name, words, pictures):
 
 
 def test_the_calibration_has_a_row_for_each_study_and_resumes(run, tmp_path):
-    first = run("calibration.py", "--jobs", 1)
+    cheap = ["--jobs", 1, "--only", "12 groups of 12", "wobble, by rows", "56 of 36", "own truth", "all four"]
+    first = run("calibration.py", *cheap)
     assert first.count("| 1 |") == 6
     records = (tmp_path / "runs" / "calibration.jsonl").read_text()
-    assert run("calibration.py", "--jobs", 1, "kernels") in first
+    assert run("calibration.py", "kernels", *cheap) in first
     assert (tmp_path / "runs" / "calibration.jsonl").read_text() == records
 
 

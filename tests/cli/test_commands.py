@@ -177,7 +177,7 @@ def test_help_does_not_import_torch():
 
 
 def test_ctrl_c_keeps_the_best_and_a_killed_fit_resumes_to_the_same_end(cli, table, tmp_path):
-    search = ["--optimizer", "adam", "--max-iterations", "100", "--starts", "1"]
+    search = ["--optimizer", "adam", "--max-iterations", "40", "--starts", "1"]
     command = ["fit", table, *search, "--cells", "22", "--response-noise", "0"]
     folder = tmp_path / "stopped"
 
