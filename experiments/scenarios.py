@@ -63,10 +63,10 @@ def five_answers(rng, beyond=0.0):
     return ot.read_table(people.counts(answers), answers=list("abcde"), scale=(0, 10))
 
 
-def panel_counts(rng):
+def panel_counts(rng, sd=0):
     """Six groups of 400 who all answer every wave, given only as counts."""
     return as_counts(
-        people.reported(rng, people.interacting(rng, binned(POLL_EDGES, GENTLE), 6, 400, 4), 0), 10
+        people.reported(rng, people.interacting(rng, binned(POLL_EDGES, GENTLE), 6, 400, 4), sd), 10
     )
 
 
@@ -109,6 +109,7 @@ SCENARIOS = {
     "polls, 20 populations of 40": _polls(GENTLE, SHARP, groups=20, size=40),
     "polls, 50 populations of 15": _polls(GENTLE, SHARP, groups=50, waves=4, size=15, aside=True),
     "counts of a panel": Scenario(panel_counts, POLL_EDGES, GENTLE, aside=True),
+    "counts of a panel, SD 0.7": Scenario(partial(panel_counts, sd=0.7), POLL_EDGES, GENTLE),
     "people, 56 groups of 36": _experiment(56, 36),
     "people, 56 groups of 36, noisy": _experiment(56, 36, 4, aside=True),
     "people, 12 groups of 12": _experiment(12, 12),

@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scenarios import SCENARIOS
 from scipy import stats
 
 import opinion_torch as ot
@@ -113,6 +114,18 @@ def test_intervals_cover_when_the_same_people_answer_every_wave():
     assert coverage([ot.intervals(result) for result in results], TRUTH) >= 0.9
     with pytest.raises(ValueError, match="panel=False"):
         ot.intervals(results[0], bootstrap=20, resample="respondents")
+
+
+def test_the_fading_bumps_of_a_panel_are_not_taken_for_noisy_answers():
+    scenario = SCENARIOS["counts of a panel"]
+    results = [
+        ot.fit(
+            scenario.make(np.random.default_rng(seed)), ot.PiecewiseConstantKernel(scenario.edges), starts=1
+        )
+        for seed in range(3)
+    ]
+    assert [result.response_noise for result in results] == [0] * 3
+    assert all(ot.intervals(result).lower[0] < scenario.truth[0] for result in results)
 
 
 def test_scatter_beyond_sampling_noise_widens_the_intervals(survey):

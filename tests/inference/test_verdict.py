@@ -19,9 +19,7 @@ from opinion_torch.wording.findings import fewer_bins, verdict
 
 def test_smoothing_a_panel_s_chance_bumps_is_not_taken_for_a_kernel():
     panels = [by_rows(people.wobbling(np.random.default_rng(seed))) for seed in range(8)]
-    fits = (
-        ot.fit(data, starts=1, grid=ot.Grid(0, 100, 22), response_noise=0, links=False) for data in panels
-    )
+    fits = (ot.fit(data, starts=1, grid=ot.Grid(0, 100, 22), links=False) for data in panels)
     assert sum(ot.intervals(result).p_value < 0.05 for result in fits) <= 1
 
 

@@ -76,7 +76,7 @@ def find_intervals(
         determined=determined.tolist(),
         parameters=single,
         scatter=own.scatter,
-        p_value=own.p_value(),
+        p_value=max(piece.p_value() for piece in (own, *profile.assumed)),
         level=level,
         response_noise=_noise_limits(result, variance),
         compromise=compromise | {"lower": max(compromise["lower"], 0.0)},

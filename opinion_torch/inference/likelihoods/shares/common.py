@@ -145,7 +145,12 @@ def _noise_held(model: Model) -> Model:
 
 
 def _shows_noise(model: Model, data: Observations) -> bool:
-    """Whether the form of the answers changes visibly over a run, which takes many answers and people."""
+    """Whether the form of the answers changes visibly over a run, which takes many answers and people.
+
+    In a panel the chance bumps of the first wave fade as people move, and that would be taken for noise.
+    """
+    if data.panel:
+        return False
     answers = data.thresholds.isfinite().sum(1, keepdim=True) + 1
     if data.sizes is None or answers_per_wave(data) < FEWEST_ANSWERS or resets_to_average(model.solver):
         return False

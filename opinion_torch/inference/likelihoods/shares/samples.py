@@ -15,7 +15,7 @@ from ...model import Model
 from ...robust import FEWEST_CLUSTERS, MANY_POPULATIONS
 from ..errors import SeriesErrors
 from ..multinomial import Whitening, draw
-from ..runs import Runs
+from ..runs import Linear, Runs
 from .common import Shares
 from .objective import ShareObjective
 
@@ -48,10 +48,7 @@ class FreshSamples(Shares):
             objective = self.reweighed(self.reweighed(objective)).with_better_start()
         linear = objective.runs.linearize(bins, initial_jacobian=True)
         objective = objective.weighed_by_noise(linear, objective.runs.first_root())
-        sized, clustered = data.sizes is not None, len(data._changing) >= MANY_POPULATIONS
-        errors = SeriesErrors(
-            **objective.error_fields(linear), least=float(sized), clustered=clustered, sized=sized
-        )
+        errors = _series_errors(objective, linear, data)
         if not noisy_start:
             return errors
         # The first wave scatters as much as the others.
@@ -88,13 +85,26 @@ class RoughSamples(FreshSamples):
 class PanelCounts(RoughSamples):
     """The same people in every wave. They are their population, so the fit takes the first wave as it stands.
 
-    Its intervals are those of fresh samples. Errors in answers are drawn afresh each time, so chance bumps in the
-    first wave fade, and a kernel that smooths them away would else seem to be at work.
+    With sharp answers, chance builds up from wave to wave. Errors in answers are instead drawn afresh each time,
+    like a new sample, so a model that has them gets the errors of fresh samples.
     """
 
     @staticmethod
     def suits(data: Observations) -> bool:
         return bool(data.panel)
+
+    @torch.no_grad()
+    def error_model(self, model: Model, data: Observations, edges: list[float]) -> SeriesErrors:
+        if model.response is not None and (model.response.sd > 0 or not model.response.assumed):
+            return super().error_model(model, data, edges)
+        objective = self.objective(model, data)
+        runs, linear = objective.runs, objective.runs.linearize(bin_weights(edges, model.solver.grid))
+        whitened = objective.weighed_by_noise(linear, runs.first_root()).weights
+
+        def of_steps(errors: Tensor) -> Tensor:
+            return whitened(errors.diff(dim=1, prepend=0 * errors[:, :1]) * runs.seen[..., None])
+
+        return _series_errors(replace(objective, weights=of_steps), linear, data)
 
     def resampling_unit(self, data: Observations, asked: str | None) -> str:
         if asked == "respondents" or len(data._changing) < FEWEST_CLUSTERS:
@@ -103,6 +113,13 @@ class PanelCounts(RoughSamples):
                 f"to resample four or more populations. If the waves are fresh samples, give {option('panel', False)}."
             )
         return "populations"
+
+
+def _series_errors(objective: ShareObjective, linear: Linear, data: Observations) -> SeriesErrors:
+    sized, clustered = data.sizes is not None, len(data._changing) >= MANY_POPULATIONS
+    return SeriesErrors(
+        **objective.error_fields(linear), least=float(sized), clustered=clustered, sized=sized
+    )
 
 
 def _estimates_start(runs: Runs) -> bool:
