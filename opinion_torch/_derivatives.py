@@ -84,8 +84,11 @@ def forward_mode() -> Iterator[None]:
         yield
 
 
+def in_forward_mode() -> bool:
+    """Tell whether a level of forward-mode differentiation may be open."""
+    return getattr(forward_ad, "_current_level", 0) >= 0
+
+
 def has_tangent(tensor: Tensor) -> bool:
     """Tell whether it has a forward-mode tangent. It has none while no level is open, which is quicker to see."""
-    return (
-        getattr(forward_ad, "_current_level", 0) >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
-    )
+    return in_forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None

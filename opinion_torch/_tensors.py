@@ -114,7 +114,8 @@ def extremes(tensor: Tensor) -> tuple[float, float]:
         return 0.0, 0.0
     with torch.no_grad():
         ends = peek(torch.stack([values.min(), values.max()]))
-    lowest, highest = (0.0, 0.0) if ends is None else ends.tolist()
+    # Within a transform, torch 2.4 can read single numbers but cannot make a list.
+    lowest, highest = (0.0, 0.0) if ends is None else map(float, ends.cpu())
     return lowest, highest
 
 

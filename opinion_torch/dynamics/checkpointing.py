@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from .._derivatives import in_forward_mode
 from .._tensors import in_transform
 from .equation import Equation, Schedule
 
@@ -25,7 +26,8 @@ class Checkpointing:
         self.segment_length = max(1, GRAPH_BYTES // (saved * density_bytes))
         self.batch_size = max(1, GRAPH_BYTES // (working * density_bytes))
         steps = int(schedule.full_steps.max()) + schedule.has_side_steps * schedule.remainder.shape[1]
-        self.recompute = steps > self.segment_length and torch.is_grad_enabled() and not in_transform()
+        plain_backward = torch.is_grad_enabled() and not (in_transform() or in_forward_mode())
+        self.recompute = steps > self.segment_length and plain_backward
 
     def in_segments(
         self, time_loop: Callable[[Tensor, range], tuple[Tensor, list[Tensor]]], f: Tensor, steps: range

@@ -91,6 +91,9 @@ def test_plain_torch_has_a_gradient_after_autocast():
     assert found.item() == pytest.approx(wanted.item(), rel=0.05)
 
 
+@pytest.mark.xfail(
+    torch.__version__ < "2.13", raises=RuntimeError, reason="torch 2.4 has no saved tensor hooks under vmap"
+)
 def test_a_checkpointed_run_can_be_differentiated_under_vmap(monkeypatch):
     monkeypatch.setattr(checkpointing, "GRAPH_BYTES", 1)
     grid, seeds = ot.Grid(0, 1, 8), torch.eye(8, dtype=torch.float64)

@@ -120,7 +120,8 @@ def test_private_names_of_torch_may_be_missing(monkeypatch):
     wanted = solver()(F0, [0.3])
     for name in ("_are_functorch_transforms_active", "_has_storage"):
         monkeypatch.delattr(torch._C, name)
-    monkeypatch.delattr(torch._C._functorch, "is_functorch_wrapped_tensor")
+    if hasattr(torch.func, "debug_unwrap"):  # the releases without this public name all have the private one
+        monkeypatch.delattr(torch._C._functorch, "is_functorch_wrapped_tensor")
     with torch.no_grad():  # torch's own autograd functions use the first of them
         assert torch.allclose(solver()(F0, [0.3]), wanted, rtol=1e-12)
 
