@@ -19,8 +19,10 @@ _count_modes = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)  # One 
 def as_array(value: ArrayLike, name: str) -> np.ndarray:
     """Return a float64 NumPy copy."""
     try:
-        if isinstance(value, Tensor):  # a list is slow for many numbers, but it can be had of any tensor
-            plain = type(value) is Tensor and value.dtype == torch.float64 and not in_transform()
+        if isinstance(value, Tensor) and in_transform():  # there torch 2.4 can read only single numbers
+            value = np.reshape([entry.item() for entry in value.detach().flatten()], value.shape)
+        elif isinstance(value, Tensor):  # a list is slow for many numbers, but it can be had of any tensor
+            plain = type(value) is Tensor and value.dtype == torch.float64
             value = value.numpy(force=True) if plain and has_storage(value) else value.tolist()
         return np.array(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
