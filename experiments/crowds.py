@@ -97,9 +97,15 @@ FLAT = {
         crowd, step=lambda rng, x, traits: x, answer=partial(noisy, sd=[14, 9, 7])
     ),
     "no influence, own truth": partial(crowd, step=own_truth),
-    # These two were made up after the rules for a shape were fixed.
     "follow one leader": partial(crowd, step=toward(lambda x: x[:, :1])),
     "copy, and some are careless": partial(crowd, step=copying, answer=careless),
+    # These two were made up after the rules for a shape were fixed.
+    "see the median, and round": partial(
+        crowd, step=toward(lambda x: np.median(x, 1, keepdims=True)), answer=rounding
+    ),
+    "one partner, very noisy answers": partial(
+        crowd, step=toward(lambda x: x[:, ::-1]), answer=partial(noisy, sd=8)
+    ),
 }
 SHAPED = {
     "bound at 30": _meeting(kernel=lambda gaps: 0.8 * (gaps < 30)),
