@@ -1,5 +1,6 @@
 """Least squares with standard errors that allow for clusters: the CR2 estimator of Bell and McCaffrey."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -27,9 +28,12 @@ class Estimate(NamedTuple):
         return {"value": self.value, "lower": self.value - half, "upper": self.value + half}
 
     def sign(self, level: float = LEVEL) -> int:
-        """1 or -1 if the whole interval lies on that side of zero, and else 0."""
-        limits = self.limits(level)
-        return int(limits["lower"] > 0) - int(limits["upper"] < 0)
+        return sign_of(self.limits(level))
+
+
+def sign_of(limits: Mapping[str, float]) -> int:
+    """1 or -1 if the whole interval lies on that side of zero, and else 0."""
+    return int(limits["lower"] > 0) - int(limits["upper"] < 0)
 
 
 @dataclass(frozen=True)

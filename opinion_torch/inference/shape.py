@@ -13,7 +13,7 @@ from ..data.observations import Observations
 from .observed.measures import independent_difference
 from .observed.moves import Moves
 from .records import Intervals
-from .robust import LEVEL, Regression
+from .robust import LEVEL, Regression, sign_of
 
 FAINT = 1 / 3  # influence has ended where it is under this part of the nearer influence
 
@@ -83,7 +83,7 @@ def contradicted(
                 ("value", "lower", "upper"), np.nan_to_num([rates[k], lower[k], upper[k]], posinf=1e100)
             )
             gap = independent_difference({name: scale * end for name, end in ends}, weight)
-            missed[k] |= gap["lower"] > 0 or gap["upper"] < 0
+            missed[k] |= sign_of(gap) != 0
     return missed
 
 

@@ -11,6 +11,7 @@ import torch
 from .._messages import option
 from ..inference.observed.measures import independent_difference
 from ..inference.records import Fitted
+from ..inference.robust import sign_of
 from . import summary
 from .findings import fewer_bins
 from .numbers import decimal, distances, number, percent, with_limits
@@ -34,13 +35,13 @@ def conclusions(differences: list[dict[str, Any]]) -> list[str]:
     for pair in differences:
         clear = []
         for name, (_, form, sentence) in MEASURES.items():
-            if pair.get(name) and (sign := _sign(pair[name])):
+            if pair.get(name) and (sign := sign_of(pair[name])):
                 clear.append(
                     f"{sentence.format(*(pair['a'], pair['b'])[::sign])}, by {with_limits(pair[name], form, sign)}"
                     + (" of the first spread." if name == "spread_fall" else ".")
                 )
         measured = any(pair.get(name) for name in MEASURES)
-        if not measured and (sign := _sign(pair)):
+        if not measured and (sign := sign_of(pair)):
             clear = ["The fitted pull is stronger in {} than in {}.".format(*(pair["a"], pair["b"])[::sign])]
         what = "What people did" if measured else "The pull"
         texts.append(
@@ -85,7 +86,9 @@ def reading(arms: Arms, differences: list[dict[str, Any]]) -> Iterator[str]:
     if any(one and one.selected is not None for one in people):
         yield "The arms are parts of one study, so their observed differences are taken within its groups or people."
     elif any(
-        pair.get(name) and _sign(pair[name]) for pair in differences for name in ("spread_fall", "gap_closed")
+        pair.get(name) and sign_of(pair[name])
+        for pair in differences
+        for name in ("spread_fall", "gap_closed")
     ):
         yield (
             "If the arm that moved less is a control, whose people were assigned by chance and could not see each "
@@ -94,8 +97,8 @@ def reading(arms: Arms, differences: list[dict[str, Any]]) -> Iterator[str]:
     if len({_lengths(arm) for arm in arms.values()}) > 1:
         yield "The arms differ in how long their waves are apart, and the observed measures do not allow for that."
     for pair in differences:
-        signs = {_sign(pair[name]) for name in MEASURES if pair.get(name)} - {0}
-        if signs and _sign(pair) not in signs:
+        signs = {sign_of(pair[name]) for name in MEASURES if pair.get(name)} - {0}
+        if signs and sign_of(pair) not in signs:
             yield (
                 f"The fitted pull does not show that difference between {pair['a']} and {pair['b']}. It counts only "
                 "meetings in pairs, so go by what was observed."
@@ -122,7 +125,7 @@ def _crossings(arms: Arms) -> Iterator[str]:
         if not edges or edges != (second.observed.weights or {}).get("edges"):
             continue
         gaps = map(independent_difference, _by_bin(first), _by_bin(second))
-        signs = [_sign(gap) for gap in gaps]
+        signs = [sign_of(gap) for gap in gaps]
         if 1 in signs and -1 in signs:
             more, less = (distances(first.data, *edges[signs.index(sign) :][:2]) for sign in (1, -1))
             yield (
@@ -134,10 +137,6 @@ def _crossings(arms: Arms) -> Iterator[str]:
 def _by_bin(arm: Fitted) -> list[dict[str, float]]:
     columns = [(arm.observed.weights or {})[name] for name in ("values", "lower", "upper")]
     return [dict(zip(("value", "lower", "upper"), row)) for row in zip(*columns)]
-
-
-def _sign(limits: Mapping[str, Any]) -> int:
-    return int(limits["lower"] > 0) - int(limits["upper"] < 0)
 
 
 def _lengths(arm: Fitted) -> tuple[str, str]:

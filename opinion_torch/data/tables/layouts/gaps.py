@@ -93,14 +93,16 @@ def mend_gaps(
 
 def drop_overfull(table: Table, rows: pd.DataFrame, polls: pd.DataFrame, dated: bool) -> pd.DataFrame:
     """Drop each row of shares that adds up to far more than a whole, as after a slip in typing, if most are whole."""
+    if "row" not in polls:  # in a long table, two polls at one time add up to two wholes
+        return rows
     for whole in (1, 100):
         part = polls["total"][polls["answers"] > 0] / whole
-        if "row" in polls and ((part - 1).abs() <= _ROUNDING).mean() > 0.5 and (part > _OVERFULL).any():
+        if ((part - 1).abs() <= _ROUNDING).mean() > 0.5:
             over = part.index[part > _OVERFULL]
-            named = [
-                f"{_poll_name(table, polls, at, dated)} adds up to {whole * part[at]:,.6g}" for at in over
-            ]
-            why = f"too far from a whole: {'; '.join(named[:_MOST_NAMED])}"
+            why = "too far from a whole: " + "; ".join(
+                f"{_poll_name(table, polls, at, dated)} adds up to {whole * part[at]:,.6g}"
+                for at in over[:_MOST_NAMED]
+            )
             return drop_polls(rows, rows["poll"].isin(over), why, "for lack of whole polls", "", table.notes)
     return rows
 

@@ -44,7 +44,14 @@ class Shares(Likelihood):
 
     def complete(self, model: Model, data: Observations, response_noise: object) -> None:
         if response_noise is not None or data.initial is None:
-            model.response = Response.named(response_noise, data, _shows_noise(model, data))
+            model.response = Response.named(response_noise, data, self.shows_noise(model, data))
+
+    def shows_noise(self, model: Model, data: Observations) -> bool:
+        """Whether the form of the answers changes visibly over a run, which takes many answers and people."""
+        answers = data.thresholds.isfinite().sum(1, keepdim=True) + 1
+        if data.sizes is None or answers_per_wave(data) < FEWEST_ANSWERS or resets_to_average(model.solver):
+            return False
+        return bool((data.sizes / answers).nanmedian() >= FEWEST_RESPONDENTS)
 
     def objective(self, model: Model, data: Observations) -> ShareObjective:
         runs = training_runs(model, data)
@@ -132,7 +139,7 @@ class Shares(Likelihood):
         for name, kind in TERMS.items():
             if not any(isinstance(term, kind) for term in terms):
                 model = models[name] = held.copy(terms=copy.deepcopy([*terms, new_term(name, data)]))
-                if fitted.fits(NOISE) and not _shows_noise(model, data):
+                if fitted.fits(NOISE) and not self.shows_noise(model, data):
                     model.response = None  # as a fit with that term would have it
         return models
 
@@ -142,19 +149,6 @@ def _noise_held(model: Model) -> Model:
     if model.response is not None:
         model.response.requires_grad_(False)
     return model
-
-
-def _shows_noise(model: Model, data: Observations) -> bool:
-    """Whether the form of the answers changes visibly over a run, which takes many answers and people.
-
-    In a panel the chance bumps of the first wave fade as people move, and that would be taken for noise.
-    """
-    if data.panel:
-        return False
-    answers = data.thresholds.isfinite().sum(1, keepdim=True) + 1
-    if data.sizes is None or answers_per_wave(data) < FEWEST_ANSWERS or resets_to_average(model.solver):
-        return False
-    return bool((data.sizes / answers).nanmedian() >= FEWEST_RESPONDENTS)
 
 
 def _interpolates(data: Observations, terms: Iterable[object]) -> bool:

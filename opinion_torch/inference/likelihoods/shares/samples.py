@@ -93,6 +93,10 @@ class PanelCounts(RoughSamples):
     def suits(data: Observations) -> bool:
         return bool(data.panel)
 
+    def shows_noise(self, model: Model, data: Observations) -> bool:
+        """The chance bumps of the first wave fade as people move, and that would be taken for noise."""
+        return False
+
     @torch.no_grad()
     def error_model(self, model: Model, data: Observations, edges: list[float]) -> SeriesErrors:
         if model.response is not None and (model.response.sd > 0 or not model.response.assumed):
