@@ -1,10 +1,13 @@
 """A program written against a release keeps working."""
 
+import importlib
 import json
 import runpy
 from pathlib import Path
 
 import pytest
+
+import opinion_torch as ot
 
 HERE = Path(__file__).parent
 RELEASES = [json.loads(path.read_text("utf-8")) for path in sorted(HERE.rglob("surface.json"))]
@@ -48,3 +51,9 @@ def test_the_program_computes_what_it_did(tmp_path, monkeypatch):
     numbers = runpy.run_path(str(HERE / "program.py"))["numbers"]
     for name, wanted in json.loads((HERE / "program.json").read_text()).items():
         assert numbers[name] == pytest.approx(wanted, abs=1e-8), name
+
+
+def test_each_name_still_imports_from_the_module_that_pickles_and_commands_give():
+    for name, module in json.loads((HERE / "86b4d1a/modules.json").read_text()).items():
+        assert getattr(importlib.import_module(module), name) is getattr(ot, name)
+    assert callable(importlib.import_module("opinion_torch.cli.main").main)

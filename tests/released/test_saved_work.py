@@ -14,11 +14,14 @@ import opinion_torch as ot
 
 pytestmark = pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
 HERE = Path(__file__).parent
-LATEST = HERE / "adc1a68"
+SECOND, THIRD = HERE / "adc1a68", HERE / "86b4d1a"
 FITS = json.loads((HERE / "fits.json").read_text())
-NUMBERS = json.loads((LATEST / "numbers.json").read_text())
+NUMBERS = json.loads((SECOND / "numbers.json").read_text())
+THIRD_NUMBERS = json.loads((THIRD / "numbers.json").read_text())
 FORECASTS = {f"runs/{name}": (6, fit["forecast"][::3]) for name, fit in FITS.items()} | {
-    f"adc1a68/{name}": (4, shares) for name, shares in NUMBERS["forecasts"].items()
+    f"{commit}/{name}": (4, shares)
+    for commit, numbers in (("adc1a68", NUMBERS), ("86b4d1a", THIRD_NUMBERS))
+    for name, shares in numbers["forecasts"].items()
 }
 RUNS = sorted(path.parent.relative_to(HERE).as_posix() for path in HERE.rglob("result.json"))
 GRID = ot.Grid(-0.5, 10.5, 22)
@@ -51,7 +54,8 @@ def assert_within_the_released_intervals(result, run):
 
 
 @pytest.mark.parametrize(
-    ("run", "options"), [("runs/exact", FIRST_RELEASE | {"starts": 2}), ("adc1a68/exact", {})]
+    ("run", "options"),
+    [("runs/exact", FIRST_RELEASE | {"starts": 2}), ("adc1a68/exact", {}), ("86b4d1a/exact", {})],
 )
 def test_a_fit_to_exact_shares_keeps_its_numbers(run, options):
     old, result = stored(run), ot.fit(ot.load_result(HERE / run).data, **options)
@@ -84,10 +88,10 @@ def test_a_saved_run_opens_whole(run, tmp_path):
 
 
 def test_a_saved_comparison_keeps_its_keys_and_values(tmp_path):
-    arms = {name: ot.load_result(LATEST / "arms" / name) for name in ("talk", "alone")}
+    arms = {name: ot.load_result(SECOND / "arms" / name) for name in ("talk", "alone")}
     new, old = (
         json.loads(path.read_text())
-        for path in (ot.compare(arms).save(tmp_path), LATEST / "arms/comparison.json")
+        for path in (ot.compare(arms).save(tmp_path), SECOND / "arms/comparison.json")
     )
     assert new["pull"] == old["pull"]
     assert_holds(new["differences"][0], old["differences"][0])
@@ -114,13 +118,19 @@ def test_a_checkpoint_goes_on_from_its_work_and_is_refused_for_other_options(run
         options = {"grid": GRID, "starts": 2}
     elif run.startswith("format2"):
         options = {"kernel": ot.PiecewiseConstantKernel(stored(run)["kernel"]["edges"]), "starts": 1}
+    elif run.endswith("neural"):
+        options = {"kernel": "neural"}
     with pytest.raises(ValueError, match="other data or options"):
         ot.fit(data, checkpoint=path, seed=1, **options)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*earlier version")
         resumed = ot.fit(data, checkpoint=path, **options)
     assert resumed.converged
-    assert_within_the_released_intervals(resumed, run)
+    if run.endswith("neural"):  # It was stopped early, so it has its first losses and no intervals.
+        begun = ot.load_result(HERE / run).losses
+        assert resumed.losses[: len(begun)] == pytest.approx(begun, rel=1e-6)
+    else:
+        assert_within_the_released_intervals(resumed, run)
 
 
 def test_a_solver_loads_from_its_state_and_whole():
@@ -133,7 +143,7 @@ def test_a_solver_loads_from_its_state_and_whole():
 
 
 def test_a_learnt_compromise_and_the_loss_of_people_load_from_their_states():
-    states, grid = torch.load(LATEST / "state_dicts.pt", weights_only=True), ot.Grid(0, 100, 20)
+    states, grid = torch.load(SECOND / "state_dicts.pt", weights_only=True), ot.Grid(0, 100, 20)
     compromise = torch.nn.Parameter(torch.tensor(0.5).double())
     solver = ot.ForwardSolver(ot.PowerLawKernel(), grid, compromise=compromise, terms=[ot.Anchor()])
     solver.load_state_dict(states["solver"])
@@ -141,7 +151,30 @@ def test_a_learnt_compromise_and_the_loss_of_people_load_from_their_states():
         NUMBERS["density"], rel=0, abs=1e-12
     )
     for name, run, pace in (("loss", "arms/talk", "steady"), ("paced loss", "dated", "free")):
-        loss = ot.PeopleLoss(ot.load_result(LATEST / run).data, pace=pace)
+        loss = ot.PeopleLoss(ot.load_result(SECOND / run).data, pace=pace)
         loss.load_state_dict(states[name])
         assert all(loss.state_dict()[key].equal(value) for key, value in states[name].items())
         assert loss(solver).isfinite()
+
+
+@pytest.mark.parametrize("name", THIRD_NUMBERS["densities"])
+def test_a_pickled_solver_and_its_state_give_what_they_did(name):
+    solver, states = (
+        torch.load(THIRD / file, weights_only=False) for file in ("solvers.pt", "state_dicts.pt")
+    )
+    solver, wanted = solver[name], pytest.approx(THIRD_NUMBERS["densities"][name], rel=0, abs=1e-12)
+    assert solver(solver.grid.uniform(1, 8), [1.3])[0].tolist() == wanted
+    for parameter in solver.parameters():
+        parameter.data.mul_(0.5)
+    solver.load_state_dict(states[name], strict=True)
+    assert solver(solver.grid.uniform(1, 8), [1.3])[0].tolist() == wanted
+
+
+@pytest.mark.parametrize("name", ["shown", "polls", "people", "exact"])
+def test_a_pickled_result_opens_whole_and_can_be_worked_on(name, tmp_path):
+    result, old = torch.load(THIRD / "results.pt", weights_only=False)[name], stored(f"86b4d1a/{name}")
+    del old["format_version"]
+    assert_holds(json.loads(result.save(tmp_path).read_text()), old)
+    assert old["check"]["verdict"] in str(result)
+    assert ot.check_model(result).interaction == old["check"]["interaction"]
+    assert ot.write_report(result, tmp_path / "report.html").exists()
