@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._derivatives import (
+from ._support.derivatives import (
     between,
     carries_derivative,
     check_constant,
     outside_inference_mode,
     with_derivative_of,
 )
-from ._messages import InputError
-from ._tensors import ArrayLike, as_list, as_tensor, is_ordinary, largest
+from ._support.messages import InputError
+from ._support.tensors import ArrayLike, as_list, as_tensor, is_ordinary, largest
 
 CACHED_ENTRIES = 2**17  # A matrix with more entries is not kept, which holds each cache to some 16 MB.
 

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import opinion_torch as ot
-from opinion_torch.cli.main import main
-from opinion_torch.simulation.example import GRID, two_camps
+from opinion_torch.studies.cli.main import main
+from opinion_torch.studies.simulation.example import GRID, two_camps
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores

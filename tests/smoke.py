@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 import opinion_torch as ot
-from opinion_torch.cli.main import app, main
+from opinion_torch.studies.cli.main import app, main
 
 
 def command(*arguments):

@@ -10,7 +10,7 @@ import torch
 import typer.main
 
 import opinion_torch as ot
-from opinion_torch.cli.main import app
+from opinion_torch.studies.cli.main import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

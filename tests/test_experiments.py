@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
 def run(tmp_path, monkeypatch, capsys):
     def script(name, *arguments):
         monkeypatch.chdir(tmp_path)
-        monkeypatch.syspath_prepend(FOLDER)
+        monkeypatch.syspath_prepend((FOLDER / name).parent)
         monkeypatch.setattr(sys, "argv", [name, "--quick", *map(str, arguments)])
         runpy.run_path(str(FOLDER / name), run_name="__main__")
         return capsys.readouterr().out
@@ -34,7 +34,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("from_agents.py", "(true 0.2)", 1),
         ("neural_term.py", "flow error", 0),
         ("survey_design.py", "| evenly spaced |", 0),
-        ("benchmark.py", "| thresholds |", 0),
+        ("benchmarks/benchmark.py", "| thresholds |", 0),
     ],
 )
 def test_quick_mode(run, tmp_path, name, words, pictures):
@@ -45,10 +45,10 @@ def test_quick_mode(run, tmp_path, name, words, pictures):
 
 def test_the_calibration_has_a_row_for_each_study_and_resumes(run, tmp_path):
     cheap = ["--jobs", 1, "--only", "12 groups of 12", "wobble, by rows", "56 of 36", "own truth", "all four"]
-    first = run("calibration.py", *cheap)
+    first = run("calibration/calibration.py", *cheap)
     assert first.count("| 1 |") == 6
     records = (tmp_path / "runs" / "calibration.jsonl").read_text()
-    assert run("calibration.py", "kernels", *cheap) in first
+    assert run("calibration/calibration.py", "kernels", *cheap) in first
     assert (tmp_path / "runs" / "calibration.jsonl").read_text() == records
 
 

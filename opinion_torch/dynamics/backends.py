@@ -5,8 +5,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .._messages import InputError
-from .._tensors import peek
+from .._support.messages import InputError
+from .._support.tensors import peek
 from . import reference
 from .offload import Offload
 from .terms import Term

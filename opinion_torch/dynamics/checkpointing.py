@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._derivatives import in_forward_mode
-from .._tensors import in_transform
+from .._support.derivatives import in_forward_mode
+from .._support.tensors import in_transform
 from .equation import Equation, Schedule
 
 GRAPH_BYTES = 2**29  # A run whose autograd graph would be larger is checkpointed.

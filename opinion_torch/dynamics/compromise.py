@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._messages import InputError
-from .._tensors import ArrayLike, as_tensor, extremes, peek
+from .._support.messages import InputError
+from .._support.tensors import ArrayLike, as_tensor, extremes, peek
 
 HALFWAY = 0.5
 # At 0 nobody moves and the kernel has no gradient, so a projection stops short of it.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._derivatives import forward_mode
+from .._support.derivatives import forward_mode
 from ..grid import Grid
 from ..kernels.piecewise import PiecewiseConstantKernel, bin_weights
 from .equation import Equation, Inputs

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import largest
+from .._support.tensors import largest
 from .own_terms import OwnTerms
 
 DEFAULT_STEP = 0.2

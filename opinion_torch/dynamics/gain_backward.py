@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._derivatives import only_backward
+from .._support.derivatives import only_backward
 
 
 def with_custom_backward(gain: Callable[[Tensor], Tensor], pair_rates: Tensor) -> Callable[[Tensor], Tensor]:

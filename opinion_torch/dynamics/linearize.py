@@ -6,9 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._derivatives import outside_inference_mode
-from .._messages import InputError
-from .._tensors import ArrayLike
+from .._support.derivatives import outside_inference_mode
+from .._support.messages import InputError
+from .._support.tensors import ArrayLike
 from . import reference, tangents
 from .backends import choose_backend
 from .directions import Directions, base_tangents, parameter_directions, trainable

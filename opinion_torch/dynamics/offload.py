@@ -10,7 +10,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from .._devices import move_together
+from .._support.devices import move_together
 from ..kernels.base import Kernel
 from . import reference
 from .equation import Equation, Inputs, Schedule, inputs_of, with_inputs

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._messages import InputError
-from .._tensors import largest
+from .._support.messages import InputError
+from .._support.tensors import largest
 from ..grid import Grid
 from .terms import Term
 

@@ -10,8 +10,8 @@ from typing import Any, ClassVar, cast
 import torch
 from torch import Tensor, nn
 
-from .._messages import InputError
-from .._tensors import ArrayLike
+from .._support.messages import InputError
+from .._support.tensors import ArrayLike
 from ..grid import Grid, as_density
 from ..kernels.base import Kernel
 from .backends import BACKENDS, choose_backend

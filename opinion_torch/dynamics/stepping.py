@@ -5,9 +5,8 @@ from typing import Protocol
 
 from torch import Tensor
 
-from .._messages import ON_COMMAND_LINE, InputError, option
-from .._tensors import ArrayLike
-from .._too_large import RunTooLargeError
+from .._support.messages import ON_COMMAND_LINE, InputError, RunTooLargeError, option
+from .._support.tensors import ArrayLike
 from ..grid import Grid
 from .equation import DEFAULT_STEP, Equation, Schedule, choose_step
 from .times import read_times

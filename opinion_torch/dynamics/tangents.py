@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._derivatives import forward_mode
+from .._support.derivatives import forward_mode
 from . import reference
 from .compromise import HALFWAY, landing
 from .equation import Equation, Inputs, Schedule, inputs_of, with_inputs

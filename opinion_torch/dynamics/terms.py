@@ -9,8 +9,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from .._messages import InputError
-from .._tensors import ArrayLike, check_nonnegative
+from .._support.messages import InputError
+from .._support.tensors import ArrayLike, check_nonnegative
 from ..grid import Grid, as_density, regrid
 from ..kernels.arguments import copy_of, copy_of_number
 from ..kernels.bounded import Bounded

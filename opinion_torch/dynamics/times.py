@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._derivatives import carries_derivative
-from .._messages import InputError
-from .._tensors import ArrayLike, as_array, as_tensor, first_tensor, peek
+from .._support.derivatives import carries_derivative
+from .._support.messages import InputError
+from .._support.tensors import ArrayLike, as_array, as_tensor, first_tensor, peek
 
 
 def read_times(times: ArrayLike, populations: int) -> tuple[np.ndarray, Tensor | None]:

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from .._derivatives import carries_derivative, only_backward, with_derivative_of
-from .._devices import home_of
-from .._messages import InputError
-from .._tensors import ArrayLike, as_tensor, extremes, in_transform, peek
+from .._support.derivatives import carries_derivative, only_backward, with_derivative_of
+from .._support.devices import home_of
+from .._support.messages import InputError
+from .._support.tensors import ArrayLike, as_tensor, extremes, in_transform, peek
 
 # Outside a computation an attribute has to be the `nn.Parameter` itself, for optimizers and for `.grad`.
 _COMPUTING = ContextVar("computing", default=False)

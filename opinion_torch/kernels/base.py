@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._messages import InputError
-from .._tensors import ArrayLike, as_tensor, check_nonnegative, largest
+from .._support.messages import InputError
+from .._support.tensors import ArrayLike, as_tensor, check_nonnegative, largest
 from ..grid import Grid
 from .bounded import Bounded
 

@@ -7,8 +7,8 @@ import torch
 from torch import nn
 from torch.nn.utils import parametrize
 
-from .._messages import InputError
-from .._tensors import check_nonnegative, extremes, peek
+from .._support.messages import InputError
+from .._support.tensors import check_nonnegative, extremes, peek
 from .arguments import CopiesArguments
 from .parametrized import Parametrizations, keeps_sign
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import torch
 
-from .._messages import InputError
-from .._tensors import largest
+from .._support.messages import InputError
+from .._support.tensors import largest
 from .base import Kernel
 from .piecewise import PiecewiseConstantKernel
 from .steps import StepKernel

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._messages import InputError
+from .._support.messages import InputError
 from .arguments import copy_of_number
 from .base import Kernel
 

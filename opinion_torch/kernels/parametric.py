@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._derivatives import between
-from .._messages import InputError
-from .._tensors import largest
+from .._support.derivatives import between
+from .._support.messages import InputError
+from .._support.tensors import largest
 from ..grid import Grid
 from .arguments import copy_of_number
 from .base import Kernel

@@ -5,9 +5,9 @@ from typing import ClassVar, TypeGuard
 import torch
 from torch import Tensor, nn
 
-from .._derivatives import between
-from .._messages import InputError
-from .._tensors import ArrayLike
+from .._support.derivatives import between
+from .._support.messages import InputError
+from .._support.tensors import ArrayLike
 from ..grid import Grid, cached_by_value
 from .arguments import copy_of
 from .steps import StepKernel, hat_mass

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import largest
+from .._support.tensors import largest
 from ..grid import Grid
 from .base import NODES, WEIGHTS, Kernel
 from .overrides import computes_as

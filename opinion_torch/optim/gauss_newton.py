@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from .._derivatives import forward_mode, outside_inference_mode
-from .._messages import InputError
+from .._support.derivatives import forward_mode, outside_inference_mode
+from .._support.messages import InputError
 from .vectors import assign, bounded_least_squares, flatten
 
 

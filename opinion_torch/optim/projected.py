@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from .._messages import InputError
+from .._support.messages import InputError
 from .misuse import warn_of_negative, warn_of_scheduler
 from .variants import spectral_step, unconstrained_step
 from .vectors import assign, flatten

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._derivatives import asks_for_gradient, between
-from .._messages import InputError
-from .._tensors import ArrayLike, as_tensor, largest
+from .._support.derivatives import asks_for_gradient, between
+from .._support.messages import InputError
+from .._support.tensors import ArrayLike, as_tensor, largest
 from ..dynamics.compromise import as_compromise, landing
 from ..dynamics.solver import ForwardSolver
 from ..grid import as_density

@@ -6,8 +6,8 @@ Both theorems are about people who meet halfway. `initial_rates` holds for any s
 import torch
 from torch import Tensor
 
-from .._messages import InputError
-from .._tensors import ArrayLike, as_tensor
+from .._support.messages import InputError
+from .._support.tensors import ArrayLike, as_tensor
 from ..dynamics.reference import right_hand_side
 from ..dynamics.solver import ForwardSolver
 from ..grid import Grid, as_density

@@ -14,7 +14,7 @@ from torch.autograd import forward_ad
 
 import opinion_torch as ot
 from opinion_torch import grid as grids
-from opinion_torch._tensors import FEW, extremes, largest
+from opinion_torch._support.tensors import FEW, extremes, largest
 from opinion_torch.dynamics import equation
 from opinion_torch.dynamics.equation import Schedule
 from opinion_torch.kernels.piecewise import bin_weights

@@ -13,12 +13,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import opinion_torch as ot
-from opinion_torch._devices import choose_device
+from opinion_torch._support.devices import choose_device
 from opinion_torch.dynamics.fused import packing, runner, threads
 from opinion_torch.dynamics.linearize import linearize
 from opinion_torch.dynamics.offload import Offload
 from opinion_torch.dynamics.stepping import plan_steps
-from opinion_torch.inference.likelihoods.shares.exact import solver_within
+from opinion_torch.training.losses import solver_within
 
 GRID = ot.Grid(0, 1, 8)
 F0 = torch.stack([GRID.uniform(), GRID.uniform(0.2, 0.9)])
@@ -209,7 +209,7 @@ def test_check_device_passes_sound_results_and_fails_others(cli, monkeypatch):
     from opinion_torch.dynamics import reference
 
     arguments = ("check-device", "cpu", "--cells", 10, "--populations", 2)
-    monkeypatch.setattr("opinion_torch.cli.check_device.TIMES", [0.2])
+    monkeypatch.setattr("opinion_torch.studies.cli.check_device.TIMES", [0.2])
     status, printed, _ = cli(*arguments)
     assert (status, "results agree" in printed) == (0, True)
     rk4 = reference.rk4

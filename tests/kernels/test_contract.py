@@ -15,7 +15,7 @@ from torch.nn.utils import parametrize
 
 import opinion_torch as ot
 from opinion_torch.dynamics.linearize import linearize
-from opinion_torch.inference.search.jobs import Jobs
+from opinion_torch.studies.inference.search.jobs import Jobs
 
 
 class Exponential(ot.Kernel):

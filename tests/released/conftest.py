@@ -5,7 +5,7 @@ import pytest
 import typer.main
 
 import opinion_torch as ot
-from opinion_torch.cli.main import app
+from opinion_torch.studies.cli.main import app
 
 
 def arguments(function):

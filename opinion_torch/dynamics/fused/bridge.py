@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ..._derivatives import has_tangent
-from ..._tensors import as_tensor, has_storage, in_transform
+from ..._support.derivatives import has_tangent
+from ..._support.tensors import as_tensor, has_storage, in_transform
 from .. import reference
 from ..equation import Equation, Inputs, Schedule, inputs_of, with_inputs
 from .packing import Run

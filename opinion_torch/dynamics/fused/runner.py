@@ -12,12 +12,15 @@ import numba
 import numpy as np
 from numba.core import event
 
-from ..._threads import allowed_threads
+from ..._support.threads import allowed_threads
 from .lanes import WIDTH
 from .threads import share_out, share_out_and_wait
 
 WORK_PER_THREAD = 1e6  # in pairs of cells; below this a thread costs more than it saves
 LONG_WORK = 5e8  # some tenths of a second; a sweep that is longer has to be open to Ctrl-C
+
+
+_COMPILED_IN = ("opinion_torch.dynamics.fused", "opinion_torch.studies.numerics")
 
 
 class _Announcer(event.Listener):
@@ -28,7 +31,7 @@ class _Announcer(event.Listener):
     def on_start(self, happening: Any) -> None:
         # It hears of all that the process compiles, and a generated function has no module.
         function = getattr(happening.data.get("dispatcher"), "py_func", None)
-        if not self.said and str(getattr(function, "__module__", "")).startswith(__package__):
+        if not self.said and str(getattr(function, "__module__", "")).startswith(_COMPILED_IN):
             self.said = True
             print(
                 "opinion_torch: compiling the fast solver; later runs reuse it.", file=sys.stderr, flush=True

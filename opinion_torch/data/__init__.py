@@ -1,1 +1,0 @@
-"""Observations, and tables turned into them."""

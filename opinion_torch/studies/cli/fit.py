@@ -1,0 +1,213 @@
+"""`opinion-torch fit`."""
+
+import re
+import shlex
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import opinion_torch as ot
+
+from ..._support.files import patiently
+from ..._support.messages import InputError
+from .folders import CHECKPOINT, REPORT, arm_folders, clear_forecasts, clear_replaced, run_folder
+from .lists import number_or_fit, numbers
+from .running import MaxSteps, MaxWork, executor_for, limits
+from .table_options import table_notes, with_table
+
+# The options that `analyze` takes as they are.
+PASSED_ON = (
+    "pace",
+    "links",
+    "penalty",
+    "strength",
+    "optimizer",
+    "starts",
+    "max_iterations",
+    "seed",
+    "bootstrap",
+    "resample",
+    "device",
+)
+
+
+def _option(panel: str, metavar: str | None, text: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, **settings)
+
+
+@with_table
+def fit(
+    data: "ot.Observations | dict[str, ot.Observations]",
+    context: typer.Context,
+    file: Path,
+    kernel: Annotated[str, _option("Model", "KIND", "The form of θ: bins, bound, power or neural.")] = "bins",
+    edges: Annotated[str | None, _option("Model", "0,2,4", "The bins of distance, from 0.")] = None,
+    terms: Annotated[
+        str | None, _option("Model", "A,B", "Extra terms: resets, diffusion, drift, anchor.")
+    ] = None,
+    response_noise: Annotated[
+        str | None, _option("Model", "fit|SD", "The error in each answer. By default fitted if it can be.")
+    ] = None,
+    compromise: Annotated[
+        str | None,
+        _option(
+            "Model",
+            "fit|MU",
+            "The fraction of the gap that each moves. By default fitted for people, else 0.5.",
+        ),
+    ] = None,
+    pace: Annotated[
+        str | None, _option("Model", "steady|free", "free: each step between waves has its own speed.")
+    ] = None,
+    links: Annotated[
+        bool | None,
+        _option(
+            "Model",
+            None,
+            "Follow each person. By default yes, if the table says who is who.",
+            show_default=False,
+        ),
+    ] = None,
+    compare: Annotated[
+        str | None,
+        _option("Model", "COL,...", "Fit each value of these columns as an arm, and compare the arms."),
+    ] = None,
+    penalty: Annotated[str | None, _option("Model", "smooth|tv", "Penalise jumps between bins.")] = None,
+    strength: Annotated[
+        float | None, _option("Model", "X", "Of the penalty. By default cross-validated.")
+    ] = None,
+    cells: Annotated[
+        int | None, _option("Model", "N", "Cells of the grid. By default chosen from the answers.")
+    ] = None,
+    optimizer: Annotated[
+        str, _option("Fitting", "NAME", "gauss-newton, algorithm1, spectral or adam.")
+    ] = "gauss-newton",
+    starts: Annotated[
+        int | None, _option("Fitting", "N", "Starting points. By default until they agree.")
+    ] = None,
+    max_iterations: Annotated[int | None, _option("Fitting", "N", "The most steps for each start.")] = None,
+    seed: Annotated[int, _option("Fitting", "N", "For the starts and the bootstrap.", min=0)] = 0,
+    bootstrap: Annotated[int, _option("Fitting", "N", "Get intervals from N refits, which is slower.")] = 0,
+    resample: Annotated[
+        str | None, _option("Fitting", "UNIT", "What to resample: populations or respondents.")
+    ] = None,
+    out: Annotated[
+        Path | None, _option("Running", "DIR", "The folder to write. By default a new one in runs/.")
+    ] = None,
+    resume: Annotated[
+        bool, _option("Running", None, "Go on with the stopped run in --out.", "--resume")
+    ] = False,
+    overwrite: Annotated[bool, _option("Running", None, "Replace the run in --out.", "--overwrite")] = False,
+    jobs: Annotated[int, _option("Running", "N", "Processes for starts, folds and refits.", min=1)] = 1,
+    scheduler: Annotated[str | None, _option("Running", "ADDRESS", "Run them on this Dask cluster.")] = None,
+    device: Annotated[str | None, _option("Running", "NAME", "Solve on this device, such as cuda.")] = None,
+    max_steps: MaxSteps = None,
+    max_work: MaxWork = None,
+) -> None:
+    """Fit the kernel to a survey table, and say how far to trust it. Writes report.html and result.json."""
+    from ..inference.model import named_kernel, report_edges
+    from ..wording import observed
+
+    arms = data if isinstance(data, dict) else {"": data}
+    print(*table_notes(arms), sep="\n", flush=True)
+    options: dict[str, Any] = {
+        "kernel": named_kernel(
+            kernel, next(iter(arms.values())), seed, None if edges is None else numbers(edges, "--edges")
+        ),
+        "terms": [name.strip().lower() for name in terms.split(",")] if terms else [],
+        "response_noise": number_or_fit(response_noise, "--response-noise"),
+        "compromise": number_or_fit(compromise, "--compromise"),
+        "grid": None if cells is None else ot.Grid(*next(iter(arms.values())).scale, cells),
+        **{name: context.params[name] for name in PASSED_ON},
+        **limits(max_steps, max_work),
+    }
+    top = run_folder(out, file.stem, resume, overwrite)
+    folders = {"": top}
+    if compare:
+        folders = {
+            name: run_folder(folder, name, resume, overwrite)
+            for name, folder in zip(arms, arm_folders(top, list(arms)))
+        }
+    for name, arm in arms.items():
+        if text := observed.text(arm, ot.observe(arm, report_edges(options["kernel"], arm))):
+            print(f"\n{compare} {name}" if compare else "", text, sep="\n", flush=True)
+    results = {}
+    try:
+        with executor_for(jobs, scheduler) as executor:
+            for number, (name, folder) in enumerate(folders.items(), 1):
+                count = f"arm {number} of {len(folders)}, " if compare else ""
+                title = f"Interaction kernel of {file.name}" + (f", {compare} {name}" if compare else "")
+                results[name] = _run(
+                    arms[name], folder, title, count, context, top, executor=executor, **options
+                )
+    except InputError:
+        # So that the corrected command may use the same folder.
+        for folder in () if resume else folders.values():
+            (folder / CHECKPOINT).unlink(missing_ok=True)
+        for folder in dict.fromkeys([*folders.values(), top]) if out is None else ():
+            if folder.exists() and not any(folder.iterdir()):
+                folder.rmdir()
+        raise
+    if resume or overwrite:
+        clear_replaced(top, folders.values())
+    if compare:
+        comparison = ot.compare(results)
+        comparison.save(top, overwrite=True)
+        ot.write_report(comparison, top / REPORT, title=f"{file.name}, compared by {compare}", overwrite=True)
+        print(f"\n{comparison}\nReport: {top / REPORT}")
+    for folder in folders.values():
+        patiently((folder / CHECKPOINT).unlink)
+
+
+def _run(
+    data: "ot.Observations",
+    folder: Path,
+    title: str,
+    count: str,
+    context: typer.Context,
+    top: Path,
+    **options: Any,
+) -> "ot.FitResult":
+    """Analyze, save and print one table or arm. Ctrl-C saves the best so far and exits."""
+    from ..inference.search.progress import REPORTING, announce
+    from ..wording.summary import Summary
+    from .display import showing_progress
+
+    interrupted, again = False, context.params["resume"] or context.params["overwrite"]
+    with showing_progress(count) as display:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ot.FitWarning)  # the summary shows them
+                # A resumed fit reports its steps again from the first.
+                logger = ot.TensorBoardLogger(folder, purge_step=0 if again else None)
+                result = ot.analyze(
+                    data, checkpoint=folder / CHECKPOINT, callbacks=[display, logger], **options
+                )
+        except ot.Interrupted as stop:
+            result, interrupted = stop.result, True
+        announce(REPORTING)
+        result.provenance["command"] = _command(context)
+        result.provenance |= {"arm": folder.name} if folder != top else {}
+        clear_forecasts(folder)
+        result.save(folder, overwrite=True)
+        ot.write_report(result, folder / REPORT, title=title, overwrite=True)
+    summary = Summary(result, with_observed=False)  # that part was printed before the fit
+    print(f"\n{title}\n{summary}" if folder != top else f"\n{summary}")
+    print(f"Report: {folder / REPORT}")
+    if interrupted:
+        print(f"Stopped. To go on, repeat the command with: --out {shlex.quote(str(top))} --resume")
+        raise typer.Exit(130)
+    return result
+
+
+def _command(context: typer.Context) -> str:
+    """As it was typed, but without any person's id that --where names."""
+    words, person = ["opinion-torch", *(context.obj or [])], context.params.get("person")
+    if person:
+        condition = re.compile(
+            rf"^((?:--where=)?\s*{re.escape(person.strip())}\s*!?=).*", re.IGNORECASE | re.DOTALL
+        )
+        words = [condition.sub(r"\1ID", word) for word in words]
+    return shlex.join(words)

@@ -1,0 +1,1 @@
+"""From the options of a fit to the problem that they pose."""

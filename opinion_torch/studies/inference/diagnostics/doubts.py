@@ -1,0 +1,114 @@
+"""Reasons to distrust a fit, found from the fit itself. `wording/warnings.py` has a sentence for each kind."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from ....kernels.piecewise import PiecewiseConstantKernel
+from ...crowding import crowding_warning
+from ..densities import pairs_by_distance, spanned
+from ..model import PACE, finer, report_edges, trainable
+from ..records import Doubt, Fitted, Intervals
+from ..scales import Scales
+from ..search.descent import EXACT
+from ..search.parameters import parameter_groups
+from ..search.starts import Found, Search
+
+SLOWEST = 0.1  # meetings over the whole series: the least height that a kernel is measured against
+# Another start, or a finer grid, matters if it moves the kernel by this part of its height.
+DIFFERENT, COARSE = 0.25, 0.05
+
+
+def fit_doubts(result: Fitted, found: Found) -> Iterator[Doubt]:
+    """Every doubt that needs no further fit."""
+    data, objective, kernel = result.data, found.objective, found.model.solver.kernel
+    if not result.converged:
+        yield "unconverged", {"reason": result.reason}
+    if kind := result.likelihood.weakness(found.model, data):
+        yield kind, {}
+    if result.likelihood.fitted_to != "moves" and (text := crowding_warning(data)):
+        yield "crowded", {"text": text}
+    if not kernel._is_pointwise(Scales.of(data).span):
+        yield "unsteady", {}
+    with torch.no_grad():  # θ = 0 comes closer to the loss of "no change" than a tenth
+        if (
+            trainable(found.model)
+            and objective.residuals().square().sum() > 1.1 * objective.no_change + 1e-20
+        ):
+            yield "worse than no change", {}
+    if trainable(kernel):
+        for check in (_blind, _without_gradient, _other_minima):
+            yield from check(result, found)
+    yield from _at_ceiling(result, found)
+
+
+def grid_doubts(result: Fitted, limits: Intervals) -> Iterator[Doubt]:
+    """Whether three steps of a refit on a twice finer grid move a determined bin by enough to matter."""
+    if result.likelihood.fitted_to == "moves" or not (any(limits.determined) and result._given):
+        return
+    model = result._model.copy(grid=finer(result.solver.grid), max_work=16 * result.solver.max_work)
+    problem = result._problem.refit(1, template=model, max_iterations=3)
+    kernel = Search(problem).resume(model.vector()).model.solver.kernel
+    shift = np.abs(kernel.averages(limits.edges).detach().numpy() - limits.values)
+    height = np.max(limits.values, where=limits.determined, initial=SLOWEST / Scales.of(result.data).horizon)
+    moved = limits.determined & (
+        shift > np.maximum(COARSE * height, np.subtract(limits.upper, limits.lower) / 4)
+    )
+    if moved.any():
+        yield "coarse grid", {"cells": model.solver.grid.cells, "shift": shift[moved].max() / height}
+
+
+def _blind(result: Fitted, found: Found) -> Iterator[Doubt]:
+    edges = report_edges(result.kernel, result.data)
+    felt = found.objective.felt(edges)
+    reached = felt if result.likelihood.fitted_to == "moves" else spanned(result.data, edges)
+    if not felt.any():
+        yield f"blind {result.likelihood.fitted_to}", {}
+    elif found.objective.count < int(felt.sum()):
+        yield "too few", {"count": found.objective.count, "what": result.likelihood.fitted_to}
+    elif unseen := [edges[k : k + 2] for k, seen in enumerate(felt & reached) if not seen]:
+        yield "unseen", {"ranges": ", ".join(f"{low:.4g} to {high:.4g}" for low, high in unseen)}
+
+
+@torch.enable_grad()
+def _without_gradient(result: Fitted, found: Found) -> Iterator[Doubt]:
+    kernel = found.model.solver.kernel
+    named = {name: parameter for name, parameter in kernel.named_parameters() if parameter.requires_grad}
+    total = kernel.weights(found.model.solver.grid).sum()
+    gradients = (
+        torch.autograd.grad(total, list(named.values()), allow_unused=True)
+        if total.requires_grad
+        else [None] * len(named)
+    )
+    if names := [name for name, gradient in zip(named, gradients) if gradient is None]:
+        yield "no derivative", {"names": ", ".join(names)}
+
+
+def _at_ceiling(result: Fitted, found: Found) -> Iterator[Doubt]:
+    for group in parameter_groups(found.model, Scales.of(result.data)):
+        reached = (group["params"][0].abs() >= group["upper"] * (1 - 1e-9)).flatten().nonzero()
+        if len(reached) and group["path"] == PACE:
+            yield "fastest pace", {"step": int(reached[0]) + 2, "limit": group["upper"]}
+        elif len(reached) and group["kind"] == "rate":
+            owner, place = group["owner"], int(reached[0])
+            name = f"{type(owner).__name__}.{group['name']}"
+            if isinstance(owner, PiecewiseConstantKernel):
+                name = "θ at distances {:.4g} to {:.4g}".format(*owner.edges[place : place + 2].tolist())
+            yield "fastest rate", {"name": name, "limit": group["upper"]}
+
+
+def _other_minima(result: Fitted, found: Found) -> Iterator[Doubt]:
+    """Whether some starts ended elsewhere, with a loss that is worse by less than noise would explain."""
+    ended = sorted((run for run in found.starts if run["converged"]), key=lambda run: run["loss"])
+    if len(ended) < 2 or result.likelihood.fitted_to != "shares":
+        return
+    equal = [
+        run for run in ended if run["loss"] <= ended[0]["loss"] * (1 + 2 / found.objective.count) + EXACT
+    ]
+    solvers = [found.model.copy(run["vector"]).solver for run in equal]
+    best, *others = (solver.kernel.weights(solver.grid).detach().numpy() for solver in solvers)
+    pairs = pairs_by_distance(result.initial).sum(0)  # so that distances that nobody is at do not count
+    size = max(float(np.average(best, weights=pairs)), SLOWEST / Scales.of(result.data).horizon)
+    if any(np.average(np.abs(other - best), weights=pairs) > DIFFERENT * size for other in others):
+        yield "other minima", {}

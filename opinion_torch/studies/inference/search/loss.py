@@ -1,0 +1,85 @@
+"""The likelihood's objective with a penalty on roughness, and a faint one on response noise."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....dynamics.linearize import parameter_jacobian
+from ....kernels.piecewise import PiecewiseConstantKernel
+from ..likelihoods.base import Objective
+from ..model import trainable
+from ..scales import Scales
+
+PENALTIES = ("smooth", "tv")
+SLICES = 64  # a kernel without bins is cut this finely, or it could hide a spike inside one
+ROUNDING = 0.01  # of |jump| near zero, in natural rates, so that it has a derivative
+PRIOR_PRECISION = 9.0  # the gain in χ² that it takes to move a parameter of the response to its upper bound
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Residuals r with ½‖r‖² the loss. `strength` is relative to the loss of "no change", so it has no unit."""
+
+    objective: Objective
+    scales: Scales
+    penalty: str | None = None
+    strength: float = 0.0
+
+    def residuals(self) -> Tensor:
+        residuals = self.objective.residuals().cpu()
+        return torch.cat([residuals, self._roughness(), residuals.norm() * self._prior()])
+
+    def value(self) -> Tensor:
+        return self.residuals().square().sum() / 2
+
+    def jacobian(self) -> Tensor:
+        (residuals, jacobian), parameters = self.objective.linearize(), trainable(self.objective.model)
+        residuals, jacobian = residuals.cpu(), jacobian.cpu()
+        with torch.enable_grad():
+            roughness = parameter_jacobian(self._roughness(), parameters).cpu()
+        size = residuals.norm().clamp(min=1e-300)
+        return torch.cat(
+            [
+                jacobian,
+                roughness,
+                size * self._prior_jacobian + self._prior().detach().outer(residuals @ jacobian / size),
+            ]
+        )
+
+    def _prior(self) -> Tensor:
+        """Holds the response's parameters at zero unless the data speaks for more, in parts of the residuals' length.
+
+        Where nothing much moves, any noise fits, and a fit would else run to the largest with a wild θ.
+        """
+        if not len(jacobian := self._prior_jacobian):
+            return jacobian.new_zeros(0)
+        return jacobian @ torch.cat([p.flatten() for p in trainable(self.objective.model)]).cpu()
+
+    @cached_property
+    def _prior_jacobian(self) -> Tensor:
+        """(fitted parameters of the response, all trainable entries)."""
+        model, sizes = self.objective.model, []
+        for path, parameter in model.named_parameters():
+            owner, _, name = path.partition(".")
+            if parameter.requires_grad:
+                most = model.response.limits(name)[1] if model.response and owner == "response" else math.inf
+                sizes += [most] * parameter.numel()
+        jacobian = (PRIOR_PRECISION / self.objective.independent) ** 0.5 / torch.tensor(
+            sizes, dtype=torch.float64
+        )
+        return jacobian * (torch.arange(len(jacobian)) == jacobian.nonzero())
+
+    def _roughness(self) -> Tensor:
+        if not self.strength:
+            return torch.zeros(0, dtype=torch.float64)
+        kernel = self.objective.model.solver.kernel
+        binned = isinstance(kernel, PiecewiseConstantKernel)
+        edges = kernel.edges if binned else np.linspace(0, self.scales.span, SLICES + 1)
+        jumps = kernel.averages(edges).diff().cpu() / self.scales.rate
+        if self.penalty == "tv":  # squares to |jump|
+            jumps = jumps * ((jumps.square() + ROUNDING**2).sqrt() + ROUNDING).rsqrt()
+        return (self.strength * self.objective.no_change) ** 0.5 * jumps

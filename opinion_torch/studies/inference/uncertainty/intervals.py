@@ -1,0 +1,161 @@
+"""How sure the kernel is, and which distances the data cannot see."""
+
+import math
+import re
+
+import numpy as np
+import torch
+from torch.nn.utils.parametrize import ParametrizationList
+
+from ....dynamics.terms import LinearTerm
+from ....kernels.parametrized import public_path, shown_value
+from ...crowding import crowding_warning
+from ..model import COMPROMISE, NOISE, has_free_weights, term_name
+from ..records import Doubt, Fitted, Intervals
+from ..robust import LEVEL
+from ..search.jobs import Jobs
+from ..search.parameters import per_entry
+from ..search.profiles import JUMP_STEPS
+from ..shape import contradicted
+from .bootstrap import bootstrap_limits, resampling_unit
+from .linearised import LinearisedFit
+from .profile import Profile
+
+# Beyond this many heights of the kernel the linearisation says nothing, since a fast rate's effect levels off.
+FARTHEST = 20
+
+
+def find_intervals(
+    result: Fitted, bootstrap: int, resample: str | None, jobs: Jobs, level: float = LEVEL
+) -> tuple[Intervals, list[Doubt]]:
+    """The intervals, and any reason to distrust them."""
+    profile = Profile(result)
+    own, names = profile.own, _single_numbers(profile.own)
+    bins, numbers = len(own.bins), tuple(names.values())
+    values = np.r_[(own.point * own.scale)[[*own.bins, *numbers]], result.pull]
+    # The bins stand in for a network's weights when its terms get their limits.
+    free = own.bin_columns if has_free_weights(result.kernel) else own.parameter_columns
+    inexact = np.r_[np.ones(bins), [name == COMPROMISE for name in names], 1]
+    numerical = result.likelihood.numerical_error(own.model, result.data) * np.abs(values) * inexact
+    # A jump is smoothed over the neighbouring steps of its profile, and may lie anywhere within those.
+    numerical[bins:-1] += (
+        np.isin(numbers, own.columns_of(*result.likelihood.jumps)) * 2 * own.scales.span / JUMP_STEPS
+    )
+    allowance = np.outer([-1, 1], numerical)
+    bias = result.likelihood.possible_bias(own.model, result.data, own.edges)
+    allowance[:, :bins] -= [bias.clip(min=0), bias.clip(max=0)]
+
+    def limits(level: float) -> np.ndarray:
+        """(2, values), for the bins, the single numbers and the pull."""
+        parts = profile.limits(own.bins, own.bin_columns, level), profile.limits(numbers, free, level)
+        return _hull(values, np.column_stack([*parts, profile.pull_limits(level)])) + allowance
+
+    usual = limits(LEVEL)  # whether a bin is determined is judged at the usual level, whichever is asked for
+    asked, method, failed = usual if level == LEVEL else limits(level), "profile", 0
+    if bootstrap or resample:
+        unit = resampling_unit(result.data, result.likelihood, bootstrap, resample, level)
+        drawn, failed = bootstrap_limits(result, own.edges, list(numbers), bootstrap, unit, level, jobs)
+        # Its refits stay near the fit's own noise and μ, so where others are plausible the profile still counts.
+        method = f"bootstrap of {unit}"
+        asked = _hull(values, drawn, *[asked] * (len(profile.pieces + profile.assumed) > 1))
+
+    visible = result.likelihood.visible(own.model, result.data, own.edges)
+    unbounded, determined = _judged(own, values[:bins], usual[:, :bins], visible)
+    single = {
+        name: _as_shown(own, names[name], values[place], asked[:, place])
+        for place, name in enumerate(names, bins)
+    }
+    variance = single.pop(NOISE, None)
+    compromise = single.pop(COMPROMISE, None) or _with_limits(result.compromise, [])
+    found = Intervals(
+        method=method,
+        edges=own.edges,
+        values=values[:bins].tolist(),
+        lower=np.where(visible, asked[0, :bins].clip(min=0), 0.0).tolist(),
+        upper=np.where(unbounded, math.inf, asked[1, :bins]).tolist(),
+        determined=determined.tolist(),
+        parameters=single,
+        scatter=own.scatter,
+        p_value=max(piece.p_value() for piece in (own, *profile.assumed)),
+        level=level,
+        response_noise=_noise_limits(result, variance),
+        compromise=compromise | {"lower": max(compromise["lower"], 0.0)},
+        pull=_with_limits(result.pull, asked[:, -1].clip(min=0).tolist()),
+        p_flat=profile.p_flat(np.flatnonzero(visible)),
+    )
+    rough = failed > (1 - level) / 2 * bootstrap  # fewer cannot move a limit far
+    return found, [("unconverged draws", {"failed": failed, "draws": bootstrap})] if rough else []
+
+
+def _judged(
+    own: LinearisedFit, values: np.ndarray, limits: np.ndarray, visible: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each bin, whether it has no upper limit, and whether it is determined.
+
+    It is determined if it is known to within the kernel's own height, or to within one meeting over the whole
+    series, and what people were seen to do does not contradict it.
+    """
+    data = own.result.data
+    # The longer arm counts, since an interval that zero cuts short is no more precise.
+    margin = np.abs(limits - values).max(0)
+    height = max(float(limits[0][visible].max(initial=0)), 1 / own.scales.horizon)
+    unbounded = ~visible | (margin > FARTHEST * height) | (limits[1] >= own.scales.ceiling)
+    doubted = contradicted(data, own.edges, values, *limits) | bool(
+        own.result.likelihood.fitted_to != "moves" and crowding_warning(data)
+    )
+    return unbounded, ~unbounded & (margin <= height) & ~doubted
+
+
+def _hull(values: np.ndarray, *limits: np.ndarray) -> np.ndarray:
+    """(2, values), the narrowest limits that hold all of these."""
+    ends = np.vstack([values, *limits])
+    return np.stack([ends.min(0), ends.max(0)])
+
+
+def _with_limits(value: float, ends: list[float]) -> dict[str, float]:
+    return {"value": float(value), "lower": float(min([value, *ends])), "upper": float(max([value, *ends]))}
+
+
+def _noise_limits(result: Fitted, variance: dict[str, float] | None) -> dict[str, float]:
+    """The SD with its limits: from those of the `variance` if that was fitted, else over what is thought possible."""
+    if variance is not None:
+        return {name: math.sqrt(value) for name, value in variance.items()}
+    return _with_limits(result.response_noise, [math.sqrt(result._response.most)] if result._response else [])
+
+
+def _as_shown(own: LinearisedFit, column: int, value: float, limits: np.ndarray) -> dict[str, float]:
+    """A number with its limits. A parametrized one is fitted as it is stored, and reported as its module shows it."""
+    group = next(group for group in own.groups if group["path"] == per_entry(own.groups, "path")[column])
+    ends = (limits if group["signed"] else limits.clip(min=0)).tolist()
+    if isinstance(owner := group["owner"], ParametrizationList) and owner.is_tensor:
+        # The points between the ends count too, since the map need not be monotone.
+        inside = np.linspace(ends[0], ends[1], 33).tolist() if np.isfinite(ends).all() else ends
+        value, *ends = (
+            shown_value(owner, torch.tensor(x, dtype=torch.float64)).item() for x in (value, *inside)
+        )
+    return _with_limits(value, ends)
+
+
+def _single_numbers(own: LinearisedFit) -> dict[str, int]:
+    """The column of each parameter that is one number: "bound" or "rate" for the kernel, "resets" and so on."""
+    names, model = {}, own.model
+    for group in own.groups:
+        path, columns = group["path"], own.columns_of(group["path"])
+        part, name = re.fullmatch(
+            r"(solver\.kernel|solver\.terms\.\d+|\w+)\.(.*)", public_path(path)
+        ).groups()  # type: ignore[union-attr]
+        owner = model.get_submodule(part)
+        if path in (NOISE, COMPROMISE):
+            names[path] = columns[0]
+        elif owner is model.clock:
+            names |= {f"pace of step {step}": column for step, column in enumerate(columns, 2)}
+        elif owner in (model.response, model.revision):
+            names |= {owner.reported[name]: columns[0]} if name in owner.reported else {}  # type: ignore[index, operator]
+        elif group["params"][0].ndim or has_free_weights(owner):
+            continue
+        elif owner is model.solver.kernel:
+            names[name] = columns[0]
+        else:
+            first = isinstance(owner, LinearTerm) and name == next(iter(owner._units))
+            names[term_name(owner) if first else f"{term_name(owner)} {name}"] = columns[0]
+    return names

@@ -1,0 +1,180 @@
+"""Plots of what people did. None of them uses the model, but for the fitted curve beside the shown opinions."""
+
+from collections.abc import Mapping
+from itertools import cycle, pairwise
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from ...training.axes import ARM_COLOURS, BLUE, GREY, ORANGE, as_text, distance_unit, legend_above, opened
+from ...training.data.observations import Observations
+from ..inference.observed.moves import Moves
+from ..inference.observed.spread import distances_by_wave
+from ..inference.records import Fitted
+from ..inference.robust import summing
+from ..wording.numbers import distances, time_unit
+
+MOST_POINTS, PER_POINT = 14, 30  # points in a plot, and moves behind each
+MOST_LINES = 60
+ADOPTED = 0.95  # of the way to the shown opinion, since a mean of several can seldom be given exactly
+
+
+def draw_spreads(arms: Mapping[str, Fitted], ax: Axes) -> Axes:
+    """The mean distance within groups in each wave: for each arm, or for a single one with a line for each group."""
+    for (name, result), colour in zip(arms.items(), cycle(ARM_COLOURS)):
+        data, spreads = result.data, distances_by_wave(result.data)
+        elapsed = (data.times - data.start[:, None]).numpy()
+        if len(arms) == 1 and len(spreads) > 1:
+            lines = np.stack([elapsed, spreads], -1)[:: -(-len(spreads) // MOST_LINES)]
+            ax.add_collection(LineCollection(list(lines), colors=GREY, lw=0.6, alpha=0.5, label="one group"))
+        # The mean is drawn as far as most groups go, so that the few longest series do not pass for all.
+        shared = np.isfinite(spreads).sum(0) * 2 > np.isfinite(spreads).any(1).sum()
+        times, means = (
+            np.nanmean(np.where(np.isfinite(spreads), part, np.nan)[:, shared], 0)
+            for part in (elapsed, spreads)
+        )
+        ax.plot(
+            times, means, color=colour, lw=2, marker="o" * (len(times) < 30), label=as_text(name or "mean")
+        )
+    ax.autoscale_view()
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=bool((times % 1 == 0).all())))
+    ax.set(xlabel=f"time since the start ({time_unit(data, plural=True)})", ylim=(0, None))
+    ax.set_ylabel(f"mean distance within groups\n({distance_unit(data)})")
+    legend_above(ax)
+    return opened(ax)
+
+
+def draw_gaps(arms: Mapping[str, Fitted], ax: Axes) -> Axes:
+    """The mean move against the gap to the opinions in view, for each arm."""
+    ax.axhline(0, color="0.6", lw=0.8)
+    ax.axline((0, 0), slope=1, color="0.6", ls=":", lw=1, label="the whole way")
+    for (name, result), colour in zip(arms.items(), cycle(ARM_COLOURS)):
+        if (moves := Moves.of(result.data)) is not None:
+            kept = moves.measured & (moves.gap != 0) & ((moves.wave == 0) | (moves.shown_gaps is not None))
+            gap, move = (moves.span * part[kept] for part in (moves.gap, moves.move))
+            total = summing(_points(gap)) * moves.weight[kept]
+            ax.plot(
+                *(total @ part / total.sum(1) for part in (gap, move)),
+                "o-",
+                color=colour,
+                ms=4,
+                label=as_text(name or "mean move"),
+            )
+    view = "what was shown" if result.observed.weight else "the others' mean"
+    ax.set(
+        xlabel=f"gap to {view}\n({distance_unit(result.data)})",
+        ylabel="move" if result.observed.weight else "first move",
+    )
+    legend_above(ax)
+    return opened(ax)
+
+
+def draw_weights(arms: Mapping[str, Fitted], ax: Axes) -> Axes:
+    """The measured weight in each bin of distance with its interval, for each arm."""
+    known = [0.0]
+    for (name, result), colour in zip(arms.items(), cycle(ARM_COLOURS)):
+        if weights := result.observed.weights:
+            values, lower, upper = (np.array(weights[part]) for part in ("values", "lower", "upper"))
+            seen = np.isfinite(upper)
+            ax.stairs(
+                np.where(seen, values, np.nan),
+                weights["edges"],
+                baseline=None,
+                color=colour,
+                lw=2,
+                label=as_text(name or "measured"),
+            )
+            ax.stairs(
+                upper.clip(max=9),
+                weights["edges"],
+                baseline=lower.clip(min=-9),
+                fill=True,
+                color=colour,
+                alpha=0.2,
+                lw=0,
+            )
+            known += [*lower[seen].clip(min=-1), *upper[seen].clip(max=1.5), *values[seen]]
+            ax.set_xlim(0, weights["edges"][-1])
+    margin = 0.08 * (np.ptp(known) or 1.0)
+    ax.axhline(0, color="0.4", lw=0.8)
+    ax.set(xlabel=f"distance between opinions ({distance_unit(result.data)})", ylabel="weight in one step")
+    ax.set_ylim(min(known) - margin, max(known) + margin)
+    legend_above(ax)
+    return opened(ax)
+
+
+@torch.no_grad()
+def add_measured_points(data: Observations, ax: Axes) -> Axes:
+    """Add to a plot of θ the weights per unit of time in narrow bins, where opinions were shown."""
+    moves = Moves.of(data)
+    if moves is None or moves.shown_gaps is None:
+        return ax
+    apart = moves.span * np.abs(moves.shown_gaps[moves.measured])
+    if not len(apart := apart[apart > 0]):
+        return ax
+    points = _points(apart)
+    edges = [0.0, *(apart[points == point].min() for point in range(1, points.max() + 1)), np.inf]
+    regression = moves.regression(
+        np.column_stack([moves.gaps_by_distance(edges) * moves.duration[:, None], moves.alone])
+    )
+    limits = [regression.coefficient(column).limits() for column in range(len(edges) - 1)]
+    values, upper = (np.array([one[part] for one in limits]) for part in ("value", "upper"))
+    places, seen = summing(points) @ apart / np.bincount(points), np.isfinite(upper)
+    ax.errorbar(
+        places[seen],
+        values[seen],
+        (upper - values)[seen],
+        fmt="o",
+        color=ORANGE,
+        ms=4,
+        lw=1,
+        zorder=5,
+        label="data",
+    )
+    low, high = ax.get_ylim()
+    ax.set(
+        xlim=(0, apart.max()),
+        ylim=(min(low, 1.2 * values[seen].min(initial=0)), max(high, 1.2 * values[seen].max(initial=0))),
+    )
+    legend_above(ax)
+    return ax
+
+
+def draw_outcomes(result: Fitted, ax: Axes) -> Axes:
+    """By distance from what was shown, the shares who moved away, stayed, compromised and adopted it."""
+    moves, edges = Moves.of(result.data), (result.observed.weights or {})["edges"]
+    if moves is None:
+        return ax
+    kept = moves.measured & (moves.gap != 0)
+    part = moves.move[kept] / moves.gap[kept]
+    kinds = {
+        "moved away": part < 0,
+        "stayed": part == 0,
+        "compromised": (part > 0) & (part < ADOPTED),
+        "adopted": part >= ADOPTED,
+    }
+    apart = moves.span * np.abs(moves.gap[kept]) * (1 + 1e-9)
+    counts = np.array(
+        [np.histogram(apart[kind], edges, weights=moves.weight[kept][kind])[0] for kind in kinds.values()]
+    )
+    shares = counts / counts.sum(0).clip(min=1e-300)
+    labels = [distances(result.data, *ends) for ends in pairwise(edges)]
+    for name, share, below, colour in zip(
+        kinds, shares, shares.cumsum(0) - shares, (ORANGE, "0.75", "#56B4E9", BLUE)
+    ):
+        ax.bar(labels, share, bottom=below, color=colour, label=name)
+    ax.tick_params(axis="x", labelsize=8, labelrotation=45 * (len(labels) > 6))
+    ax.set(xlabel="distance from what was shown", ylabel="share of the moves", ylim=(0, 1))
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    legend_above(ax)
+    return opened(ax)
+
+
+def _points(values: np.ndarray) -> np.ndarray:
+    """The point of the plot that each value goes into. Points hold about equally many, and equal values share one."""
+    count = int(np.clip(len(values) // PER_POINT, 2, MOST_POINTS))
+    cuts = np.quantile(values, np.arange(1, count) / count) if len(values) else []
+    return np.unique(np.searchsorted(cuts, values, side="right"), return_inverse=True)[1]

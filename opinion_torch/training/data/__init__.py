@@ -1,0 +1,1 @@
+"""Observed shares, and the starts and targets that they give a solver."""
