@@ -33,6 +33,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("neural_kernel.py", "two-humps: L2 error", 2),
         ("from_agents.py", "(true 0.2)", 1),
         ("neural_term.py", "flow error", 0),
+        ("sweep.py", "RMSprop 0.03: loss", 0),
         ("survey_design.py", "| evenly spaced |", 0),
         ("benchmarks/benchmark.py", "| thresholds |", 0),
     ],
@@ -40,7 +41,7 @@ def run(tmp_path, monkeypatch, capsys):
 def test_quick_mode(run, tmp_path, name, words, pictures):
     assert words in run(name)
     assert len(list(tmp_path.rglob("*.png"))) == pictures
-    assert any(tmp_path.rglob("events.*")) == (bool(pictures) or name == "neural_term.py")
+    assert any(tmp_path.rglob("events.*")) == (bool(pictures) or name in ("neural_term.py", "sweep.py"))
 
 
 def test_the_calibration_has_a_row_for_each_study_and_resumes(run, tmp_path):

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from torch.optim import Optimizer
+
 from ..kernels.base import Kernel
 
 
@@ -28,3 +30,10 @@ class Progress:
     gradient_norm: float
     kernel: Kernel
     settings: Mapping[str, Any]
+
+
+def optimizer_settings(optimizer: Optimizer) -> dict[str, Any]:
+    """Return the optimizer's name, and the learning rate of its first group before any scheduler changed it."""
+    group = optimizer.param_groups[0]
+    lr = group.get("initial_lr", group.get("lr"))
+    return {"optimizer": type(optimizer).__name__} | ({} if lr is None else {"lr": float(lr)})

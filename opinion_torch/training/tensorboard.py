@@ -1,4 +1,4 @@
-"""Losses, errors and the kernel in TensorBoard."""
+"""Losses, errors, settings and the kernel in TensorBoard."""
 
 import math
 import os
@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import torch
-from matplotlib.backends.backend_agg import FigureCanvasAgg
+from tensorboard.compat import tf
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
@@ -17,17 +17,15 @@ from .._support.devices import on_host
 from .._support.files import new_run_folder
 from .._support.messages import InputError
 from ..kernels.base import Kernel
-from ..kernels.compare import reach_of, relative_error
-from ..kernels.piecewise import is_binned
-from .axes import new_axes
-from .plots import draw_kernel
+from .hparams import plain, write_hparams
 from .progress import Progress
+from .readings import Readings
 
 # TensorBoard sorts the groups by name, and opens the first two.
 FIT, BINS = "1 fit", "2 kernel"
-STAGES = "stages"  # the folder of the runs that give each stage of a fit its own colour
-MOST_BINS, EVEN_BINS = 16, 6  # a kernel with more bins, or none, is shown in even ones
-SMALLEST = 1e-32  # stands in for zero, which has no logarithm
+STAGES = "stages"  # This folder holds the runs that give each stage of a fit its own colour.
+SUFFIX = ".opinion_torch"  # It tells the logger's event files from others in the folder.
+SMALLEST = 1e-32  # It stands in for zero, which has no logarithm.
 
 
 class TensorBoardLogger:
@@ -38,11 +36,14 @@ class TensorBoardLogger:
     has another unit, and goes to "1 fit/weighed loss". The tag "loss" is the whole record, as in `result.losses`.
 
     Args:
-        log_dir: by default a new folder in `runs/`.
+        log_dir: a folder, or a URL that `SummaryWriter` takes. By default it is a new folder in `runs/`.
         truth: the true kernel, if known. It adds `relative_error`, and is drawn beside the fitted one.
         max_distance: how far to draw and compare a kernel that has no end. In `fit` it is the width of the scale.
         figure_every: steps between drawings of the kernel. The last step is always drawn.
-        purge_step: hide events from this step on that an earlier, interrupted run left in the folder.
+        purge_step: hide events from this step on that an earlier run left in the folder. With 0, the logger also
+            deletes its earlier files from a local folder. A fit always hides the steps of an earlier fit.
+        hparams: settings for the run's row in HParams, beside those of a fit. An optimizer among them gives its
+            name and `lr`. A setting that is None is left blank.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class TensorBoardLogger:
         max_distance: float | None = None,
         figure_every: int = 100,
         purge_step: int | None = None,
+        hparams: Mapping[str, Any] | None = None,
     ) -> None:
         if truth is not None and not isinstance(truth, Kernel):
             raise TypeError(
@@ -60,25 +62,48 @@ class TensorBoardLogger:
             )
         if figure_every < 1:
             raise InputError(f"figure_every must be at least 1, not {figure_every}.")
-        self.log_dir = new_run_folder() if log_dir is None else Path(log_dir)
+        if not isinstance(hparams, Mapping | None):
+            raise TypeError("hparams must be a dict, such as {'optimizer': optimizer} or vars(arguments).")
+        log_dir = new_run_folder() if log_dir is None else log_dir
+        self.log_dir: Any = (
+            str(log_dir) if "://" in str(log_dir) else Path(log_dir)
+        )  # Path would drop a slash.
         self._truth, self._max_distance = truth, max_distance
         self._figure_every, self._purge_step = figure_every, purge_step
+        self._hparams, self._settings = plain(hparams or {}), dict[str, Any]()
         self._writer: Any = None
-        self._stage: tuple[str, Any] | None = None
-        self._even_edges: list[float] = []
-        self._last: tuple[int, float, Kernel] | None = None
-        self._settings: Mapping[str, Any] = {}
+        self._stage: tuple[str, SummaryWriter] | None = None
+        self._last: tuple[int, float, Kernel, Readings] | None = None
+
+    @property
+    def writer(self) -> SummaryWriter:
+        """The run's `SummaryWriter`, for histograms, text and the like. The logger closes it."""
+        if self._writer is None:
+            if self._purge_step == 0 and isinstance(self.log_dir, Path):
+                # No marker hides a run's old settings, or a stage that this run never reaches.
+                for pattern in (f"events.out.tfevents.*{SUFFIX}", f"{STAGES}/*/events.out.tfevents.*"):
+                    for path in self.log_dir.glob(pattern):
+                        path.unlink()
+            self._writer = _open(str(self.log_dir), self._purge_step)
+        return self._writer
 
     def __call__(self, progress: Progress) -> None:
-        self._settings = progress.settings
+        self._settings = dict(progress.settings)
+        if (
+            self._writer is None
+            and self._purge_step is None
+            and tf.io.gfile.exists(f"{self.log_dir}/{STAGES}")
+        ):
+            # A fit that goes on from a checkpoint reports its steps again from the first.
+            self._writer, self._purge_step = _open(str(self.log_dir), progress.step), progress.step
         # Programs read these tags and count on one point for each step, whatever its unit.
         numbers = {name: getattr(progress, name) for name in ("loss", "step_size", "gradient_norm")}
         if progress.stage.startswith("weighing"):
-            shown = {"weighed loss": progress.loss}
+            shown = {f"{FIT}/weighed loss": progress.loss}
         else:
-            shown = {"log10 loss": _logarithm(progress.loss)}
-        run = re.sub(r"^weighing \d+", "weighing", progress.stage)  # a round may be a single step
-        self._record(progress.step, progress.loss, progress.kernel, numbers, shown, run)
+            shown = {f"{FIT}/log10 loss": _logarithm(progress.loss)}
+        stage = re.sub(r"^weighing \d+", "weighing", progress.stage)  # A round may be a single step.
+        self._record(progress.step, progress.kernel, numbers, shown, stage)
 
     def log(self, step: int, loss: float | Tensor, kernel: Kernel, **scalars: float | Tensor) -> None:
         """Record one step, with any further numbers under their own names."""
@@ -86,11 +111,9 @@ class TensorBoardLogger:
             name: value.item() if isinstance(value, Tensor) else value
             for name, value in (scalars | {"loss": loss}).items()
         }
-        # A loss of your own may be negative, as a log-likelihood often is.
-        shown = (
-            {"log10 loss": _logarithm(numbers["loss"])} if numbers["loss"] >= 0 else {"loss": numbers["loss"]}
-        )
-        self._record(step, numbers["loss"], kernel, numbers, shown)
+        value = numbers["loss"]  # A loss of your own may be negative, as a log-likelihood often is.
+        shown = {f"{FIT}/loss": value} if value < 0 else {f"{FIT}/log10 loss": _logarithm(value)}
+        self._record(step, kernel, numbers, shown)
 
     def close(self) -> None:
         """Write the last figure and the settings. Without this a short run is lost."""
@@ -98,19 +121,16 @@ class TensorBoardLogger:
             return
         try:
             if self._last is not None:
-                step, loss, kernel = self._last
+                step, loss, kernel, readings = self._last
+                settings = {"kernel": type(kernel).__name__} | self._settings | self._hparams
+                write_hparams(self._writer, settings, self._hparams, step)
+                self.writer.add_scalar("last_loss", loss, step)
                 if step % self._figure_every:
-                    self._draw(step, kernel)
-                if self._settings:
-                    settings = {
-                        name: "auto" if value is None else value for name, value in self._settings.items()
-                    }
-                    self._writer.add_text("settings", "  \n".join(f"{k}: {v}" for k, v in settings.items()))
-                    self._writer.add_hparams(settings, {"last_loss": loss}, run_name=".")
+                    self.writer.add_image("kernel", readings.picture(kernel), step, dataformats="HWC")
         finally:
             self._end_stage()
             self._writer.close()
-            self._writer = None
+            self._writer, self._last, self._purge_step, self._settings = None, None, None, {}
 
     def __enter__(self) -> Self:
         return self
@@ -121,41 +141,26 @@ class TensorBoardLogger:
     @on_host
     @torch.no_grad()
     def _record(
-        self,
-        step: int,
-        loss: float,
-        kernel: Kernel,
-        numbers: dict[str, float],
-        shown: dict[str, float],
-        stage: str | None = None,
+        self, step: int, kernel: Kernel, numbers: dict[str, float], shown: dict[str, float], stage: str = ""
     ) -> None:
-        """`numbers` go under their own names, and `shown` into the first group."""
-        if self._writer is None:
-            self._writer = self._open(self.log_dir)
-            if self._purge_step == 0:  # a stage that this run never reaches would not be purged
-                for path in (self.log_dir / STAGES).glob("*/events.out.tfevents.*"):
-                    path.unlink()
-        if self._truth is not None and self._truth.averages([0, self._reach(kernel)]) > 0:
-            ends = math.isfinite(max(reach_of(kernel), reach_of(self._truth)))
-            error = relative_error(kernel, self._truth, None if ends else self._reach(kernel))
-            numbers["relative_error"], shown["log10 relative error"] = error, _logarithm(error)
-        for name, value in numbers.items():
-            self._writer.add_scalar(name, value, step)
-        writer = self._writer if stage is None else self._writer_of(stage)
-        for group, values in ((FIT, shown), (BINS, self._bins(kernel))):
-            for name, value in values.items():
-                writer.add_scalar(f"{group}/{name}", value, step)
-        self._last = (step, loss, kernel)
+        """Write `numbers` to the run itself, and `shown` to the run of the stage if there is one."""
+        reach = self._max_distance or self._settings.get("span")
+        readings = self._last[-1] if self._last else Readings(kernel, self._truth, reach)
+        bins, error = readings.numbers(kernel)
+        shown |= {f"{BINS}/{name}": value for name, value in bins.items()}
+        if error is not None:
+            numbers["relative_error"], shown[f"{FIT}/log10 relative error"] = error, _logarithm(error)
+        _add_scalars(self.writer, numbers if stage else numbers | shown, step)
+        if stage:
+            _add_scalars(self._writer_of(stage), shown, step)
+        self._last = (step, numbers["loss"], kernel, readings)
         if step % self._figure_every == 0:
-            self._draw(step, kernel)
-
-    def _open(self, folder: Path) -> SummaryWriter:
-        return SummaryWriter(str(folder), purge_step=self._purge_step, flush_secs=5)
+            self.writer.add_image("kernel", readings.picture(kernel), step, dataformats="HWC")
 
     def _writer_of(self, stage: str) -> SummaryWriter:
         if self._stage is None or self._stage[0] != stage:
             self._end_stage()
-            self._stage = stage, self._open(self.log_dir / STAGES / stage)
+            self._stage = stage, _open(f"{self.log_dir}/{STAGES}/{stage}", self._purge_step)
         return self._stage[1]
 
     def _end_stage(self) -> None:
@@ -163,30 +168,21 @@ class TensorBoardLogger:
             self._stage[1].close()
         self._stage = None
 
-    def _bins(self, kernel: Kernel) -> dict[str, float]:
-        if is_binned(kernel) and len(kernel.values) <= MOST_BINS:
-            edges, values = kernel.edges.tolist(), kernel.values.detach()
-        else:
-            # Fixed at the first step, since a confidence bound moves the kernel's end.
-            edges = self._even_edges = (
-                self._even_edges or np.linspace(0, self._reach(kernel), EVEN_BINS + 1).tolist()
-            )
-            values = kernel.averages(edges)
-        return {
-            f"bin {k + 1}: θ from {edges[k]:.3g} to {edges[k + 1]:.3g}": value
-            for k, value in enumerate(values.tolist())
-        }
 
-    def _reach(self, kernel: Kernel) -> float:
-        own = reach_of(kernel) if math.isfinite(reach_of(kernel)) else 2.0
-        return self._max_distance or self._settings.get("span", own)
+def _open(folder: str, purge_step: int | None) -> Any:
+    writer: Any = SummaryWriter(folder, purge_step=purge_step, flush_secs=5, filename_suffix=SUFFIX)
+    if purge_step is not None:
+        # The loader in Python takes the first start marker in a folder for the beginning, and purges at a second.
+        writer.file_writer.add_event(Event(session_log=SessionLog(status=SessionLog.START)), purge_step)
+    return writer
 
-    def _draw(self, step: int, kernel: Kernel) -> None:
-        ax = new_axes()
-        draw_kernel(ax, kernel, self._reach(kernel), self._truth)
-        canvas = FigureCanvasAgg(ax.figure)  # type: ignore[arg-type]  # add_figure would import pyplot
-        canvas.draw()
-        self._writer.add_image("kernel", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
+
+def _add_scalars(writer: Any, numbers: dict[str, float], step: int) -> None:
+    """Write all numbers as one event, since the event file is opened anew for each."""
+    event = Event()
+    for tag, value in numbers.items():
+        event.summary.value.add(tag=tag, simple_value=value)
+    writer.file_writer.add_event(event, step)
 
 
 def _logarithm(value: float) -> float:

@@ -12,6 +12,7 @@ from ... import __version__
 from ..._support.devices import with_plain_torch_state
 from ...kernels.base import Kernel
 from ...training.data.observations import Observations
+from ...training.progress import optimizer_settings
 from ..fitting.building import build_problem
 from ..fitting.options import Options, shows_options
 from ..inference.diagnostics.doubts import fit_doubts
@@ -20,6 +21,7 @@ from ..inference.likelihoods.base import Objective
 from ..inference.records import FitWarning
 from ..inference.scales import Scales
 from ..inference.search.jobs import Jobs
+from ..inference.search.parameters import parameter_groups
 from ..inference.search.problem import Problem
 from ..inference.search.profiles import profiled
 from ..inference.search.progress import FITTING, Monitor, announce
@@ -100,6 +102,9 @@ def search(work: Work, options: Options) -> FitResult:
         "cells": solver.grid.cells,
         **asdict(problem.settings),
     }
+    if callbacks and method and (groups := parameter_groups(problem.template.copy(), Scales.of(data))):
+        built = optimizer_settings(method(groups))  # A function that makes the optimizer may have no name.
+        described = described | built if problem.settings.optimizer == "custom" else built | described
     monitor = Monitor(problem.template, callbacks, described)
 
     with ExitStack() as stack:
