@@ -1,15 +1,17 @@
 """A kernel or term copies its arguments into parameters, and this module keeps each copy tied to its source.
 
 A copy passes its derivatives on to the tensor that it was made from, for as long as it is a function of that
-tensor. If the tensor is a leaf of the user's, the copy also follows when an optimizer moves it. All of that happens
-when the attribute is read, so a `forward` just says `self.values`.
+tensor. If the tensor is a leaf of the user's, the copy also follows when an optimizer moves it, and a deep copy or a
+pickle that holds both keeps them tied. All of that happens when the attribute is read, so a `forward` just says
+`self.values`.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from torch import Tensor, nn
@@ -74,7 +76,7 @@ class CopiesArguments(nn.Module):
         getattr(self, name)  # This drops the link if the attribute was trained on its own.
         link = vars(self).get("_links", {}).get(name)
         if link is not None and link.follows and extremes(link.source())[0] < 0:
-            for tensor in _tensors_in(link.argument()):
+            for tensor in _tensors_in(_resolved(link.argument)):
                 tensor.detach().clamp_(min=0)
 
     def _follow_sources(self) -> None:
@@ -90,14 +92,30 @@ class CopiesArguments(nn.Module):
         link = links.get(name) if links else None
         if link is None or not isinstance(own, Tensor):
             return own
-        if link.is_parameter and not isinstance(own, nn.Parameter):  # `functional_call` has lent another.
-            return own
-        if link.is_broken(self, own):
+        if link.has_lost_source():
             self.__dict__["_links"].pop(name, None)
-            if link.warning:
-                warnings.warn(link.warning, stacklevel=2)
             return own
-        return link.read(own)
+        if own is link.own:  # Otherwise it was replaced, or `functional_call` has lent another for a while.
+            if not link.is_broken(self):
+                return link.read()
+            self.__dict__["_links"].pop(name, None)
+        if link.warning:
+            warnings.warn(link.warning, stacklevel=2)
+        return own
+
+    def named_modules(self, *arguments: Any, **options: Any) -> Any:
+        """`parameters()` and `buffers()` pass here, also those of a model that holds this module."""
+        for link in list(vars(self).get("_links", {}).values()):
+            link.refresh()
+        return super().named_modules(*arguments, **options)
+
+    def _apply(self, *arguments: Any, **options: Any) -> Self:
+        """`.to()` passes here. It makes new buffers, which take over the links."""
+        self._follow_sources()
+        super()._apply(*arguments, **options)
+        for name, link in vars(self).get("_links", {}).items():
+            link.own = self._parameters.get(name, self._buffers.get(name, link.own))
+        return self
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         super().register_parameter(name, param)
@@ -115,6 +133,10 @@ class CopiesArguments(nn.Module):
         self._follow_sources()
         super()._save_to_state_dict(*arguments, **options)
 
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        self._follow_sources()  # Otherwise the source's last step would overwrite what is loaded.
+        super()._load_from_state_dict(*arguments, **options)
+
     def _mark_parameters(self) -> None:
         for parameter in self._parameters.values():
             if parameter is not None:
@@ -122,54 +144,107 @@ class CopiesArguments(nn.Module):
 
 
 class _Links(dict):
-    """These are a module's links by name. A deep copy or a pickle of the module has none."""
+    """A module's links by name. A graph cannot be copied, so copies and pickles keep only those that follow."""
 
     def __reduce__(self) -> tuple:
-        return dict, ()
+        return dict, ([(name, link) for name, link in self.items() if link.follows],)
 
 
 class _Link:
-    """A link ties one copy to its source, and remembers their values from when they last agreed."""
+    """The tie of one copy to its source, with their value from when they last agreed."""
 
     def __init__(self, module: nn.Module, name: str, argument: ArrayLike) -> None:
-        own, self.name = getattr(module, name), name
+        self.own, self.name, self.refreshed = getattr(module, name), name, False
         leaves = [_leaf_under(tensor) for tensor in _tensors_in(argument) if carries_derivative(tensor)]
         self.follows = all(leaf is not None and not hasattr(leaf, _OWNED) for leaf in leaves)
-        self.argument = _reader(argument if self.follows else as_tensor(argument, name), self.follows)
-        self.is_parameter, self.shape = isinstance(own, nn.Parameter), own.shape
+        self.views: list[_View] = []
+        self.argument = self._with_views(argument) if self.follows else as_tensor(argument, name)
         self.agreed = self.source().detach().clone()
-        self.parameters = {key: value.detach().clone() for key, value in module.named_parameters()}
+        trained = () if self.follows else module.named_parameters()
+        self.parameters = {key: value.detach().clone() for key, value in trained}
         self.warning = ""
         if self.follows and any(isinstance(leaf, nn.Parameter) for leaf in leaves):
             self.warning = (
-                f"{type(module).__name__}.{name} is a copy of your nn.Parameter and was changed on its own, so "
-                "yours gets no more gradients. Optimize only one of the two, and pass yours with .detach() if it is "
-                "only a starting value."
+                f"{type(module).__name__}.{name} is a copy of your nn.Parameter and was changed or replaced on its "
+                "own, so yours gets no more gradients. Optimize only yours, and for torch.func.functional_call build "
+                "the copy in your forward. Pass yours with .detach() if it is only a starting value."
             )
 
     def source(self) -> Tensor:
-        return as_tensor(self.argument(), self.name).reshape(self.shape)
+        return as_tensor(_resolved(self.argument), self.name).reshape(self.own.shape)
 
-    def is_broken(self, module: nn.Module, own: Tensor) -> bool:
+    def has_lost_source(self) -> bool:
+        """Tell whether the module was copied or pickled without the owner of its source."""
+        return not all(view.hold() for view in self.views)
+
+    def is_broken(self, module: nn.Module) -> bool:
         """Tell whether the copy has ceased to be a function of its source."""
-        if self.follows:
-            return self.is_parameter and not (_same(own, self.agreed) or _same(own, self.source()))
+        if self.follows:  # An optimizer or an average may have changed both, and then the source counts.
+            return not (self.refreshed or _same(self.own, self.agreed)) and _same(self.source(), self.agreed)
         # Any step of an optimizer comes after a backward pass, which may have freed the source's graph.
         now = {key: value for key, value in module.named_parameters() if isinstance(value, nn.Parameter)}
         pairs = [(now[key], first) for key, first in self.parameters.items() if key in now]
-        return not all(_same(*pair) for pair in (*pairs, (self.source(), self.agreed)))
+        return not all(
+            _same(*pair) for pair in (*pairs, (self.own, self.agreed), (self.source(), self.agreed))
+        )
 
-    def read(self, own: Tensor) -> Tensor:
+    def refresh(self) -> None:
+        """Give the copy its source's value. The caller may go on to change both, so the next read does it again."""
+        if not self.follows or in_transform() or self.has_lost_source():
+            return
+        if self.refreshed or not _same(self.source(), self.agreed):
+            self.own.detach().copy_(self.source().detach())
+            self.refreshed = True
+
+    def read(self) -> Tensor:
         """Return the copy at its source's present value, and in a computation with its derivatives too."""
-        if not (self.is_parameter or _same(own, self.agreed)):  # This buffer was replaced or lent.
-            return own
-        source = self.source()
-        if not _same(source, self.agreed):
+        own, source = self.own, self.source()
+        if self.refreshed or not _same(source, self.agreed):
             if in_transform():  # `torch.func` forbids writing to a tensor from outside it.
                 return with_derivative_of(source.to(own), own) if _COMPUTING.get() else own
-            self.agreed = source.detach().clone()
+            self.agreed, self.refreshed = source.detach().clone(), False
             own.detach().copy_(self.agreed)
         return with_derivative_of(own, source.to(own)) if _COMPUTING.get() else own
+
+    def _with_views(self, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [self._with_views(part) for part in value]
+        if not isinstance(value, Tensor) or (leaf := _leaf_under(value)) is None:
+            return value
+        self.views.append(_View(value, leaf))
+        return self.views[-1]
+
+
+class _View:
+    """A trainable leaf of the user's, or a view of one, in a form that can be copied with that leaf."""
+
+    def __init__(self, tensor: Tensor, leaf: Tensor) -> None:
+        self.leaf: Any = leaf
+        self.tensor, self.memory = tensor, (leaf._version, leaf.data_ptr())
+        offset = tensor.storage_offset() - leaf.storage_offset()
+        self.layout = None if tensor is leaf else (tensor.shape, tensor.stride(), offset)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.hold()
+        return {"leaf": self.leaf, "layout": self.layout, "memory": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The new leaf is held weakly at first, so it lives on only if its owner was copied too."""
+        vars(self).update(state, leaf=None if state["leaf"] is None else weakref.ref(state["leaf"]))
+
+    def hold(self) -> bool:
+        """Hold on to the leaf from now on, and tell whether it is still there."""
+        self.leaf = self.leaf() if isinstance(self.leaf, weakref.ref) else self.leaf
+        return self.leaf is not None
+
+    def read(self) -> Tensor:
+        """Take a view anew once its base has changed, since autograd then refuses those that came from `unbind`."""
+        if self.layout is None:
+            return self.leaf
+        if (self.leaf._version, self.leaf.data_ptr()) == self.memory:
+            return self.tensor
+        shape, stride, offset = self.layout
+        return self.leaf.as_strided(shape, stride, self.leaf.storage_offset() + offset)
 
 
 @contextmanager
@@ -195,25 +270,10 @@ def _leaf_under(tensor: Tensor) -> Tensor | None:
     return base if base is not None and base.is_leaf and base.requires_grad else None
 
 
-def _reader(value: ArrayLike, renew_views: bool) -> Callable[[], ArrayLike]:
-    """Return a function that gives the argument again.
-
-    A view is taken anew once its base has changed, since autograd then refuses those that came from `unbind`.
-    """
-    if isinstance(value, list | tuple):
-        parts = [_reader(part, renew_views) for part in value]
-        return lambda: [part() for part in parts]
-    leaf = _leaf_under(value) if renew_views and isinstance(value, Tensor) else None
-    if leaf is None or leaf is value:
-        return lambda: value
-    offset, memory = value.storage_offset() - leaf.storage_offset(), (leaf._version, leaf.data_ptr())
-
-    def view() -> Tensor:
-        if (leaf._version, leaf.data_ptr()) == memory:
-            return value
-        return leaf.as_strided(value.shape, value.stride(), leaf.storage_offset() + offset)
-
-    return view
+def _resolved(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_resolved(part) for part in value]
+    return value.read() if isinstance(value, _View) else value
 
 
 def _same(now: Tensor, then: Tensor) -> bool:

@@ -1,12 +1,14 @@
 """A kernel or term follows the user's own parameter, and is independent of another kernel's."""
 
 import copy
+import io
 import pickle
 import warnings
 
 import pytest
 import torch
 from torch import nn
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 import opinion_torch as ot
 
@@ -71,6 +73,7 @@ def test_a_module_built_once_trains_a_parameter_as_one_built_in_each_step(name, 
     [
         lambda kernel: kernel.values,
         lambda kernel: kernel.state_dict()["values"],
+        lambda kernel: next(nn.Sequential(kernel).parameters()),
         lambda kernel: copy.deepcopy(kernel).values,
         lambda kernel: pickle.loads(pickle.dumps(kernel)).values,
         lambda kernel: torch.func.vmap(kernel)(torch.tensor([0.1, 0.5])),
@@ -125,3 +128,97 @@ def test_a_kernel_made_from_another_s_values_is_independent_of_it(trained, copie
     with warnings.catch_warnings(action="error"):
         train(kernels[trained].parameters(), lambda: solver(kernels[trained]))
         assert kernels[1 - trained].values.tolist() == [0.3, 0.7] != kernels[trained].values.tolist()
+
+
+class Owner(nn.Module):
+    """A model that builds its solver once, from a parameter of its own."""
+
+    def __init__(self, name="values", dtype=torch.float64):
+        super().__init__()
+        self.x, self.name = parameter(0.3, 0.7, dtype=dtype), name
+        self.solver = BUILDERS[name](self.x)
+
+    def forward(self):
+        return loss(self.solver)
+
+    def check(self, rel=1e-12):
+        """Assert that the loss and its gradient are those of a solver that is built now."""
+        x = self.x.detach().double().requires_grad_()
+        with warnings.catch_warnings(action="error"):
+            found, wanted = self(), loss(BUILDERS[self.name](x))
+        assert found.item() == pytest.approx(wanted.item(), rel=rel)
+        assert torch.allclose(
+            torch.autograd.grad(found, self.x)[0].double(), torch.autograd.grad(wanted, x)[0], 1e-3
+        )
+
+
+def saved(module):
+    file = io.BytesIO()
+    torch.save(module, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+
+
+COPIES = [copy.deepcopy, saved, lambda module: pickle.loads(pickle.dumps(copy.deepcopy(module)))]
+
+
+@pytest.mark.parametrize("duplicate", COPIES)
+@pytest.mark.parametrize("name", BUILDERS)
+def test_a_copy_of_a_model_is_tied_to_its_own_parameter(name, duplicate):
+    model = Owner(name)
+    twin = duplicate(model)
+    train([twin.x], lambda: twin.solver)
+    assert model.x.tolist() == [0.3, 0.7] != twin.x.tolist() and model.x.grad is None
+    twin.check()
+    model.check()
+    model.float().x.detach().mul_(1.1)
+    model.check(rel=1e-5)
+
+
+@pytest.mark.parametrize("duplicate", COPIES)
+def test_a_copy_of_the_kernel_alone_is_free(duplicate):
+    model = Owner()
+    twin = duplicate(model.solver)
+    with warnings.catch_warnings(action="error"):
+        train(twin.parameters(), lambda: twin)
+    assert model.solver.kernel.values.tolist() == [0.3, 0.7] != twin.kernel.values.tolist()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", ["values", "edges", "terms"])
+def test_averaged_models_use_the_average_of_the_parameter(name, dtype):
+    model = Owner(name, dtype)
+    by_hand, mean = copy.deepcopy(model), AveragedModel(model)
+    moving = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(0.5))
+    for _ in range(3):
+        train([model.x], lambda: model.solver)
+        mean.update_parameters(model)
+        moving.update_parameters(model)
+        for average, last in zip(by_hand.parameters(), model.parameters()):
+            average.detach().lerp_(last.detach(), 0.5)
+        for average in (mean.module, moving.module, by_hand):
+            average.check()
+    assert not mean.module.x.equal(model.x)
+
+
+def test_stacked_models_have_their_last_steps_and_say_where_gradients_go():
+    models = [Owner(), Owner()]
+    for model in models:
+        model.solver.backend = "torch"
+    train([models[1].x], lambda: models[1].solver)
+    state, base = torch.func.stack_module_state(models), copy.deepcopy(models[0])
+    with pytest.warns(UserWarning, match="functional_call"):
+        found = torch.vmap(lambda *state: torch.func.functional_call(base, state, ()))(*state)
+    assert found.tolist() == pytest.approx([model().item() for model in models], rel=1e-12)
+    base.check()
+
+
+def test_loading_a_model_keeps_the_tie_and_loading_its_kernel_alone_ends_it():
+    model = Owner()
+    whole, kernel = copy.deepcopy((model.state_dict(), model.solver.kernel.state_dict()))
+    train([model.x], lambda: model.solver)
+    model.load_state_dict(whole)
+    model.check()
+    train([model.x], lambda: model.solver)
+    model.solver.kernel.load_state_dict(kernel)
+    with pytest.warns(UserWarning, match="gets no more gradients"):
+        assert model.solver.kernel.values.tolist() == [0.3, 0.7]
