@@ -17,6 +17,7 @@ import opinion_torch as ot
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true")
 parser.add_argument("--readings", action="store_true", help="try other readings of Algorithm 1 instead")
+parser.add_argument("--settling", action="store_true", help="see whether spectral steps stay at an optimum")
 parser.add_argument("--out", type=Path, default=Path("runs/paper"))
 options = parser.parse_args()
 STEPS, STARTS = (3, 1) if options.quick else (1000, 5)
@@ -81,7 +82,8 @@ def table(title, source, grid, log):
     for case in CASES:
         data = observe(case, source, grid)
         for method in methods:
-            with ot.TensorBoardLogger(options.out / f"{case} {method}", truth, figure_every=500) as logger:
+            folder, hparams = options.out / f"{case} {method}", {"case": case, "optimizer": method}
+            with ot.TensorBoardLogger(folder, truth, figure_every=500, hparams=hparams) as logger:
                 watched = log and (case == "F=4" or not options.quick)
                 first = train(data, truth, 0, method, logger=logger if watched else None)
             runs[case, method] = [first, *(train(data, truth, seed, method) for seed in range(1, STARTS))]
@@ -129,6 +131,13 @@ if options.readings:
         ]
         medians = (f"{np.median([history[-1, 1] for history in run]):.0e}" for run in runs)
         print(f"| {bins} | {gain:.0f} | {' | '.join(medians)} |", flush=True)
+elif options.settling:
+    truth = binned(11)
+    print("| seed | lowest loss | highest after one under 1e-20 |\n" + "| --- " * 3 + "|")
+    for seed in range(1 if options.quick else 20):
+        losses = train(observe("F=4", truth), truth, seed, "spectral")[:, 0]
+        later = losses[np.minimum.accumulate(losses) < 1e-20]
+        print(f"| {seed} | {losses.min():.0e} | {f'{later.max():.0e}' if len(later) else ''} |", flush=True)
 else:
     draw(table("Data from the binned kernel", binned(11), GRID, log=True))
     table(

@@ -74,3 +74,44 @@ def test_a_scheduler_can_set_alpha():
 def test_negative_weights_are_not_set_to_zero_in_silence(spectral):
     with pytest.warns(UserWarning, match="nonnegative=False"):
         step([-1, 1], [1, 1], spectral=spectral)
+
+
+def spectral_losses(x, optimizer, matrix, target, steps):
+    losses = []
+    for _ in range(steps):
+        shares = torch.sigmoid(matrix @ x.detach())
+        x.grad = matrix.T @ ((shares - target) * shares * (1 - shares))
+        losses.append(float((shares - target).double().square().sum()))
+        optimizer.step()
+    return torch.tensor(losses, dtype=torch.float64)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "reached", "left"), [(torch.float64, 1e-20, 1e-12), (torch.float32, 1e-11, 1e-7)]
+)
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_spectral_steps_stay_at_an_optimum_and_follow_when_it_moves(dtype, reached, left, noise):
+    generator = torch.Generator().manual_seed(0)
+    for _ in range(4):
+        matrix = torch.randn(8, 3, generator=generator, dtype=dtype)
+        target = torch.sigmoid(matrix[:, 0]) + noise * torch.randn(8, generator=generator, dtype=dtype)
+        x = torch.nn.Parameter(torch.rand(3, generator=generator, dtype=dtype))
+        optimizer = ot.AdaptiveProjectedGradient([x], spectral=True)
+        losses = spectral_losses(x, optimizer, matrix, target, 300)
+        excess = losses - (losses.min() if noise else 0)
+        assert excess[(excess < reached).nonzero()[0] :].max() < left
+        spectral_losses(x, optimizer, matrix, torch.sigmoid(matrix[:, 1]), 150)
+        assert x.tolist() == pytest.approx([0, 1, 0], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("move", "change"), [(0, 0), (1e-17, 1e-30)], ids=["no move", "rounding as curvature"]
+)
+def test_a_spectral_state_without_a_last_size_loads_and_takes_no_leap(move, change):
+    x = torch.nn.Parameter(torch.tensor([1e-12], dtype=torch.float64))
+    x.grad = torch.tensor([-1e-16], dtype=torch.float64)
+    optimizer = ot.AdaptiveProjectedGradient([x], spectral=True)
+    old = {"theta": x.detach() - move, "gradient": x.grad - change, "short_sizes": [0.5], "first_lr": 0.01}
+    optimizer.load_state_dict(optimizer.state_dict() | {"state": {0: old}})
+    optimizer.step()
+    assert 1e-12 < x.item() < 1.001e-12
