@@ -53,6 +53,7 @@ from .theory.direct import stability_bound as stability_bound
 from .theory.direct import two_blocks as two_blocks
 from .training.data.observations import Observations as Observations
 from .training.losses import share_loss as share_loss
+from .training.penalties import roughness as roughness
 from .training.progress import Progress as Progress
 from .training.tensorboard import TensorBoardLogger as TensorBoardLogger
 

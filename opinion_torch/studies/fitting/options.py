@@ -17,8 +17,8 @@ from ...dynamics.terms import Term
 from ...grid import Grid
 from ...kernels.base import Kernel
 from ...training.data.observations import Observations
+from ...training.penalties import PENALTIES
 from ..inference.likelihoods import without_loners
-from ..inference.search.loss import PENALTIES
 from ..inference.search.methods import OptimizerLike
 from ..inference.search.progress import Callback
 

@@ -4,19 +4,15 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ....dynamics.linearize import parameter_jacobian
-from ....kernels.piecewise import PiecewiseConstantKernel
+from ....training.penalties import roughness
 from ..likelihoods.base import Objective
 from ..model import trainable
 from ..scales import Scales
 
-PENALTIES = ("smooth", "tv")
-SLICES = 64  # a kernel without bins is cut this finely, or it could hide a spike inside one
-ROUNDING = 0.01  # of |jump| near zero, in natural rates, so that it has a derivative
 PRIOR_PRECISION = 9.0  # the gain in χ² that it takes to move a parameter of the response to its upper bound
 
 
@@ -40,12 +36,12 @@ class Loss:
         (residuals, jacobian), parameters = self.objective.linearize(), trainable(self.objective.model)
         residuals, jacobian = residuals.cpu(), jacobian.cpu()
         with torch.enable_grad():
-            roughness = parameter_jacobian(self._roughness(), parameters).cpu()
+            penalty = parameter_jacobian(self._roughness(), parameters).cpu()
         size = residuals.norm().clamp(min=1e-300)
         return torch.cat(
             [
                 jacobian,
-                roughness,
+                penalty,
                 size * self._prior_jacobian + self._prior().detach().outer(residuals @ jacobian / size),
             ]
         )
@@ -74,12 +70,8 @@ class Loss:
         return jacobian * (torch.arange(len(jacobian)) == jacobian.nonzero())
 
     def _roughness(self) -> Tensor:
-        if not self.strength:
+        if not (self.penalty and self.strength):
             return torch.zeros(0, dtype=torch.float64)
-        kernel = self.objective.model.solver.kernel
-        binned = isinstance(kernel, PiecewiseConstantKernel)
-        edges = kernel.edges if binned else np.linspace(0, self.scales.span, SLICES + 1)
-        jumps = kernel.averages(edges).diff().cpu() / self.scales.rate
-        if self.penalty == "tv":  # squares to |jump|
-            jumps = jumps * ((jumps.square() + ROUNDING**2).sqrt() + ROUNDING).rsqrt()
+        kernel, scales = self.objective.model.solver.kernel, self.scales
+        jumps = roughness(kernel, scales.span, penalty=self.penalty, rate=scales.rate, residuals=True).cpu()
         return (self.strength * self.objective.no_change) ** 0.5 * jumps
