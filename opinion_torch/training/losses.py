@@ -6,6 +6,7 @@ from .._support.devices import on_host
 from .._support.messages import InputError
 from ..dynamics.solver import ForwardSolver
 from ..dynamics.terms import Resets
+from .coupling import refuse_coupling
 from .data.densities import has_next
 from .data.forecasts import Forecasts
 from .data.observations import Observations
@@ -25,6 +26,7 @@ def share_loss(solver: nn.Module, data: Observations) -> Tensor:
         raise InputError(f"The solver's grid must span the scale of the data, {data.scale}.")
     rows = Forecasts.from_start(data)
     if steps_from_each_wave(inner, data):
+        refuse_coupling(inner, data, "predicting each wave from the one before")
         rows = Forecasts.from_waves(data, has_next(data))
     options = {}
     if inner.terms:

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..._support.devices import with_plain_torch_state
 from ...kernels.base import Kernel
+from ...training.coupling import refuse_coupling
 from ...training.data.observations import Observations
 from ..fitting.building import build_problem
 from ..fitting.options import Options, shows_options
@@ -56,6 +57,7 @@ def analyze(
     if bootstrap or resample:
         resampling_unit(*choose_likelihood(data, options.links), bootstrap, resample, LEVEL)
     problem, method = build_problem(options.without_loners())
+    refuse_coupling(problem.template.solver, problem.data, "holding data out")
     work = with_checkpoint(Work(problem, method), options)
     result, jobs = search(work, options), Jobs(options.executor, work.checkpoint)
     try:

@@ -167,9 +167,10 @@ def _run(result: FitResult, rows: list[int]) -> tuple[torch.Tensor, torch.Tensor
     times = torch.linspace(
         0, float(from_start(result._model, result.data).elapsed[rows].max()) or 1.0, 61, dtype=torch.float64
     )
+    # All populations are solved, since a term may couple them.
     return times, result._model.from_start(
-        result.initial[rows], result.data.keep_populations(rows), times.expand(len(rows), -1)
-    )
+        result.initial, result.data, times.expand(len(result.initial), -1)
+    )[rows]
 
 
 def _finish_series(ax: Axes, data: Observations, row: int) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ...._support.messages import InputError
+from ....training.coupling import refuse_coupling
 from ..clock import Clock
 from ..folds import Fold
 from ..model import Model
@@ -46,6 +47,7 @@ class CrossValidation:
 
     def __init__(self, result: Fitted, jobs: Jobs, after: float | None = None) -> None:
         data, likelihood = result.data, result.likelihood
+        refuse_coupling(result.solver, data, "holding data out")
         self.scheme, self.folds = (
             likelihood.split(data) if after is None else ("later waves", [_fold_after(result, after)])
         )
@@ -125,6 +127,7 @@ def _job(problem: Problem, fold: Fold, baselines: bool = False) -> dict[str, Any
     if template.clock is not None:  # a step that the fold has not seen goes at the last pace that it has
         template.clock = Clock.of(fold.train)
     found = Search(with_best_strength(replace(problem, template=template, data=fold.train), Jobs())).run()
+    refuse_coupling(found.model.solver, fold.train, "holding data out")
     with torch.no_grad():
         sums = likelihood.baselines(found.model, fold) if baselines else {}
         return likelihood.held_out(found.model, fold)._asdict() | {

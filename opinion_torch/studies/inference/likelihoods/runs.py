@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from ....dynamics.linearize import linearize
 from ....grid import regrid
+from ....training.coupling import refuse_coupling
 from ....training.data.densities import has_next
 from ....training.data.forecasts import Forecasts
 from ....training.data.observations import Observations
@@ -209,6 +210,7 @@ def from_start(model: Model, data: Observations) -> Runs:
 
 def from_waves(model: Model, data: Observations, origins: Tensor) -> Runs:
     """From each wave marked in `origins` (populations, waves), the next wave. No later wave enters a row."""
+    refuse_coupling(model.solver, data, "predicting each wave from the one before")
     rows, waves = origins.nonzero().T
     runs = Runs(model=model, waves=wave_times(data)[rows], **vars(Forecasts.from_waves(data, origins)))
     if data.initial is None:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from ...._support.messages import InputError, option
+from ....training.coupling import refuse_coupling
 from ....training.data.observations import Observations
 from ..likelihoods.base import Likelihood
 from ..records import Fitted
@@ -32,6 +33,8 @@ def bootstrap_limits(
     result: Fitted, edges: list[float], columns: list[int], draws: int, unit: str, level: float, jobs: Jobs
 ) -> tuple[np.ndarray, int]:
     """The limits of the bins, of the parameters in `columns` and of the pull; and how many refits failed."""
+    if unit == "populations":
+        refuse_coupling(result.solver, result.data, "resampling them")
     calls = [partial(_refit, result, edges, unit, draw) for draw in range(draws)]
     fits = list(counted(INTERVALS, jobs.map(f"resampled {unit}", calls), draws))
     table = np.array([[*fit["averages"], *np.take(fit["vector"], columns), fit["pull"]] for fit in fits])

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ....._support.messages import InputError, option
 from .....kernels.piecewise import bin_weights
+from .....training.coupling import refuse_coupling
 from .....training.data.densities import completed, wave_sizes
 from .....training.data.observations import Observations
 from ...densities import possible_shares
@@ -46,6 +47,7 @@ class FreshSamples(Shares):
     def error_model(self, model: Model, data: Observations, edges: list[float]) -> SeriesErrors:
         objective, bins = self.objective(model, data), bin_weights(edges, model.solver.grid)
         if noisy_start := _estimates_start(objective.runs):
+            refuse_coupling(model.solver, data, "following the errors of each first wave on their own")
             objective = self.reweighed(self.reweighed(objective)).with_better_start()
         linear = objective.runs.linearize(bins, initial_jacobian=True)
         objective = objective.weighed_by_noise(linear, objective.runs.first_root())
