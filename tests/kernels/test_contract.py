@@ -132,7 +132,7 @@ def test_gradient_and_jacobian_match_finite_differences(kernel, backend):
 def test_fit_lowers_the_loss_and_leaves_the_original_alone(kernel, optimizer, backend, small):
     data, before = small(), copy.deepcopy(kernel.state_dict())
     result = ot.fit(
-        data, kernel, optimizer=OPTIMIZERS[optimizer], starts=1, max_iterations=3, backend=backend
+        data, kernel, optimizer=OPTIMIZERS[optimizer], starts=1, max_iterations=3, strength=0, backend=backend
     )
     assert result.loss < ot.share_loss(ot.ForwardSolver(kernel, GRID), data)
     assert result.loss == pytest.approx(min(result.losses))

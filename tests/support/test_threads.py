@@ -25,6 +25,7 @@ def three():
     torch.set_num_threads(before)
 
 
+@pytest.mark.filterwarnings("ignore:.*grid is too coarse")
 def test_only_the_compiled_solver_keeps_its_threads_during_a_fit(three, small):
     seen = set()
     ot.fit(small(), starts=1, callbacks=[lambda now: seen.add(counts())])

@@ -49,6 +49,7 @@ def observe(data: Observations, edges: Sequence[float] | None = None) -> Observe
 def intervals(
     result: Fitted,
     *,
+    edges: Sequence[float] | None = None,
     level: float = 0.95,
     bootstrap: int = 0,
     resample: str | None = None,
@@ -61,6 +62,7 @@ def intervals(
 
     Args:
         result: a `FitResult`.
+        edges: the bins, which rise from 0. By default they are the kernel's own, or those that suit the data.
         level: the share of such intervals that should hold the true value.
         bootstrap: the number of refits, to use percentile intervals in their place. 200 is usual.
         resample: "populations" or "respondents". By default populations, if there are at least eight
@@ -80,7 +82,8 @@ def intervals(
     """
     if not 0 < level < 1:
         raise InputError(f"level must be a fraction between 0 and 1, such as 0.95, not {level:g}.")
-    found, doubts = find_intervals(result, bootstrap, resample, Jobs(executor), float(level))
+    asked = None if edges is None else PiecewiseConstantKernel(edges).edges.tolist()
+    found, doubts = find_intervals(result, bootstrap, resample, Jobs(executor), float(level), asked)
     for text in warnings_for(doubts):
         warnings.warn(text, FitWarning, stacklevel=3)
     return found

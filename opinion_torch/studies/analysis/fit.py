@@ -56,8 +56,10 @@ def fit(data: Observations, kernel: Kernel | str = "bins", **keywords: Any) -> F
             function from a list of parameters to one.
         starts: how many. By default Gauss–Newton goes on until several agree, and all else makes one.
         max_iterations: steps for each start: by default 200 for Gauss–Newton, else 1,000.
-        penalty: "smooth" or "tv", on the squared or absolute jumps between bins.
-        strength: of the penalty, relative to the loss of "no change". By default cross-validation chooses.
+        penalty: "smooth" or "tv", on the squared or absolute jumps between bins. If none is named, a network gets
+            the strongest "tv" whose loss stays within the errors of the data and of the grid.
+        strength: of the penalty, relative to the loss of "no change". For a named penalty, cross-validation
+            chooses it by default. 0 leaves even a network without a penalty.
         seed: for the random starts.
         callbacks: each is called with a `Progress` after every step. A context manager is entered and left too.
         executor: runs starts and folds as independent jobs. A Dask client will do.

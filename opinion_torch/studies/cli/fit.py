@@ -76,7 +76,7 @@ def fit(
     ] = None,
     penalty: Annotated[str | None, _option("Model", "smooth|tv", "Penalise jumps between bins.")] = None,
     strength: Annotated[
-        float | None, _option("Model", "X", "Of the penalty. By default cross-validated.")
+        float | None, _option("Model", "X", "Of the penalty; 0 for none. By default it is chosen.")
     ] = None,
     cells: Annotated[
         int | None, _option("Model", "N", "Cells of the grid. By default chosen from the answers.")

@@ -12,7 +12,7 @@ from ...training.data.observations import Observations
 from ..inference.clock import Clock
 from ..inference.likelihoods import Likelihood, ShownOpinions, choose_likelihood
 from ..inference.likelihoods.runs import from_start
-from ..inference.model import Model, finer, has_network, named_kernel, named_terms, trainable
+from ..inference.model import Model, finer, has_network, is_network, named_kernel, named_terms, trainable
 from ..inference.search.methods import Method, as_method
 from ..inference.search.problem import Problem, Settings
 from .options import Options
@@ -43,14 +43,17 @@ def build_problem(options: Options) -> tuple[Problem, Method | None]:
 
     name, method = as_method(options.optimizer, trainable(solver))
     default = name == "gauss-newton"
+    regularised = is_network(solver.kernel) and options.penalty is None and options.strength is None
+    penalty = "tv" if regularised else options.penalty
     settings = Settings(
         optimizer=name,
         starts=int(options.starts) if options.starts else None if default and not has_network(solver) else 1,
         max_iterations=int(options.max_iterations or (200 if default else 1000)),
         seed=int(options.seed),
-        penalty=options.penalty,
+        penalty=penalty,
         strength=float(options.strength or 0.0),
-        strength_chosen=options.penalty is not None and options.strength is None,
+        strength_chosen=penalty is not None and options.strength is None,
+        strength_rule="discrepancy" if regularised else None,
     )
     return Problem(template, data, likelihood, settings), None if default else method
 

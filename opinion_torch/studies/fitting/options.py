@@ -76,8 +76,8 @@ class Options:
                 raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
         if self.penalty not in (None, *PENALTIES):
             raise InputError(f"penalty must be one of {', '.join(PENALTIES)}, not {self.penalty!r}.")
-        if self.strength is not None and (self.penalty is None or not 0 <= self.strength < math.inf):
-            raise InputError("strength must be a number of at least 0, and needs a penalty to go with it.")
+        if self.strength and (self.penalty is None or not 0 < self.strength < math.inf):
+            raise InputError("strength must be 0, or a positive number with a penalty to go with it.")
 
 
 _KEYWORDS = {

@@ -91,7 +91,13 @@ class Model(nn.Module):
 
         It lies on the host, where a search reads it, and takes its time steps on the original's device.
         """
-        model = copy.deepcopy(self)
+        # Pruning and `weight_norm` keep a computed weight, which deepcopy refuses. Each call computes it anew.
+        held = (
+            value for part in self.modules() for value in vars(part).values() if isinstance(value, Tensor)
+        )
+        model = copy.deepcopy(
+            self, {id(value): value.detach().clone() for value in held if not value.is_leaf}
+        )
         device = model.solver._offload()._offloaded_to
         if vector is not None:
             model.set_vector(vector)
@@ -102,6 +108,10 @@ class Model(nn.Module):
     def _solver(self, **changes: Any) -> ForwardSolver:
         names = ("kernel", "grid", "terms", "compromise", *SOLVER_OPTIONS)
         return ForwardSolver(**{name: getattr(self.solver, name) for name in names} | changes)
+
+    def refined(self) -> "Model":
+        """Return a copy on twice the cells."""
+        return self.copy(grid=finer(self.solver.grid), max_work=16 * self.solver.max_work)
 
     def without_kernel(self) -> "Model":
         """A copy in which nobody meets."""
@@ -200,8 +210,15 @@ def has_free_weights(part: nn.Module) -> bool:
     return not getattr(part, "_units", {}) and sum(parameter.numel() for parameter in trainable(part)) > 8
 
 
+def is_network(kernel: Kernel) -> bool:
+    """Tell whether those weights are a neural network's, and not the coefficients of a spline or the like."""
+    return has_free_weights(kernel) and any(
+        isinstance(part, NeuralKernel | nn.Linear) for part in kernel.modules()
+    )
+
+
 def has_network(solver: ForwardSolver) -> bool:
-    """Whether the kernel or any term has such weights."""
+    """Whether the kernel or any term has free weights."""
     return any(map(has_free_weights, (solver.kernel, *solver.terms)))
 
 

@@ -85,7 +85,7 @@ def fingerprint(problem: Problem, method: Method | None) -> str:
         data.initial,
         data.start,
         data.panel,
-        astuple(problem.settings),
+        astuple(problem.settings)[: None if problem.settings.strength_rule else -1],
         solver.grid.cells,
         solver.max_step,
     ]

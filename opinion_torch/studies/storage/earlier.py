@@ -46,7 +46,7 @@ def completed(document: dict[str, Any]) -> dict[str, Any]:
 def earlier_options(options: Options) -> Iterator[Options]:
     """The options of a fit, with each mix of the defaults that earlier versions had in their place."""
     data, kernel = options.data, options.kernel
-    choices: list[list[dict[str, Any]]] = [[{}], [{}], [{}], [{}]]
+    choices: list[list[dict[str, Any]]] = [[{}], [{}], [{}], [{}], [{}]]
     binned = isinstance(kernel, PiecewiseConstantKernel) and kernel.edges.tolist() == default_edges(data)
     if (kernel == "bins" or binned) and data.axis is None:  # the bins did not end on round numbers
         choices[0].append({"kernel": named_kernel("bins", data, edges=answer_bins(data))})
@@ -60,6 +60,8 @@ def earlier_options(options: Options) -> Iterator[Options]:
     # Before that, only shares without noise were fitted.
     if not (options.links or options.response_noise):
         choices[3].append(choices[3][-1] | {"links": False, "response_noise": 0})
+    if options.penalty is None and not binned:  # A network had no penalty.
+        choices[4].append({"strength": 0})
     for mix in itertools.product(*choices):
         yield replace(options, **{name: value for changes in mix for name, value in changes.items()})
 

@@ -8,6 +8,7 @@ from ..inference.records import Doubt
 
 def warnings_for(doubts: Iterable[Doubt]) -> list[str]:
     """The sentences, with options spelt as this user would type them."""
+    cells = option.cells if ON_COMMAND_LINE.get() else option.grid
     sentences = {
         "unconverged": "The fit did not converge: {reason}.",
         "unconverged fold": "A refit for the held-out error did not converge, so it may be too high.",
@@ -35,6 +36,10 @@ def warnings_for(doubts: Iterable[Doubt]) -> list[str]:
             f"data shows, such as a moving mean, which needs {option('terms', 'drift')}; or the search is stuck, and "
             f"needs more {option.starts} or a kernel that starts from slower rates."
         ),
+        "idle network": (
+            "The network explains next to none of the change in the data. Either there is none to explain, or it "
+            "has sunk to θ = 0, from where it cannot rise. Compare a fit of bins or of a bound."
+        ),
         "blind shares": (
             "The data is blind to the kernel: every kernel gives these same shares, so the fitted values mean "
             "nothing. That happens when everyone starts with one opinion, or when the initial distribution is "
@@ -61,9 +66,14 @@ def warnings_for(doubts: Iterable[Doubt]) -> list[str]:
         "other minima": (
             "Different starts ended at clearly different kernels that fit equally well; this is only one of them."
         ),
+        "fitted to the grid": (
+            "The fit is as close to the data as its grid is accurate, or closer, and on {cells} cells the kernel "
+            "moves by up to {shift:.0%} of its height. Unless this very grid made the data, the grid is too coarse "
+            f"and the kernel has absorbed its error. Fit with more cells ({cells}), or a stronger {option.penalty}."
+        ),
         "coarse grid": (
             "On {cells} cells the kernel moves by up to {shift:.0%} of its height, so the grid is too coarse. "
-            f"Fit with more cells ({option.cells if ON_COMMAND_LINE.get() else option.grid})."
+            f"Fit with more cells ({cells})."
         ),
     }
     return [sentences[kind].format(**facts) for kind, facts in doubts]

@@ -8,12 +8,13 @@ import torch
 from ....kernels.piecewise import PiecewiseConstantKernel
 from ...crowding import crowding_warning
 from ..densities import pairs_by_distance, spanned
-from ..model import PACE, finer, report_edges, trainable
+from ..model import PACE, is_network, report_edges, trainable
 from ..records import Doubt, Fitted, Intervals
 from ..scales import Scales
 from ..search.descent import EXACT
 from ..search.parameters import parameter_groups
-from ..search.starts import Found, Search
+from ..search.starts import Found
+from ..uncertainty.grid_error import fits_grid_error, kernel_shift
 
 SLOWEST = 0.1  # meetings over the whole series: the least height that a kernel is measured against
 # Another start, or a finer grid, matters if it moves the kernel by this part of its height.
@@ -21,7 +22,7 @@ DIFFERENT, COARSE = 0.25, 0.05
 
 
 def fit_doubts(result: Fitted, found: Found) -> Iterator[Doubt]:
-    """Every doubt that needs no further fit."""
+    """Yield every doubt that needs neither intervals nor folds."""
     data, objective, kernel = result.data, found.objective, found.model.solver.kernel
     if not result.converged:
         yield "unconverged", {"reason": result.reason}
@@ -31,14 +32,17 @@ def fit_doubts(result: Fitted, found: Found) -> Iterator[Doubt]:
         yield "crowded", {"text": text}
     if not kernel._is_pointwise(Scales.of(data).span):
         yield "unsteady", {}
-    with torch.no_grad():  # θ = 0 comes closer to the loss of "no change" than a tenth
-        if (
-            trainable(found.model)
-            and objective.residuals().square().sum() > 1.1 * objective.no_change + 1e-20
-        ):
-            yield "worse than no change", {}
+    with torch.no_grad():
+        misfit = objective.residuals().square().sum()
+    # θ = 0 comes closer to the loss of "no change" than a tenth.
+    if trainable(found.model) and misfit > 1.1 * objective.no_change + 1e-20:
+        yield "worse than no change", {}
+    elif (
+        is_network(kernel) and result.likelihood.fitted_to == "shares" and misfit > 0.9 * objective.no_change
+    ):
+        yield "idle network", {}
     if trainable(kernel):
-        for check in (_blind, _without_gradient, _other_minima):
+        for check in (_blind, _without_gradient, _other_minima, _fitted_to_grid):
             yield from check(result, found)
     yield from _at_ceiling(result, found)
 
@@ -47,16 +51,27 @@ def grid_doubts(result: Fitted, limits: Intervals) -> Iterator[Doubt]:
     """Whether three steps of a refit on a twice finer grid move a determined bin by enough to matter."""
     if result.likelihood.fitted_to == "moves" or not (any(limits.determined) and result._given):
         return
-    model = result._model.copy(grid=finer(result.solver.grid), max_work=16 * result.solver.max_work)
-    problem = result._problem.refit(1, template=model, max_iterations=3)
-    kernel = Search(problem).resume(model.vector()).model.solver.kernel
-    shift = np.abs(kernel.averages(limits.edges).detach().numpy() - limits.values)
+    if fits_grid_error(result):  # The fit itself has then made this check.
+        return
+    shift = kernel_shift(result, limits.edges)
     height = np.max(limits.values, where=limits.determined, initial=SLOWEST / Scales.of(result.data).horizon)
     moved = limits.determined & (
         shift > np.maximum(COARSE * height, np.subtract(limits.upper, limits.lower) / 4)
     )
     if moved.any():
-        yield "coarse grid", {"cells": model.solver.grid.cells, "shift": shift[moved].max() / height}
+        yield "coarse grid", {"cells": 2 * result.solver.grid.cells, "shift": shift[moved].max() / height}
+
+
+def _fitted_to_grid(result: Fitted, found: Found) -> Iterator[Doubt]:
+    if not fits_grid_error(result):
+        return
+    edges = report_edges(result.kernel, result.data)
+    seen = result.likelihood.visible(found.model, result.data, edges) & found.objective.felt(edges).numpy()
+    values = found.model.solver.kernel.averages(edges).detach().numpy()
+    height = np.max(values, where=seen, initial=SLOWEST / Scales.of(result.data).horizon)
+    shift = kernel_shift(result, edges).max(where=seen, initial=0) / height
+    if shift > COARSE:
+        yield "fitted to the grid", {"cells": 2 * result.solver.grid.cells, "shift": shift}
 
 
 def _blind(result: Fitted, found: Found) -> Iterator[Doubt]:

@@ -18,6 +18,7 @@ from ..search.jobs import Jobs
 from ..search.problem import Problem
 from ..search.progress import VALIDATION, counted
 from ..search.starts import Search
+from .discrepancy import by_discrepancy
 
 SETTLED_IN_FOLDS = 0.25  # standard errors, which is far less than the folds' estimates differ by
 STRENGTHS = (0.0, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
@@ -105,10 +106,13 @@ class CrossValidation:
 
 
 def with_best_strength(problem: Problem, jobs: Jobs, stage: str | None = None) -> Problem:
-    """The problem with the penalty's strength of lowest held-out loss, if that is to be chosen; 0 without folds."""
+    """Return the problem with its strength chosen: by its rule, or else by held-out loss, and 0 without folds."""
     settings = problem.settings
     if not settings.strength_chosen:
         return problem
+    if settings.strength_rule:
+        ((strength, start),) = jobs.map("strength by discrepancy", [partial(by_discrepancy, problem)])
+        return replace(problem, settings=replace(settings, strength=strength), start=start)
     trials = [
         problem.refit(1, settings=replace(settings, strength=s, strength_chosen=False)) for s in STRENGTHS
     ]

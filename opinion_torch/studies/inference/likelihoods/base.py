@@ -53,6 +53,10 @@ class Objective:
         """The residuals, and their Jacobian (residuals, parameters)."""
         raise NotImplementedError
 
+    def grid_error(self) -> float:
+        """Return the squared change in the residuals on twice the cells, or 0 where that is not measured."""
+        return 0.0
+
     def felt(self, edges: list[float]) -> Tensor:
         """(bins,), whether θ in each bin of distance changes the loss at all."""
         raise NotImplementedError

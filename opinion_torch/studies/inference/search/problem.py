@@ -21,11 +21,12 @@ class Settings:
     penalty: str | None = None
     strength: float = 0.0
     strength_chosen: bool = False
+    strength_rule: str | None = None  # It is "discrepancy" where that chooses, and not cross-validation.
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Fit a copy of `template`, from its present values, to `data`.
+    """Fit a copy of `template`, from its present values or from `start`, to `data`.
 
     `settled` is the number of standard errors by which a last round of weighing may still move the estimate.
     """
@@ -35,6 +36,7 @@ class Problem:
     likelihood: Likelihood
     settings: Settings
     settled: float = SETTLED
+    start: list[float] | None = None
 
     def refit(self, starts: int, max_iterations: int | None = None, **changes: Any) -> Self:
         """The problem for a fold, a rival or a bootstrap draw: by Gauss–Newton, from at most this many starts."""

@@ -112,7 +112,7 @@ class Search:
         problem, model = self.problem, objective.model
         data, given, scales = problem.data, flatten(trainable(problem.template)), Scales.of(problem.data)
         point = starting_point(parameter_groups(model, scales), given, problem.settings.seed, index).tolist()
-        model.set_vector(point if index else self.jobs.checkpoint.get(FIRST_START) or point)
+        model.set_vector(point if index else self.jobs.checkpoint.get(FIRST_START) or problem.start or point)
         # Every fourth start goes without a warm-up, in case that misleads.
         easier = problem.likelihood.warm_up(model, data) if self.method is None and index % 4 != 3 else None
         warm_up = None if easier is None else Loss(easier, scales)

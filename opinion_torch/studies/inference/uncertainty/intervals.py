@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch.nn.utils.parametrize import ParametrizationList
 from ....dynamics.terms import LinearTerm
 from ....kernels.parametrized import public_path, shown_value
 from ...crowding import crowding_warning
-from ..model import COMPROMISE, NOISE, has_free_weights, term_name
+from ..model import COMPROMISE, NOISE, Model, has_free_weights, report_edges, term_name
 from ..records import Doubt, Fitted, Intervals
 from ..robust import LEVEL
 from ..search.jobs import Jobs
@@ -18,6 +19,7 @@ from ..search.parameters import per_entry
 from ..search.profiles import JUMP_STEPS
 from ..shape import contradicted
 from .bootstrap import bootstrap_limits, resampling_unit
+from .grid_error import fits_grid_error, refitted_on_finer_grid
 from .linearised import LinearisedFit
 from .profile import Profile
 
@@ -26,13 +28,31 @@ FARTHEST = 20
 
 
 def find_intervals(
-    result: Fitted, bootstrap: int, resample: str | None, jobs: Jobs, level: float = LEVEL
+    result: Fitted,
+    bootstrap: int,
+    resample: str | None,
+    jobs: Jobs,
+    level: float = LEVEL,
+    edges: list[float] | None = None,
 ) -> tuple[Intervals, list[Doubt]]:
     """The intervals, and any reason to distrust them."""
-    profile = Profile(result)
+    # The kernel stays free within each bin that is asked for, or a wide one would seem better known than it is.
+    reported = report_edges(result.kernel, result.data)
+    edges = edges or reported
+    cuts, averaging = _common_bins(edges, reported)
+    profile = Profile(result, cuts)
     own, names = profile.own, _single_numbers(profile.own)
-    bins, numbers = len(own.bins), tuple(names.values())
-    values = np.r_[(own.point * own.scale)[[*own.bins, *numbers]], result.pull]
+    bins, numbers = len(averaging), tuple(names.values())
+
+    def estimates(model: Model) -> np.ndarray:
+        """Return the values of the bins, the single numbers and the pull."""
+        averages, pull = (
+            model.solver.kernel.averages(edges).tolist(),
+            replace(result, solver=model.solver).pull,
+        )
+        return np.r_[averages, [model.vector()[column] for column in numbers], pull]
+
+    values = estimates(own.model)
     # The bins stand in for a network's weights when its terms get their limits.
     free = own.bin_columns if has_free_weights(result.kernel) else own.parameter_columns
     inexact = np.r_[np.ones(bins), [name == COMPROMISE for name in names], 1]
@@ -41,26 +61,33 @@ def find_intervals(
     numerical[bins:-1] += (
         np.isin(numbers, own.columns_of(*result.likelihood.jumps)) * 2 * own.scales.span / JUMP_STEPS
     )
+    # Twice the cells remove half of an error of first order, as that at a jump in θ is.
+    if gridded := fits_grid_error(result):
+        numerical += 2 * np.abs(estimates(refitted_on_finer_grid(result)) - values)
     allowance = np.outer([-1, 1], numerical)
-    bias = result.likelihood.possible_bias(own.model, result.data, own.edges)
+    bias = averaging @ result.likelihood.possible_bias(own.model, result.data, cuts)
     allowance[:, :bins] -= [bias.clip(min=0), bias.clip(max=0)]
 
     def limits(level: float) -> np.ndarray:
         """(2, values), for the bins, the single numbers and the pull."""
-        parts = profile.limits(own.bins, own.bin_columns, level), profile.limits(numbers, free, level)
-        return _hull(values, np.column_stack([*parts, profile.pull_limits(level)])) + allowance
+        averages = profile.average_limits(averaging, level)
+        others = profile.limits(numbers, free, level), profile.rate_limits(LinearisedFit.pull, level)
+        return _hull(values, np.column_stack([averages, *others])) + allowance
 
     usual = limits(LEVEL)  # whether a bin is determined is judged at the usual level, whichever is asked for
     asked, method, failed = usual if level == LEVEL else limits(level), "profile", 0
     if bootstrap or resample:
         unit = resampling_unit(result.data, result.likelihood, bootstrap, resample, level)
-        drawn, failed = bootstrap_limits(result, own.edges, list(numbers), bootstrap, unit, level, jobs)
-        # Its refits stay near the fit's own noise and μ, so where others are plausible the profile still counts.
+        drawn, failed = bootstrap_limits(result, edges, list(numbers), bootstrap, unit, level, jobs)
+        # The refits stay near the fit's own noise, μ and weights, and share the error of its grid.
+        # Where any of that matters, the profile still counts.
+        biased = has_free_weights(result.kernel) or gridded
         method = f"bootstrap of {unit}"
-        asked = _hull(values, drawn, *[asked] * (len(profile.pieces + profile.assumed) > 1))
+        asked = _hull(values, drawn, *[asked] * (biased or len(profile.pieces + profile.assumed) > 1))
 
-    visible = result.likelihood.visible(own.model, result.data, own.edges)
-    unbounded, determined = _judged(own, values[:bins], usual[:, :bins], visible)
+    seen = result.likelihood.visible(own.model, result.data, cuts)
+    visible = averaging @ ~seen == 0
+    unbounded, determined = _judged(own, edges, values[:bins], usual[:, :bins], visible)
     single = {
         name: _as_shown(own, names[name], values[place], asked[:, place])
         for place, name in enumerate(names, bins)
@@ -69,7 +96,7 @@ def find_intervals(
     compromise = single.pop(COMPROMISE, None) or _with_limits(result.compromise, [])
     found = Intervals(
         method=method,
-        edges=own.edges,
+        edges=edges,
         values=values[:bins].tolist(),
         lower=np.where(visible, asked[0, :bins].clip(min=0), 0.0).tolist(),
         upper=np.where(unbounded, math.inf, asked[1, :bins]).tolist(),
@@ -81,14 +108,21 @@ def find_intervals(
         response_noise=_noise_limits(result, variance),
         compromise=compromise | {"lower": max(compromise["lower"], 0.0)},
         pull=_with_limits(result.pull, asked[:, -1].clip(min=0).tolist()),
-        p_flat=profile.p_flat(np.flatnonzero(visible)),
+        p_flat=profile.p_flat(np.flatnonzero(seen)),
     )
     rough = failed > (1 - level) / 2 * bootstrap  # fewer cannot move a limit far
     return found, [("unconverged draws", {"failed": failed, "draws": bootstrap})] if rough else []
 
 
+def _common_bins(asked: list[float], reported: list[float]) -> tuple[list[float], np.ndarray]:
+    """Return the edges of both, and the matrix that averages their bins over each one that was asked for."""
+    cuts = sorted([*asked, *(edge for edge in reported if not np.isclose(edge, asked, 1e-6, 0).any())])
+    overlap = np.diff(np.clip(cuts, np.c_[asked[:-1]], np.c_[asked[1:]]))
+    return cuts, overlap / overlap.sum(1, keepdims=True)
+
+
 def _judged(
-    own: LinearisedFit, values: np.ndarray, limits: np.ndarray, visible: np.ndarray
+    own: LinearisedFit, edges: list[float], values: np.ndarray, limits: np.ndarray, visible: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each bin, whether it has no upper limit, and whether it is determined.
 
@@ -100,7 +134,7 @@ def _judged(
     margin = np.abs(limits - values).max(0)
     height = max(float(limits[0][visible].max(initial=0)), 1 / own.scales.horizon)
     unbounded = ~visible | (margin > FARTHEST * height) | (limits[1] >= own.scales.ceiling)
-    doubted = contradicted(data, own.edges, values, *limits) | bool(
+    doubted = contradicted(data, edges, values, *limits) | bool(
         own.result.likelihood.fitted_to != "moves" and crowding_warning(data)
     )
     return unbounded, ~unbounded & (margin <= height) & ~doubted

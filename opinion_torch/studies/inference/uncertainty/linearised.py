@@ -26,10 +26,10 @@ class LinearisedFit:
             the kernel's own parameters, so that each may move up or down whatever the kind of kernel.
     """
 
-    def __init__(self, result: Fitted, model: Model | None = None) -> None:
+    def __init__(self, result: Fitted, model: Model | None = None, edges: list[float] | None = None) -> None:
         self.result, self.model, self.scales = result, (model or result._model).copy(), Scales.of(result.data)
         kernel, self.groups = self.model.solver.kernel, parameter_groups(self.model, self.scales)
-        self.edges = report_edges(kernel, result.data)
+        self.edges = edges or report_edges(kernel, result.data)
         self._paths = per_entry(self.groups, "path").astype(str)
         averages, count = kernel.averages(self.edges).detach().numpy(), len(self._paths)
         self.scale = np.r_[per_entry(self.groups, "scale"), np.full(len(averages), self.scales.rate)]

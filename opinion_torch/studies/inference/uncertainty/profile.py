@@ -5,6 +5,7 @@ point of their profiles, and each such piece stands for the stretch that is near
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -28,8 +29,8 @@ class Profile:
             The data cannot weigh it against the others, so intervals simply hold under it too.
     """
 
-    def __init__(self, result: Fitted) -> None:
-        self.own = own = LinearisedFit(result)
+    def __init__(self, result: Fitted, edges: list[float]) -> None:
+        self.own = own = LinearisedFit(result, edges=edges)
         self.pieces, self.assumed = [own], []
         for name, points in result._profiles.items():
             # A point within twice the critical value may have a part of some interval near it.
@@ -38,11 +39,8 @@ class Profile:
                 name, [point for point in points if name in result.likelihood.jumps or point[1] <= reach]
             )
         if result._response is not None and result._response.assumed:
-            self.assumed = [
-                LinearisedFit(
-                    result, refitted_at(result._fitted_problem, NOISE, result._response.most.item())[0]
-                )
-            ]
+            noisiest = refitted_at(result._fitted_problem, NOISE, result._response.most.item())[0]
+            self.assumed = [LinearisedFit(result, noisiest, edges)]
 
     def _add(self, name: str, points: list[list[float]]) -> None:
         result, (column,) = self.own.result, self.own.columns_of(name)
@@ -54,7 +52,7 @@ class Profile:
                     if vector
                     else refitted_at(result._fitted_problem, name, value)[0]
                 )
-                pieces.append(LinearisedFit(result, model))
+                pieces.append(LinearisedFit(result, model, self.own.edges))
         for below, above in pairwise(sorted(pieces, key=lambda piece: piece.point[column])):
             below.upper[column] = above.lower[column] = (below.point[column] + above.point[column]) / 2
         self.pieces += pieces[1:]
@@ -69,20 +67,33 @@ class Profile:
         ]
         return np.reshape(ends, (-1, 2)).T * self.own.scale[list(wanted)]
 
-    def pull_limits(self, level: float) -> np.ndarray:
-        """(2,), the limits of the pull, which near each piece is linear in the bins and in μ."""
-        columns, gradient = self.own.bin_columns, self.own.pull()[1]
+    def average_limits(self, averaging: np.ndarray, level: float) -> np.ndarray:
+        """Return the limits (2, averages) for the matrix (averages, bins) that takes averages of the bins."""
+        bins, columns = self.own.bins, self.own.bin_columns
+        if len(averaging) == len(bins):  # Each bin stands alone.
+            return self.limits(bins, columns, level)
+
+        def average(row: np.ndarray, piece: LinearisedFit) -> tuple[float, np.ndarray]:
+            return row @ piece.point[list(bins)], np.pad(row, (0, len(columns) - len(bins)))
+
+        return np.column_stack([self.rate_limits(partial(average, row), level) for row in averaging])
+
+    def rate_limits(
+        self, rate_of: Callable[[LinearisedFit], tuple[float, np.ndarray]], level: float
+    ) -> np.ndarray:
+        """Return the limits (2,) of a rate such as the pull, from its value and its gradient near each piece."""
+        columns, gradient = self.own.bin_columns, rate_of(self.own)[1]
         if not gradient.any():
             return np.zeros(2)
 
-        def with_pull(piece: LinearisedFit) -> Quadratic:
-            pull, gradient = piece.pull()
+        def with_rate(piece: LinearisedFit) -> Quadratic:
+            rate, gradient = rate_of(piece)
             return piece.quadratic(columns).with_combination(
-                gradient, pull - gradient @ piece.point[list(columns)]
+                gradient, rate - gradient @ piece.point[list(columns)]
             )
 
         (rise,) = self.own.critical_values(columns, gradient[None], level)
-        return np.array(self._range(with_pull, len(columns), rise)) * self.own.scales.rate
+        return np.array(self._range(with_rate, len(columns), rise)) * self.own.scales.rate
 
     def p_flat(self, bins: np.ndarray) -> float:
         """The chance of these bins differing this much if θ is the same in all of them."""

@@ -1,6 +1,5 @@
 """Data that holds only shares. The default loss is the paper's least squares."""
 
-import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -139,7 +138,7 @@ class Shares(Likelihood):
         held, terms, models = _noise_held(fitted), list(fitted.solver.terms), {}
         for name, kind in TERMS.items():
             if not any(isinstance(term, kind) for term in terms):
-                model = models[name] = held.copy(terms=copy.deepcopy([*terms, new_term(name, data)]))
+                model = models[name] = held.copy(terms=[*terms, new_term(name, data)]).copy()
                 if fitted.fits(NOISE) and not self.shows_noise(model, data):
                     model.response = None  # as a fit with that term would have it
         return models

@@ -68,6 +68,13 @@ class ShareObjective(Objective):
             0, 1
         )
 
+    def grid_error(self) -> float:
+        try:
+            finer = replace(self, runs=replace(self.runs, model=self.model.refined())).residuals()
+        except (RuntimeError, IndexError, ValueError):  # A user's term may be written for its own grid alone.
+            return 0.0
+        return float((finer - self.residuals()).square().sum())
+
     def felt(self, edges: list[float]) -> Tensor:
         runs = replace(self.runs, model=self.model.copy().requires_grad_(False))
         jacobian = runs.linearize(bin_weights(edges, self.model.solver.grid)).jacobian
