@@ -3,9 +3,13 @@
 import csv
 import io
 import shlex
+import subprocess
+import sys
+from collections.abc import Sequence
 from contextvars import ContextVar
 
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+_SPELLINGS = {"θ": "theta", "μ": "mu", "−": "-", "–": "-"}
 
 
 class InputError(ValueError):
@@ -24,6 +28,20 @@ class RunTooLargeError(InputError):
 
 class MissingExtraError(ImportError):
     """An optional package is not installed. The message has the command that installs it."""
+
+
+def as_typed(words: Sequence[str]) -> str:
+    """Return the words quoted for this system's shell. cmd.exe would keep single quotes as part of a name."""
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+
+
+def printable(text: str) -> str:
+    """Return the text in characters that standard output can encode, which on Windows may be those of cp1252."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    for symbol, spelling in _SPELLINGS.items():
+        if not symbol.encode(encoding, "ignore"):
+            text = text.replace(symbol, spelling)
+    return text.encode(encoding, "replace").decode(encoding)
 
 
 class _Option:
@@ -45,7 +63,7 @@ class _Option:
             csv.writer(row, lineterminator="").writerow(value)
             value = row.getvalue()
         arguments = value if isinstance(value, tuple) else (value,)
-        return shlex.join([getattr(self, name), *map(str, arguments)])
+        return as_typed([getattr(self, name), *map(str, arguments)])
 
 
 option = _Option()

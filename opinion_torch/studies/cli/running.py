@@ -2,6 +2,7 @@
 
 import multiprocessing
 import signal
+import sys
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
@@ -35,6 +36,7 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
     elif jobs > 1:
         # Ctrl-C reaches the workers too, but it is this process that has to act on it.
         ignore = (signal.SIGINT, signal.SIG_IGN)
+        jobs = min(jobs, 61) if sys.platform == "win32" else jobs  # Windows allows no more in a pool
         pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), signal.signal, ignore)
         try:
             yield pool
