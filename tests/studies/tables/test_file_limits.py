@@ -137,6 +137,16 @@ def test_a_parser_that_aborts_for_want_of_memory(read, monkeypatch):
         read(ods(20_000, "x" * 20_000), ".ods")
 
 
+def test_an_oversized_ods_sheet_is_not_called_damaged(read):
+    with zipfile.ZipFile(io.BytesIO(ods(1_000_000))) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    wide = parts["content.xml"].replace(
+        b"<table:table-cell", b'<table:table-cell table:number-columns-repeated="500"'
+    )
+    with pytest.raises(ValueError, match=r"is too large|does not fit in the memory"):
+        read(zipped(parts | {"content.xml": wide}), ".ods")
+
+
 def test_an_ods_sheet_is_not_cut_short_in_silence(read):
     with pytest.raises(ValueError, match=r"limit.* (1,048,576|10,000,000)"):
         read(ods(20_000_000), ".ods")
@@ -153,9 +163,11 @@ def test_the_guard_works_from_threads_and_leaves_no_process(read, monkeypatch):
     assert [child.returncode is not None for child in children] == [True] * 4
 
 
-@pytest.mark.parametrize("executable", ["", "absent/python"])
-def test_files_are_read_where_no_process_can_start(executable, read, monkeypatch):
-    monkeypatch.setattr(sys, "executable", executable)
+@pytest.mark.parametrize("executable", ["", "absent/python", "host_python"])
+def test_files_are_read_where_no_process_can_start(executable, read, monkeypatch, tmp_path):
+    (tmp_path / "host_python").write_text("#!/bin/sh\nexit 1\n")
+    (tmp_path / "host_python").chmod(0o755)
+    monkeypatch.setattr(sys, "executable", executable and str(tmp_path / executable))
     assert read(ods(2), ".ods").sizes.tolist() == [[1, 2]]
 
 

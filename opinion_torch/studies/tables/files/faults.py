@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ...._support.messages import InputError, MissingExtraError
+from ..limits import TOO_BIG
 
 
 @contextmanager
@@ -28,6 +29,8 @@ def reading(path: Path) -> Iterator[None]:
         if isinstance(error.__cause__, InputError):  # openpyxl wraps what is raised while it reads
             raise error.__cause__ from None
         cause = " ".join(str(error).split())[:200] or type(error).__name__
+        if "limit exceeded" in cause:
+            raise InputError(f"{path.name} is too large ({cause}). {TOO_BIG}") from error
         kind = f" or is not a {path.suffix} file" if path.suffix else ""
         raise InputError(f"{path.name} is damaged{kind} ({cause}). Save it again.") from error
 

@@ -53,11 +53,11 @@ def guarded(job: Callable[..., isolated.Job], path: Path, size: int, *arguments:
 
 
 def _started() -> Any:
-    """The new process, or None where Python is embedded in another program or may not start one."""
+    """The new process, or None where Python is embedded in another program or cannot start one."""
     if getattr(sys, "frozen", False) or "python" not in Path(sys.executable or "").name.lower():
         return None
     try:
-        return subprocess.Popen(
+        child: Any = subprocess.Popen(
             [sys.executable, "-P", "-S", isolated.__file__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -67,3 +67,8 @@ def _started() -> Any:
         )
     except OSError:
         return None
+    if child.stdout.read(len(isolated.READY)) == isolated.READY:
+        return child
+    child.kill()
+    child.communicate()
+    return None

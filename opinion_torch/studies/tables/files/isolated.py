@@ -13,13 +13,17 @@ from itertools import islice
 from typing import Any
 
 Job = Generator[Any, Any, None]
+READY = b"ready"  # the first reply, without which a failure is the interpreter's and not the file's
 
 
 def workbook(path: str) -> Job:
     """Whether each sheet is visible; then the height and width of the sheet that is sent; then lists of its rows."""
     calamine = import_module("python_calamine")
-    with open(path, "rb") as file:  # noqa: PTH123, because pathlib is slow to import
-        book = calamine.CalamineWorkbook.from_filelike(file)
+    try:
+        with open(path, "rb") as file:  # noqa: PTH123, because pathlib is slow to import
+            book = calamine.CalamineWorkbook.from_filelike(file)
+    except calamine.CalamineError:  # That tried every format. Going by the suffix gives the cause.
+        book = calamine.CalamineWorkbook.from_path(path)
     sheets = (sheet for sheet in book.sheets_metadata if sheet.typ == calamine.SheetTypeEnum.WorkSheet)
     title = yield {sheet.name: sheet.visible == calamine.SheetVisibleEnum.Visible for sheet in sheets}
     sheet = book.get_sheet_by_name(title)
@@ -40,6 +44,8 @@ def parquet_sizes(path: str, columns: list[str], rows: int) -> Job:
 
 def _serve() -> None:
     requests, replies = sys.stdin.buffer, sys.stdout.buffer
+    replies.write(READY)
+    replies.flush()
     sys.path[:], name, arguments, memory = pickle.load(requests)
     with suppress(ImportError, ValueError, OSError):  # Windows has no such limits, and macOS may refuse them.
         resource = import_module("resource")
