@@ -19,7 +19,7 @@ Files = Annotated[
     list[Path],
     typer.Argument(
         metavar="FILE...",
-        help="A CSV, TSV, spreadsheet, Stata, SPSS, R or Parquet table, which may be compressed. "
+        help="A CSV, TSV, JSON lines, spreadsheet, Stata, SPSS, R or Parquet table, which may be compressed. "
         "Several are stacked; with no column of times, each is one wave.",
     ),
 ]
@@ -47,6 +47,7 @@ Shown = Annotated[
         "COL,...", "The opinion seen before answering again: a column for each step, or P1+P2 for several."
     ),
 ]
+Truth = Annotated[str | None, _option("COL", "With --shown, the right answer to each trial.")]
 Where = Annotated[
     list[str] | None,
     _option("COL=VALUE", "Keep only these rows, or with != leave them out. May be repeated."),
@@ -92,6 +93,7 @@ def load_table(
     off_scale: OffScale = "refuse",
     axis: Axis = "linear",
     shown: Shown = None,
+    truth: Truth = None,
 ) -> "ot.Observations":
     """The observations that the raw values of the table options describe."""
     given = dict(locals())  # each option has the name of its keyword in read_table

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ...training.data.observations import Observations
+from ..tables.cells import number
 
 MOST_GAPS = 500  # in a series; a few waves close together must not set the time step of a long one
 FASTEST_PER_GAP, FASTEST_PER_SERIES = 20, 400  # rate × time, at which the work is long done
@@ -53,7 +54,11 @@ def default_edges(data: Observations) -> list[float]:
     if data.axis is not None:
         return data.axis.default_edges()
     edges = answer_bins(data)
-    if data.answers is None:  # arrays may be in any unit, and their bins then do not depend on it
+    # Arrays may be in any unit, and so may the codes of a few answers. Their bins then do not depend on it.
+    if (
+        not data.answers
+        or abs((number(data.answers[0]) - data.scale[0]) / span - 0.5 / len(data.answers)) < 1e-4
+    ):
         return edges
     step, end = _round(edges[1]), span if span % 1 == 0 else _round(span, up=True)
     inner = [round(k * step, 12 - math.floor(math.log10(step))) for k in range(len(edges) - 1)]

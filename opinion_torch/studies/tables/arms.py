@@ -10,7 +10,7 @@ from ..._support.messages import InputError, option
 from .cells import is_blank, is_number, key, text
 from .limits import check_limit
 from .persons import person_ids
-from .populations import crossed, is_unnamed, joined_name, population_columns, population_names
+from .populations import crossed, distinct_names, is_unnamed, population_columns, population_names
 from .table import Column, Table
 from .times.column import time_column
 from .where import conditions
@@ -26,6 +26,7 @@ def plan_arms(table: Table) -> None:
     if not table.arm_names():
         raise InputError("Name the column whose values are to be compared.")
     groups, columns = population_columns(table), _compared(table)
+    check_limit("arms", len(arms_of(table).categories))
     apart = {column.name: reason for column in columns if (reason := _why_apart(table, column))}
     units = [*groups, *(column for column in columns if column.name in apart)] if groups else []
     rest = [column for column in columns if column.name not in apart]
@@ -68,9 +69,10 @@ def _why_apart(table: Table, column: Column) -> tuple[str, str] | None:
 def arms_of(table: Table) -> pd.Categorical:
     """The arm of each row, or NaN."""
     columns = _compared(table)
-    codes, parts = crossed(table, columns)
-    names = np.array([joined_name(part) for part in parts], dtype=object)[codes]
-    return pd.Categorical(np.where(_in_no_arm(table, columns), np.array(None), names))
+    (codes, parts), known = crossed(table, columns), ~_in_no_arm(table, columns)
+    names, used = np.full(len(parts), None), np.unique(codes[known])
+    names[used] = distinct_names([parts[code] for code in used], "arms")
+    return pd.Categorical(np.where(known, names[codes], np.array(None)))
 
 
 def _compared(table: Table) -> list[Column]:

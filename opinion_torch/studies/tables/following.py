@@ -16,7 +16,7 @@ def follow(
 ) -> tuple[People | None, pd.Categorical | None]:
     """Each person's answers, or None if they are too many to hold, and each one's arm where groups stay whole.
 
-    `answers` has population, time, trial, answer, value and people, and maybe weight, id, arm and columns of
+    `answers` has population, time, trial, answer, value and people, and maybe weight, id, arm, truth and columns of
     what was shown. `waves` gives the `group` and `wave`, the two indices in `Observations`, of each population
     and time that was kept.
     """
@@ -46,6 +46,12 @@ def follow(
     }
     if not seen.empty:
         parts["shown"] = _after_the_start(spread(seen.to_numpy(), np.nan), parts["answers"] >= 0, notes)
+    if "truth" in rows:
+        parts["truth"] = spread(rows["truth"].to_numpy(), np.nan)
+        if lacking := (np.isnan(parts["truth"]) & (parts["answers"] >= 0))[:, 1:].sum():
+            raise InputError(
+                f"{option.truth} is blank for {counted(int(lacking), 'later answer')}. Fill it in, or drop those rows."
+            )
     keys = [part.reshape(len(each), -1) for name, part in parts.items() if name != "answers"]
     keys += [each["arm"].cat.codes] if "arm" in each else []
     ids = each["id"].to_numpy() if "id" in each else None
@@ -58,6 +64,8 @@ def follow(
     notes.append(
         f"Kept the answers of each {whose}: {len(order):,} in all, {everywhere.sum():,} of them in every wave."
     )
+    if person is not None and person.max() < parts["population"].max():
+        notes.append("An id is one person in all populations. If ids start anew in each, make them unique.")
     parts |= {} if person is None else {"person": person}
     people = People(**{name: torch.from_numpy(part) for name, part in parts.items()})
     return people, pd.Categorical(each["arm"])[order] if "arm" in each else None

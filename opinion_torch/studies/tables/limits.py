@@ -16,6 +16,7 @@ LIMITS = {
     "characters": 1_000_000_000,
     "objects": 2_000_000,  # what a file holds besides cells, such as styles or the elements of R's lists
     "populations": 10_000,
+    "arms": 50,  # every pair is compared
     "distinct times": 20_000,
     "distinct answers": 1_000,
     "shares": 20_000_000,
@@ -29,6 +30,7 @@ def check_limit(what: str, found: int, cure: str = "", *, so_far: bool = False) 
         usual = {
             "rows": "Save only the rows that you need, or add up the answers into counts.",
             "populations": f"{option.population} must name groups, not people.",
+            "arms": f"The compared column must name arms, not people. Keep fewer with {option.where}.",
             "distinct times": f"{option.time} must name the wave, not the moment of each interview.",
             "distinct answers": f"{option.answer} must name a closed question, not free text.",
             "shares": f"Keep fewer populations or waves with {option.where}.",

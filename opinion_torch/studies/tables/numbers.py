@@ -22,6 +22,20 @@ def numbers(table: Table, column: Column, *, people: bool = False) -> np.ndarray
     return column.each(lambda cell: number(cell, mark), float)
 
 
+def shown_numbers(table: Table, column: Column) -> np.ndarray:
+    """The numbers in a column of what people saw, where a comma may also stand between two opinions."""
+    answers = chain.from_iterable(table.column(name).cells for name in table.options.answer_names())
+    if not table.options.decimal and decimal_mark(column.cells) == "," != decimal_mark(answers):
+        pair = column.each(lambda cell: bool(re.fullmatch(r"-?\d+,-?\d+", text(cell))))
+        cure = f"Give several opinions a column each, as in {option('shown', 'P1+P2')}"
+        if table.delimiter != ";":
+            column.refuse(
+                pair, f"could be two opinions or one. {cure}; for one, give {option('decimal', ',')}."
+            )
+        table.notes.append(f"Read the commas in {quoted(column.name)} as decimal marks. {cure}.")
+    return numbers(table, column)
+
+
 def loose_numbers(table: Table, column: Column) -> np.ndarray:
     """The number in each row, or NaN, of a column that nobody asked for and that must raise no error."""
     mark = table.options.decimal or decimal_mark(column.cells) or "."

@@ -33,6 +33,7 @@ class Options:
     size: str | None = None
     questions: tuple[tuple[str, ...], ...] = ()  # the waves of each
     shown: tuple[tuple[str, ...], ...] = ()  # for each question, what was seen at each step
+    truth: tuple[str, ...] = ()  # for each question, the column of its right answer
     where: dict[str, tuple[str, ...]] = field(default_factory=dict)
     missing: tuple[str, ...] = ()
     scale: tuple[float, float] | None = None
@@ -53,7 +54,7 @@ class Options:
     def of(cls, given: Mapping[str, Cell]) -> "Options":
         """The options among the arguments of `read_table`."""
         names = ("answer", "count", "weight", "size", "sheet", "person")
-        lists = ("population", "answers", "missing", "wave_order")
+        lists = ("population", "answers", "missing", "wave_order", "truth")
         values: dict[str, Cell] = {name: text(given[name]) or None for name in names}
         values |= {name: as_texts(given[name]) for name in lists}
         values |= {
@@ -97,6 +98,10 @@ class Options:
             raise InputError(f"{option.waves} names one wave only, but change needs at least two.{each}")
         if self.shown:
             self._check_shown()
+        if self.truth and len(self.truth) != len(self.shown):
+            raise InputError(
+                f"{option.truth} goes with {option.shown}, and names one column for each question."
+            )
         check_limit("distinct answers", len(self.answers), f"Name fewer in {option.answers}.")
         check_limit("distinct times", len(self.waves), f"Name fewer in {option.waves}.")
         for name in ("answers", "waves", "wave_order"):
@@ -152,9 +157,14 @@ class Options:
         return self.waves or (self.answer or "answer",)
 
     def opinion_names(self) -> tuple[str, ...]:
-        """The columns whose cells are opinions, given or shown."""
+        """The columns whose cells are opinions, given, shown or right."""
         steps = [step for steps in self.shown for step in steps if step]
-        return (*self.answer_names(), *steps, *(name for step in steps for name in summands(step)))
+        return (
+            *self.answer_names(),
+            *steps,
+            *(name for step in steps for name in summands(step)),
+            *self.truth,
+        )
 
     def column_keys(self, *, answers: bool = True) -> set[str]:
         """The keys of the names that a header may hold, with or without those in `answers`."""

@@ -43,9 +43,7 @@ def populations(table: Table, questions: Sequence[Sequence[str]] = ()) -> pd.Cat
         codes = (codes[:, None] * len(questions) + np.arange(len(questions))).ravel()
         parts = [(*part, name) for part, name in product(parts, _question_names(questions))]
         check_limit("populations", len(parts), f"Name fewer questions in {option.waves}.")
-    names = [joined_name(part) for part in parts]
-    if len(set(names)) < len(names):
-        raise InputError("Two populations have the same name once their columns are joined with ' / '.")
+    names = distinct_names(parts, "populations")
     if table.apart and not table.whole:
         places = [[key(column.name) for column in columns].index(key(arm)) for arm in table.apart]
         added = len(columns) - len(population_names(table))
@@ -74,6 +72,15 @@ def crossed(table: Table, columns: Sequence[Column]) -> tuple[np.ndarray, list[t
 def joined_name(parts: Sequence[str]) -> str:
     """The name of a population or an arm, from its value in each column."""
     return " / ".join(filter(None, parts)) or "all"
+
+
+def distinct_names(parts: Sequence[Sequence[str]], what: str) -> list[str]:
+    """The names of these populations or arms, which must differ."""
+    if len(set(names := list(map(joined_name, parts)))) < len(names):
+        raise InputError(
+            f"Two {what} have the same name once their columns are joined with ' / '. Rename one."
+        )
+    return names
 
 
 def _question_names(questions: Sequence[Sequence[str]]) -> list[str]:

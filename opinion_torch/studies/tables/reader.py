@@ -53,6 +53,7 @@ def read_table(
     off_scale: str = "refuse",
     axis: str = "linear",
     shown: str | Iterable[Any] | None = None,
+    truth: str | Iterable[Any] | None = None,
 ) -> Observations:
     """Read a survey table in any of the layouts of docs/tables.md.
 
@@ -91,6 +92,8 @@ def read_table(
             population's first wave; "standard" for its distance from that median, over a robust spread.
         shown: the column with the opinion that a person saw before answering again. With `waves`, one for each
             step, and a list for each question. "P1+P2" is two opinions seen at once.
+        truth: with `shown`, the column with the right answer to each trial, or one for each question. A move toward
+            it is then not taken for a move toward good advice.
 
     Returns:
         The cumulative shares of each population and wave. With `person` or `waves`, also each person's answers.

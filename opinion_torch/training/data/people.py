@@ -28,6 +28,7 @@ class People:
             answer of that wave. NaN stands for nothing, and fills wave 0. None where the table does not say.
         person: (people,), long, a number for whose row this is. None where nobody in the table has several.
         selected: (people,), bool, the rows that belong to an arm whose groups stay whole. Otherwise None.
+        truth: (people, waves), the place on the opinion axis of the right answer. None where the table does not say.
     """
 
     population: Tensor
@@ -37,6 +38,7 @@ class People:
     shown: Tensor | None = None
     person: Tensor | None = None
     selected: Tensor | None = None
+    truth: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.population)
@@ -55,6 +57,7 @@ class People:
         moved = replace(
             self,
             shown=shown,
+            truth=None if self.truth is None else self.truth.gather(1, columns),
             answers=self.answers.gather(1, columns).where(kept, -1),
             values=self.values.gather(1, columns).where(kept, math.nan),
             weights=self.weights.gather(1, columns).where(kept, 0.0),

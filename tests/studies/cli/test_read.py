@@ -95,7 +95,7 @@ def test_the_examples_in_the_docs(cli, tmp_path, monkeypatch):
     assert commands == PAGE.count("$ opinion-torch") >= 6
     names = {}
     exec("".join(re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)), names)
-    assert names["arms"]["voice"].people.values.tolist() == [[-3, -2], [1, 1]]
+    assert (names["met"]["seen"].tolist(), names["networked"]["seen"].tolist()) == ([5, 9, 1], [5, 5, 5])
     assert names["data"].shares.shape == (1, 2, 2)
 
 

@@ -173,3 +173,64 @@ def test_a_question_needs_two_waves_and_columns_of_its_own(read):
         read(QUESTIONS, waves=[["tax_1"], ["tax_2"]])
     with pytest.raises(ValueError, match="repeated name"):
         read(QUESTIONS, waves=[["tax_1", "tax_2"], ["tax_1", "war_2"]])
+
+
+def test_the_truth_goes_with_each_question_and_onto_the_axis(read):
+    table = "a,b,c,d,s,t,u\n10,20,40,40,30,15,80\n20,20,10,20,5,25,5\n40,30,20,20,20,45,10\n"
+    options = {"waves": [["a", "b"], ["c", "d"]], "shown": [["s"], ["s"]], "scale": (0, 100)}
+    people = read(table, truth="t,u", **options).people
+    assert_allclose(people.truth[:, 1], [15, 25, 45, 5, 10, 80])
+    assert_allclose(people.shown, read(table, **options).people.shown)
+    assert_allclose(read(table, truth="t,u", axis="log", **options).people.truth[0, 1], np.log(15 / 20))
+    with pytest.raises(ValueError, match="one column for each question"):
+        read(table, truth="t", **options)
+    with pytest.raises(ValueError, match="--truth is blank for 1 later answer"):
+        read(table.replace(",80", ","), truth="t,u", **options)
+
+
+def test_a_comma_in_what_was_shown_is_not_silently_a_decimal_mark(read, said):
+    table = 'a,tip,b\n10,"50,90",30\n90,"10,50",70\n'
+    with pytest.raises(ValueError, match=r"'50,90' could be two opinions or one.*P1\+P2.*--decimal"):
+        read(table, **WIDE)
+    assert read(table, decimal=",", scale=(0, 100), **WIDE).people.shown[0, 1].item() == 50.9
+    assert said(
+        read("a;tip;b\n10;50,90;30\n90;10,50;70\n", scale=(0, 100), **WIDE),
+        "commas in 'tip' as decimal marks",
+    )
+
+
+def test_json_lines_are_read_whatever_the_order_and_the_gaps_of_their_keys(read):
+    lines = '{"a": 1, "tip": 2.5, "b": 2}\n\n{"b": 2, "a": 2, "log": [1]}\n{"a": 4, "tip": 3, "b": "3"}\n'
+    assert_allclose(read(lines, ".jsonl", **WIDE).people.shown, read(ADVICE, **WIDE).people.shown)
+    with pytest.raises(ValueError, match="Line 5 is not one JSON object"):
+        read(lines + '{"a": 1, "ti', ".jsonl", **WIDE)
+    with pytest.raises(ValueError, match=r"Line 4, column 'tip': '\[3, 4\]' is not a number"):
+        read(lines.replace('"tip": 3', '"tip": [3, 4]'), ".jsonl", **WIDE)
+
+
+def test_ids_that_may_be_seats_get_a_note(read, said):
+    table = "g,id,a,tip,b\n" + "".join(f"{g},{seat},{seat},3,2\n" for g in range(5) for seat in (1, 2))
+    assert said(read(table, population="g", person="id", **WIDE), "If ids start anew")
+
+
+def test_arms_are_limited_and_never_merged_by_their_joined_names():
+    table = pd.DataFrame(
+        {"a": 1, "tip": 3, "b": 2, "id": range(60), "x": ["p", "p / q"] * 30, "y": ["q / r", "r"] * 30}
+    )
+    with pytest.raises(ValueError, match="Two arms have the same name"):
+        ot.read_arms(table, "x,y", **WIDE)
+    with pytest.raises(ValueError, match="60 arms, but the limit is 50"):
+        ot.read_arms(table, "id", **WIDE)
+
+
+@pytest.mark.parametrize("codes", [[0, 1 / 3, 2 / 3, 1], [0, 0.33, 0.67, 1], [-150, -50, 50, 150]])
+def test_a_few_answers_are_read_alike_however_they_are_coded(codes):
+    answers = np.random.default_rng(0).integers(4, size=(60, 2))
+    coded, rescaled = (
+        ot.read_table(pd.DataFrame(np.take(own, answers), columns=["a", "b"]), waves="a,b")
+        for own in ([1, 2, 3, 4], codes)
+    )
+    assert rescaled.shares.equal(coded.shares)
+    one, other = (ot.observe(data).weights for data in (coded, rescaled))
+    assert_allclose(other["values"], one["values"], atol=1e-9)
+    assert_allclose(other["edges"], np.multiply(one["edges"], np.ptp(codes) / 3))

@@ -10,6 +10,7 @@ from ....training.data.relative_axis import RelativeAxis
 from ..cells import number
 
 MOST_POINTS = 31  # a longer scale of whole numbers, such as 0 to 100, is heaped like a continuous one
+PARTS = 11  # of a continuous scale. Each tenth of it, where answers heap, then lies inside an interval of its own.
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,10 @@ class Axis:
                 return cls.between(np.arange(low - 0.5, high + 1)), False
             if low % 1 == high % 1 == 0.5 and high - low > 1:
                 return cls.between(np.arange(low, high + 0.5)), False
-        # Eleven intervals put each tenth of the scale, where answers heap, inside an interval of its own.
-        return cls.between(np.linspace(low, high, _parts(values, scale, (11, 13, 9, 12, 10)) + 1)), True
+        if len(points := _rescaled_points(values, scale)):
+            half, labels = (points[1] - points[0]) / 2, tuple(f"{x + 0.0:.6g}" for x in points.round(12))
+            return cls(np.r_[points - half, high + half], labels), False
+        return cls.between(np.linspace(low, high, _parts(values, scale, (PARTS, 13, 9, 12, 10)) + 1)), True
 
     @classmethod
     def around_zero(cls, values: np.ndarray, relative: RelativeAxis) -> "Axis":
@@ -66,6 +69,21 @@ class Axis:
         if relative.kind == "standard":
             return cls(edges, _spans(edges, " SD"), relative)
         return cls(edges, _spans(np.exp(edges), " times the median"), relative)
+
+
+def _rescaled_points(values: np.ndarray, scale: tuple[float, float]) -> np.ndarray:
+    """The few even points of the scale that all answers lie on, as those of a Likert item coded from 0 to 1 do.
+
+    They are fewer than the intervals of a continuous scale, some of which would stay empty for ever.
+    """
+    distinct = np.unique(values)
+    if len(values) >= 2 * len(distinct) > 4:  # With fewer answers, it could be chance.
+        for steps in range(len(distinct) - 1, min(2 * len(distinct), PARTS - 1)):
+            places = steps * (distinct - scale[0]) / (scale[1] - scale[0])
+            # Codes may be rounded, as 0.33 and 0.67 are, but no two may stand for one point.
+            if np.abs(places - places.round()).max() < 0.05 and np.diff(places.round()).all():
+                return np.linspace(*scale, steps + 1)
+    return np.zeros(0)
 
 
 def _parts(values: np.ndarray, scale: tuple[float, float], choices: Sequence[int]) -> int:

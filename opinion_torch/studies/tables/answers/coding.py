@@ -39,20 +39,23 @@ def code_answers(
             own = _label_codes(table, column, labels)
             between = between_labels(table, column, own == _UNLISTED, columns, axis)
             places[:, at] = np.where(own == _UNLISTED, between, middles[own])
-        rows = with_shown(rows, shown, places)
+        rows = with_shown(table, rows, shown, places)
         return rows.assign(answer=codes.ravel(), value=middles[codes.ravel()]), axis
     values, scale, dropped = numeric_answers(table, columns, seen)
     values, places = np.hsplit(values, [len(columns)])
-    rows = with_shown(rows, shown, places).assign(value=values.ravel())
+    rows = with_shown(table, rows, shown, places).assign(value=values.ravel())
+    discrete = False
     if table.options.axis:
         rows, transform = relative(rows, table.options.axis, table.notes)
         axis = Axis.around_zero(rows["value"].dropna().to_numpy(), transform)
     else:
-        axis = _linear_axis(table, columns, values, scale)
+        axis, discrete = _linear_axis(table, columns, values, scale)
     _note_dropped(table, columns, np.isnan(values) & ~dropped[:, : len(columns)])
     # The nudge keeps an answer that sits on a threshold below it, whatever the rounding in its unit.
     codes = np.searchsorted(axis.edges[1:-1] + 1e-9 * (axis.edges[-1] - axis.edges[0]), rows["value"])
-    return rows.assign(answer=np.where(rows["value"].isna(), NO_ANSWER, codes)), axis
+    blank = rows["value"].isna()
+    value = np.where(blank | (not discrete), rows["value"], axis.middles[codes])
+    return rows.assign(answer=np.where(blank, NO_ANSWER, codes), value=value), axis
 
 
 def note_non_answers(labels: Sequence[str], notes: list[str]) -> None:
@@ -122,7 +125,8 @@ def _by_label(table: Table, columns: Sequence[Column], labels: Sequence[str]) ->
 
 def _linear_axis(
     table: Table, columns: Sequence[Column], values: np.ndarray, scale: tuple[float, float]
-) -> Axis:
+) -> tuple[Axis, bool]:
+    """The axis, and whether each of its intervals is one possible answer."""
     given = values[~np.isnan(values)]
     axis, continuous = Axis.of_numbers(given, scale)
     if continuous:
@@ -131,12 +135,13 @@ def _linear_axis(
             f"The answers are taken as continuous, and the scale is cut into {len(axis.labels)} equal "
             f"intervals.{'' if table.options.scale else ends}"
         )
-        return axis
-    distinct = np.unique(given)
-    if unused := [label for label in axis.labels if float(label) not in distinct]:
+        return axis, False
+    if unused := [
+        label for label, count in zip(axis.labels, np.histogram(given, axis.edges)[0]) if not count
+    ]:
         beyond = f" If the answers beyond are non-answers, list them in {option.missing}."
         table.notes.append(
             f"No row has the answer {', '.join(unused)}.{'' if table.options.scale else beyond}"
         )
     named = {exact(code): label for code, label in value_labels(columns, ~np.isnan(values)).items()}
-    return replace(axis, labels=tuple(named.get(label, label) for label in axis.labels))
+    return replace(axis, labels=tuple(named.get(label, label) for label in axis.labels)), True

@@ -8,7 +8,7 @@ import pandas as pd
 from ...._support.messages import InputError, option
 from ..cells import Labelled, is_blank, key, number, text
 from ..limits import check_limit
-from ..numbers import numbers
+from ..numbers import numbers, shown_numbers
 from ..table import Column, Table, texts_in
 from ..wording import counted, exact, listed, quoted
 from .axis import MOST_POINTS
@@ -86,7 +86,7 @@ def value_labels(columns: Sequence[Column], rows: np.ndarray) -> dict[float, str
 
 def _numbers(table: Table, column: Column, shown: bool) -> tuple[np.ndarray, np.ndarray]:
     """The number in each row, NaN for a non-answer, and the rows with words that are not listed as missing."""
-    values = numbers(table, column)
+    values = shown_numbers(table, column) if shown else numbers(table, column)
     codes = np.array([number(code) for code in table.options.missing])
     with np.errstate(over="ignore"):
         widened = codes.astype(np.float32)  # 0.9 that was once stored in single precision is 0.899999976
@@ -96,8 +96,8 @@ def _numbers(table: Table, column: Column, shown: bool) -> tuple[np.ndarray, np.
     if len(words) > len(np.unique(values[~np.isnan(values)])):
         column.refuse(
             np.isin(column.codes, words) & shown,
-            f"is not a number, as the answers are. {option.shown} must name the opinion that was seen; if this "
-            f"stands for nothing shown, list it in {option.missing}.",
+            f"is not a number, as the answers are. {option.shown} must name the opinion that was seen, one to a "
+            f"column; if this stands for nothing shown, list it in {option.missing}.",
         )
         check_limit("distinct answers", len(words))
         found = listed((text(column.cells[code]) for code in words), _MOST_LISTED)

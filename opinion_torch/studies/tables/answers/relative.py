@@ -46,7 +46,7 @@ def relative(rows: pd.DataFrame, kind: str, notes: list[str]) -> tuple[pd.DataFr
     if unfit.any():
         notes.append(f"Dropped {counted(int(unfit.sum()), 'population')} {why}: {listed(names[unfit])}.")
         centres[unfit] = np.nan
-    moved = ["value", *rows.filter(like="shown")]
+    moved = ["value", *rows.filter(regex="shown|truth")]
     raw, centre = rows[moved].to_numpy(), centres[population, None]
     with np.errstate(all="ignore"):
         places = np.log(raw / centre) if kind == "log" else (raw - centre) / spreads[population, None]

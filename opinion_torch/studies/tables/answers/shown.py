@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...._support.messages import option
 from ..cells import Labelled, key, number
-from ..numbers import numbers
+from ..numbers import shown_numbers
 from ..table import Column, Table
 from ..wording import exact, quoted
 from .axis import Axis
@@ -19,7 +19,7 @@ def between_labels(
     """The place of each number in `column`, such as a mean, between the labels. `rows` must hold such numbers."""
     if not rows.any():
         return np.full(len(rows), np.nan)
-    values, (points, places) = numbers(table, column), _numbered(table, answers, axis)
+    values, (points, places) = shown_numbers(table, column), _numbered(table, answers, axis)
     low, high = exact(points.min()), exact(points.max())
     column.refuse(
         rows & ~((values >= points.min()) & (values <= points.max())),
@@ -46,11 +46,16 @@ def _numbered(table: Table, answers: Sequence[Column], axis: Axis) -> tuple[np.n
     return ends, ends
 
 
-def with_shown(rows: pd.DataFrame, shown: Sequence[Sequence[Column]], places: np.ndarray) -> pd.DataFrame:
+def with_shown(
+    table: Table, rows: pd.DataFrame, shown: Sequence[Sequence[Column]], places: np.ndarray
+) -> pd.DataFrame:
     """`rows` with a column for each opinion seen at once. `places` has a column for each of those in `shown`."""
     if not shown:
         return rows
     counts = np.array([len(step) for step in shown])
+    if table.options.truth:
+        last, counts = counts.cumsum() - 1, counts - 1
+        rows, places = rows.assign(truth=places[:, last].ravel()), np.delete(places, last, 1)
     cells = np.full((len(places), len(shown), counts.max()), np.nan)
     cells[:, np.arange(counts.max()) < counts[:, None]] = places
     return rows.join(pd.DataFrame(cells.reshape(len(rows), -1), rows.index).add_prefix("shown "))

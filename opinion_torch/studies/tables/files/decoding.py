@@ -1,14 +1,17 @@
-"""Delimited text: from bytes to rows of cells."""
+"""Delimited text and JSON lines: from bytes to rows of cells."""
 
 import codecs
 import csv
 import io
+import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from ...._support.messages import InputError, option
+from ..cells import Cell
+from ..limits import check_limit
 from .counting import PIECE, Tally
 from .exports import EUROSTAT
 
@@ -22,10 +25,14 @@ _MARKS = {
 }
 
 
-def delimited_rows(raw: bytes, encoding: str | None, notes: list[str]) -> tuple[Iterator[list[str]], str]:
-    """The rows of a text table, and its delimiter."""
+def delimited_rows(
+    raw: bytes, encoding: str | None, notes: list[str]
+) -> tuple[Iterator[list[Cell]], str | None]:
+    """The rows of a text table, and its delimiter if it has one."""
     lines = io.TextIOWrapper(io.BytesIO(raw), _encoding(raw, encoding, notes), newline=None)
     head = list(islice(lines, 100))
+    if re.match(r'\s*\{\s*"', "".join(head)):
+        return _json_rows([*head, *lines]), None
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
     if declared:
         head[0] = "\n"
@@ -33,6 +40,26 @@ def delimited_rows(raw: bytes, encoding: str | None, notes: list[str]) -> tuple[
     sample = head[: 5 + 4 * PIECE // max(map(len, head), default=1)]
     delimiter = declared[1] if declared else max(marks, key=lambda mark: _regularity(sample, mark))
     return _rows(chain(head, lines), delimiter), delimiter
+
+
+def _json_rows(lines: list[str]) -> Iterator[list[Cell]]:
+    """Every key that occurs, and then each line's values. A list or an object in a cell stays text."""
+    records, names = [], dict[str, None]()
+    for number, line in enumerate(lines, 1):
+        try:
+            records.append(json.loads(line.strip() or "{}"))
+            names |= dict.fromkeys(records[-1].keys())
+        except (ValueError, AttributeError, RecursionError):
+            raise InputError(
+                f"Line {number} is not one JSON object. Write one on each line, or save as CSV."
+            ) from None
+        check_limit("cells", len(names) * number, so_far=True)
+    yield list(names)
+    for record in records:
+        yield [
+            json.dumps(cell) if isinstance(cell, list | dict | bool) else cell
+            for cell in map(record.get, names)
+        ]
 
 
 def _encoding(raw: bytes, given: str | None, notes: list[str]) -> str:

@@ -25,7 +25,7 @@ _STREAMS: dict[bytes, Callable[[Path], Any]] = {
 }
 _WORKBOOK_PARTS = {"xl/workbook.xml": ".xlsx", "xl/workbook.bin": ".xlsb", "content.xml": ".ods"}
 _TABLE = re.compile(
-    r"\.(csv|tsv|tab|txt|dat|xls[xmb]?|ods|dta|z?sav|parquet|pq|rds|rda|rdata)(\.(gz|bz2|xz))?$",
+    r"\.(csv|tsv|tab|txt|dat|jsonl|ndjson|xls[xmb]?|ods|dta|z?sav|parquet|pq|rds|rda|rdata)(\.(gz|bz2|xz))?$",
     re.IGNORECASE,
 )
 _ABOUT_THE_DATA = re.compile(r"read_?me|licen[cs]e|codebook|citation|manifest|metadata", re.IGNORECASE)

@@ -96,4 +96,6 @@ def _text(path: Path, options: Options) -> Table:
     rows, dimensions = eurostat_rows(rows, notes)
     table = table_from_rows(rows, options, notes, height)
     table.delimiter, table.dimensions = delimiter, dimensions
+    if delimiter is None:  # JSON lines have no header to count
+        table.locate = lambda row: f"Line {row - 1}"
     return table

@@ -15,7 +15,7 @@ _NO_OPINION = re.compile(r"ids?|type|kind|name|cond(ition)?|count|n|age|sex|gend
 
 
 def shown_columns(table: Table) -> list[list[Column]]:
-    """For each column of answers, those with what was seen before it. Empty where no option names any."""
+    """For each column of answers, those with what was seen before it, and last any with the truth."""
     options = table.options
     if not options.shown:
         _hint(table)
@@ -30,7 +30,8 @@ def shown_columns(table: Table) -> list[list[Column]]:
             f"{quoted(both[0])} holds people's own answers, so it cannot be in {option.shown} too. Name the column "
             "with the opinion that they saw before answering again."
         )
-    return shown
+    truths = [name for name, own in zip(options.truth, options.questions or [("",)]) for _ in own]
+    return [[*step, table.column(name)] for step, name in zip(shown, truths)] if truths else shown
 
 
 def _hint(table: Table) -> None:
