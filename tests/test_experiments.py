@@ -45,9 +45,19 @@ def test_quick_mode(run, tmp_path, name, words, pictures):
 
 
 def test_the_calibration_has_a_row_for_each_study_and_resumes(run, tmp_path):
-    cheap = ["--jobs", 1, "--only", "12 groups of 12", "wobble, by rows", "56 of 36", "own truth", "all four"]
+    cheap = [
+        "--jobs",
+        1,
+        "--only",
+        "12 groups of 12",
+        "wobble, by rows",
+        "56 of 36",
+        "own truth",
+        "all four",
+        "slips",
+    ]
     first = run("calibration/calibration.py", *cheap)
-    assert first.count("| 1 |") == 6
+    assert first.count("| 1 |") == 7
     records = (tmp_path / "runs" / "calibration.jsonl").read_text()
     assert run("calibration/calibration.py", "kernels", *cheap) in first
     assert (tmp_path / "runs" / "calibration.jsonl").read_text() == records

@@ -15,10 +15,13 @@ from pathlib import Path
 
 import advice
 import numpy as np
+from advisees import ADVISEES
 from crowds import CROWDS
 from scenarios import GROUP_EDGES, SCENARIOS, by_rows
 
 import opinion_torch as ot
+from opinion_torch.studies.inference.influence import influence_of
+from opinion_torch.studies.inference.observed.trials import moves_of
 from opinion_torch.studies.inference.shape import shape_of
 
 DESIGNS = [(1, 36), (2, 12), (4, 5), (4, 36), (12, 12), (56, 36)]  # groups, and people in each
@@ -179,6 +182,24 @@ def bound_row(name, records):
     ]
 
 
+def claims_one(name, rng, number):
+    """These claims rest on regressions alone, so nothing is fitted."""
+    table, options = ADVISEES[name](rng)
+    seen = ot.observe(data := ot.read_table(table, **options))
+    influence = influence_of(moves_of(data), seen.weights["edges"])
+    shape = "repels" if influence.shape.repels else influence.shape.name
+    return {
+        "found": influence.found,
+        "shape": shape,
+        "weights": [seen.weight["value"], seen.unadjusted_weight["value"]],
+    }
+
+
+def claims_row(name, records):
+    shapes = column(records, "shape")[:, None] == ["varies", "ends", "repels"]
+    return [numbers(column(records, "weights").mean(0)), percent(column(records, "found")), percent(shapes)]
+
+
 # For each study: its rows, one record, a row's cells, their headings, and the records a row has in the short form.
 STUDIES = {
     "kernels": (
@@ -210,6 +231,13 @@ STUDIES = {
         100,
     ),
     "shown": (list(advice.PEOPLE), shown_one, shown_row, "median θ | covered, % | median width", 50),
+    "claims": (
+        list(ADVISEES),
+        claims_one,
+        claims_row,
+        "mean weight, adjusted and not | influence, % | varies, ends, repels, %",
+        100,
+    ),
     "bound": (
         ["differ in how much they listen", "all four"],
         bound_one,

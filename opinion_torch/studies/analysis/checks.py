@@ -28,7 +28,7 @@ def observe(data: Observations, edges: Sequence[float] | None = None) -> Observe
         edges: the bins of distance for the weights. By default they are those that `fit` would choose.
 
     Returns:
-        What a fit has in `result.observed`: `spread_fall`, `gap_closed`, `weights` and `weight`.
+        What a fit has in `result.observed`, such as `spread_fall`, `gap_closed`, `weights` and `weight`.
 
     Example:
         >>> import pandas as pd

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from typing import Any
 
 from ..._support.devices import with_plain_torch_state
 from ..._support.files import write_atomically
-from ..._support.messages import InputError
+from ..._support.messages import InputError, printable
 from ...training.data.observations import Observations
 from ..inference.observed.measures import differences, independent_difference
 from ..storage.writing import strict
@@ -27,7 +28,7 @@ class Comparison:
 
     Attributes:
         results: each arm's fit, by name.
-        pull: `value`, `lower` and `upper` for each arm.
+        pull: `value`, `lower` and `upper` for each arm. One that was shown nothing has none: its value is NaN.
         differences: the same for each pair of arms, with the names `a` and `b`, as a minus b. Each also has
             the differences in what was observed: `spread_fall` and `gap_closed`, or `weight` where opinions were shown.
     """
@@ -49,7 +50,7 @@ class Comparison:
     def _parts(self) -> tuple[list[str], list[Any], list[str]]:
         """The conclusions, the tables, and how to read those."""
         return (
-            wording.conclusions(self.differences),
+            wording.conclusions(self.results, self.differences),
             wording.tables(self.results, self.pull, self.differences),
             list(wording.reading(self.results, self.differences)),
         )
@@ -57,9 +58,8 @@ class Comparison:
     def __repr__(self) -> str:
         conclusions, tables, reading = self._parts()
         texts = [table.to_string(index=False, col_space=12) for table in tables]
-        return "\n\n".join(
-            ["\n".join(conclusions), *texts, "\n".join([*reading, *wording.verdicts(self.results)])]
-        )
+        notes = "\n".join([*reading, *wording.verdicts(self.results)])
+        return printable("\n\n".join(["\n".join(conclusions), *texts, notes]))
 
     def _repr_html_(self) -> str:
         conclusions, tables, reading = self._parts()
@@ -102,12 +102,13 @@ def compare(arms: Mapping[str, FitResult | Observations], **options: Any) -> Com
         result = arm if isinstance(arm, FitResult) else analyze(arm, **options)
         found = result.intervals if result.intervals and result.intervals.pull else intervals(result)
         results[str(name)], pull[str(name)] = replace(result, intervals=found), found.pull or {}
+        if result._saw_nothing:
+            pull[str(name)] = {"value": math.nan, "lower": -math.inf, "upper": math.inf}
     if len({result.intervals and result.intervals.level for result in results.values()}) > 1:
         raise InputError("The arms have intervals of different levels. Give them all the same.")
+    observed = differences([(result.data, result.observed) for result in results.values()])
     pairs = [
-        {"a": a, "b": b}
-        | independent_difference(pull[a], pull[b])
-        | differences([(results[name].data, results[name].observed) for name in (a, b)])
-        for a, b in itertools.combinations(results, 2)
+        {"a": a, "b": b} | independent_difference(pull[a], pull[b]) | seen
+        for (a, b), seen in zip(itertools.combinations(results, 2), observed)
     ]
     return Comparison(results, pull, pairs)

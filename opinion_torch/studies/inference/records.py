@@ -175,7 +175,12 @@ class Fitted:
     @property
     def pull(self) -> float:
         """For a flat θ, the rate at which a person closes the gap to the group's mean. See `Intervals`."""
-        return 2 * min(self.compromise, 1 - self.compromise) * self._mean_rate
+        return 0.0 if self._saw_nothing else 2 * min(self.compromise, 1 - self.compromise) * self._mean_rate
+
+    @property
+    def _saw_nothing(self) -> bool:
+        """Whether this is a fit to what was shown, of people who were shown nothing. Its kernel means nothing."""
+        return self.likelihood.fitted_to == "moves" and self.observed.weight is None
 
     @property
     def _mean_rate(self) -> float:

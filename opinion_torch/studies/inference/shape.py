@@ -1,4 +1,4 @@
-"""Whether influence depends on distance, judged by two regressions and the fitted kernel together.
+"""Whether influence within groups depends on distance, judged by two regressions and the fitted kernel together.
 
 Each of the three errs in its own way. The plain regression takes people who hold firm at the ends of the scale for a
 confidence bound, noise in answers inflates the nearest bin of both regressions, and the likelihood can zigzag.
@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...training.data.observations import Observations
-from .observed.measures import independent_difference
-from .observed.moves import Moves
+from .observed.measures import Limits, independent_difference
+from .observed.trials import Trials, moves_of
 from .records import Intervals
 from .robust import LEVEL, Regression, sign_of
 
@@ -19,17 +19,21 @@ FAINT = 1 / 3  # influence has ended where it is under this part of the nearer i
 
 
 class Shape(NamedTuple):
-    """`name` is "flat", "varies", "ends" or "unclear". From `distance` on influence ends, or people are repelled."""
+    """`name` is "flat", "varies", "ends" or "unclear". From `distance` on influence ends, or people are repelled.
+
+    Where opinions were shown, `weights` are those within that distance and beyond it.
+    """
 
     name: str
     distance: float | None = None
     repels: bool = False
+    weights: tuple[Limits, Limits] | None = None
 
 
 def shape_of(data: Observations, fitted: Intervals, attracts: bool) -> Shape:
     """The shape. `attracts` says whether people drew together at all, without which only repulsion is looked for."""
-    moves, edges = Moves.of(data), fitted.edges
-    if moves is None:
+    moves, edges = moves_of(data), fitted.edges
+    if moves is None or isinstance(moves, Trials):  # Then the fit is to the shares alone.
         return _from_the_fit(fitted) if attracts else Shape("unclear")
     by_bin = [moves.weights(edges, firm_ends) for firm_ends in (False, True)]
     signs = np.array([[one.coefficient(k).sign() for k in range(len(edges) - 1)] for one in by_bin])
@@ -68,8 +72,8 @@ def contradicted(
     data: Observations, edges: list[float], rates: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
     """For each bin, whether θ differs clearly from a measured weight, once both are scaled to one mean."""
-    moves, missed = Moves.of(data), np.zeros(len(rates), bool)
-    if moves is None or moves.shown_gaps is not None:  # with opinions shown, the fit is itself the regression
+    moves, missed = moves_of(data), np.zeros(len(rates), bool)
+    if moves is None or isinstance(moves, Trials):  # with opinions shown, the fit is itself the regression
         return missed
     for firm_ends in (False, True):
         regression = moves.weights(edges, firm_ends)

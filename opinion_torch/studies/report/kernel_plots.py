@@ -15,7 +15,7 @@ from ..analysis.comparison import Comparison
 from ..analysis.result import FitResult
 from ..inference.model import report_edges
 from ..wording.numbers import time_unit
-from .observed_plots import add_measured_points
+from .observed_plots import add_measured_points, farthest_shown
 
 
 @on_host
@@ -71,6 +71,8 @@ def _plot_kernels(comparison: Comparison, ax: Axes, truth: Kernel | None) -> Axe
     for (name, result), colour in zip(comparison.results.items(), cycle(ARM_COLOURS)):
         limits, edges = result.intervals, _edges(result)
         r = (np.arange(1000) + 0.5) * edges[-1] / 1000
+        if result._saw_nothing:
+            continue
         ax.plot(r, result.kernel(r).cpu(), color=colour, lw=2, label=as_text(name))
         if limits is not None:
             known = [upper for upper, determined in zip(limits.upper, limits.determined) if determined]
@@ -81,7 +83,7 @@ def _plot_kernels(comparison: Comparison, ax: Axes, truth: Kernel | None) -> Axe
     if truth is not None:
         ax.plot(r, truth(r).cpu(), color="0.2", ls="--", label="true")
     ax.set(
-        xlim=(0, edges[-1]),
+        xlim=(0, max(farthest_shown(arm.data) for arm in comparison.results.values()) or edges[-1]),
         ylim=(-0.02 * top, 1.15 * top or 1.0),
         xlabel=f"distance ({distance_unit(result.data)})",
     )

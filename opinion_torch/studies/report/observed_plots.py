@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ...training.axes import ARM_COLOURS, BLUE, GREY, ORANGE, as_text, distance_unit, legend_above, opened
 from ...training.data.observations import Observations
-from ..inference.observed.moves import Moves
 from ..inference.observed.spread import distances_by_wave
+from ..inference.observed.trials import Trials, moves_of
 from ..inference.records import Fitted
 from ..inference.robust import summing
 from ..wording.numbers import distances, time_unit
@@ -52,8 +52,9 @@ def draw_gaps(arms: Mapping[str, Fitted], ax: Axes) -> Axes:
     ax.axhline(0, color="0.6", lw=0.8)
     ax.axline((0, 0), slope=1, color="0.6", ls=":", lw=1, label="the whole way")
     for (name, result), colour in zip(arms.items(), cycle(ARM_COLOURS)):
-        if (moves := Moves.of(result.data)) is not None:
-            kept = moves.measured & (moves.gap != 0) & ((moves.wave == 0) | (moves.shown_gaps is not None))
+        if result.observed.weights and (moves := moves_of(result.data)):
+            shown = isinstance(moves, Trials)
+            kept = moves.measured & (moves.gap != 0) & ((moves.wave == 0) | shown)
             gap, move = (moves.span * part[kept] for part in (moves.gap, moves.move))
             total = summing(_points(gap)) * moves.weight[kept]
             ax.plot(
@@ -63,10 +64,10 @@ def draw_gaps(arms: Mapping[str, Fitted], ax: Axes) -> Axes:
                 ms=4,
                 label=as_text(name or "mean move"),
             )
-    view = "what was shown" if result.observed.weight else "the others' mean"
+    view = "what was shown" if shown else "the others' mean"
     ax.set(
         xlabel=f"gap to {view}\n({distance_unit(result.data)})",
-        ylabel="move" if result.observed.weight else "first move",
+        ylabel="move" if shown else "first move",
     )
     legend_above(ax)
     return opened(ax)
@@ -97,7 +98,7 @@ def draw_weights(arms: Mapping[str, Fitted], ax: Axes) -> Axes:
                 lw=0,
             )
             known += [*lower[seen].clip(min=-1), *upper[seen].clip(max=1.5), *values[seen]]
-            ax.set_xlim(0, weights["edges"][-1])
+            ax.set_xlim(0, farthest_shown(result.data) or weights["edges"][-1])
     margin = 0.08 * (np.ptp(known) or 1.0)
     ax.axhline(0, color="0.4", lw=0.8)
     ax.set(xlabel=f"distance between opinions ({distance_unit(result.data)})", ylabel="weight in one step")
@@ -109,17 +110,11 @@ def draw_weights(arms: Mapping[str, Fitted], ax: Axes) -> Axes:
 @torch.no_grad()
 def add_measured_points(data: Observations, ax: Axes) -> Axes:
     """Add to a plot of θ the weights per unit of time in narrow bins, where opinions were shown."""
-    moves = Moves.of(data)
-    if moves is None or moves.shown_gaps is None:
-        return ax
-    apart = moves.span * np.abs(moves.shown_gaps[moves.measured])
-    if not len(apart := apart[apart > 0]):
+    if not isinstance(moves := moves_of(data), Trials) or not len(apart := moves.distances):
         return ax
     points = _points(apart)
     edges = [0.0, *(apart[points == point].min() for point in range(1, points.max() + 1)), np.inf]
-    regression = moves.regression(
-        np.column_stack([moves.gaps_by_distance(edges) * moves.duration[:, None], moves.alone])
-    )
+    regression = moves.regression(moves.gaps_by_distance(edges) * moves.duration[:, None])
     limits = [regression.coefficient(column).limits() for column in range(len(edges) - 1)]
     values, upper = (np.array([one[part] for one in limits]) for part in ("value", "upper"))
     places, seen = summing(points) @ apart / np.bincount(points), np.isfinite(upper)
@@ -145,7 +140,7 @@ def add_measured_points(data: Observations, ax: Axes) -> Axes:
 
 def draw_outcomes(result: Fitted, ax: Axes) -> Axes:
     """By distance from what was shown, the shares who moved away, stayed, compromised and adopted it."""
-    moves, edges = Moves.of(result.data), (result.observed.weights or {})["edges"]
+    moves, edges = moves_of(result.data), (result.observed.weights or {})["edges"]
     if moves is None:
         return ax
     kept = moves.measured & (moves.gap != 0)
@@ -173,8 +168,14 @@ def draw_outcomes(result: Fitted, ax: Axes) -> Axes:
     return opened(ax)
 
 
+def farthest_shown(data: Observations) -> float:
+    """Return the largest distance to an opinion that anybody was shown, or 0."""
+    return moves.farthest if isinstance(moves := moves_of(data), Trials) else 0.0
+
+
 def _points(values: np.ndarray) -> np.ndarray:
     """The point of the plot that each value goes into. Points hold about equally many, and equal values share one."""
-    count = int(np.clip(len(values) // PER_POINT, 2, MOST_POINTS))
-    cuts = np.quantile(values, np.arange(1, count) / count) if len(values) else []
+    values, count = values.round(9), int(np.clip(len(values) // PER_POINT, 2, MOST_POINTS))
+    if len(cuts := np.unique(values)) > MOST_POINTS:
+        cuts = np.quantile(values, np.arange(1, count) / count)
     return np.unique(np.searchsorted(cuts, values, side="right"), return_inverse=True)[1]

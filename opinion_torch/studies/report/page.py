@@ -3,15 +3,17 @@
 import base64
 import io
 import os
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import jinja2
+import matplotlib as mpl
 
 from ..._support.devices import with_plain_torch_state
 from ..._support.files import write_atomically
-from ...training.axes import new_axes
+from ...training.axes import ARM_COLOURS, new_axes
 from ..analysis.comparison import Comparison
 from ..analysis.result import FitResult
 from ..inference.model import COMPROMISE, NOISE, kernel_kind
@@ -32,14 +34,15 @@ def write_report(
         raise FileExistsError(f"{path} already exists. Write elsewhere, or pass overwrite=True.")
 
     if isinstance(result, Comparison):
-        pictures = _of_observed(result.results) | {"kernel": _picture(plot_kernel, result)}
+        drawn = dict(list(result.results.items())[: len(ARM_COLOURS)])
+        pictures = _of_observed(drawn) | {"kernel": _picture(plot_kernel, replace(result, results=drawn))}
         return _render("comparison.html", path, comparison=result, title=title, pictures=pictures)
 
     data, held, fitted_to = result.data, result.validation, result.likelihood.fitted_to
     example = data.populations[int(data.waves.argmax())] if len(data.populations) > 1 else None
     pictures = _of_observed({"": result}) | {"kernel": _picture(plot_kernel, result)}
     if fitted_to == "moves":
-        pictures["outcomes"] = _picture(draw_outcomes, result)
+        pictures |= {} if result._saw_nothing else {"outcomes": _picture(draw_outcomes, result)}
     else:
         pictures |= {"fit": _picture(plots.plot_fit, result), "density": _picture(plots.plot_density, result)}
         if example is not None:
@@ -65,7 +68,10 @@ def write_report(
 
 def _picture(plot: Callable, subject: object, **options: object) -> str:
     buffer = io.BytesIO()
-    plot(subject, new_axes(), **options).figure.savefig(buffer, format="svg", dpi=150)
+    # The browser sets the text, so it does not matter which scripts matplotlib's own font lacks.
+    with mpl.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        plot(subject, new_axes(), **options).figure.savefig(buffer, format="svg", dpi=150)
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -79,7 +79,7 @@ def _result(document: dict[str, Any], kernel: Kernel | None, terms: Sequence[Ter
         intervals=_intervals(document),
         validation=document["validation"] and Validation(**document["validation"]),
         check=document["check"] and ModelCheck(**document["check"]),
-        observed=document["observed"] and _observed(document["observed"]),
+        observed=document["observed"] and Observed(**_opened(document["observed"])),
         likelihood=choose_likelihood(data, None if document["links"] else False)[1],
         _response=_response(document["response"]),
         _clock=_clock(document),
@@ -203,27 +203,18 @@ def _response(stored: dict[str, Any] | None) -> Response | None:
     return response
 
 
-def _opened(limits: dict[str, Any]) -> dict[str, Any]:
-    """The same with each null limit, alone or in a list, as the infinity that it stands for."""
-    ends = {"lower": -math.inf, "upper": math.inf}
-    return limits | {
-        name: np.nan_to_num(
-            np.array(limits[name], float), nan=end, posinf=math.inf, neginf=-math.inf
-        ).tolist()
-        for name, end in ends.items()
-    }
-
-
-def _observed(stored: dict[str, Any]) -> Observed:
-    return Observed(**{name: limits and _opened(limits) for name, limits in stored.items()})
+def _opened(stored: Any, key: str = "") -> Any:
+    """Return the same with each null limit, however deep it lies, as the infinity that it stands for."""
+    if isinstance(stored, dict):
+        return {name: _opened(part, name) for name, part in stored.items()}
+    if isinstance(stored, list):
+        return [_opened(part, key) for part in stored]
+    return {"lower": -math.inf, "upper": math.inf}.get(key) if stored is None else stored
 
 
 def _intervals(document: dict[str, Any]) -> Intervals | None:
     stored = document["kernel"]
     if stored["lower"] is None:
         return None
-    restored: dict[str, Any] = {
-        "parameters": {name: _opened(limits) for name, limits in stored["parameters"].items()},
-        **{name: _opened(document[name]) for name in NUMBERS if document[name]["lower"] is not None},
-    }
-    return Intervals(**{key: value for key, value in _opened(stored).items() if key != "kind"} | restored)
+    numbers = {name: document[name] for name in NUMBERS if document[name]["lower"] is not None}
+    return Intervals(**_opened({key: value for key, value in stored.items() if key != "kind"} | numbers))

@@ -16,7 +16,7 @@ from ...dynamics.terms import LinearTerm
 from ..inference.model import kernel_kind, report_edges, term_kind, term_name
 from ..inference.records import Fitted
 
-FORMAT_VERSION = 3  # the earlier ones only lack some keys
+FORMAT_VERSION = 4  # the earlier ones only lack some keys
 FILE_NAME = "result.json"
 TENSORS = ("shares", "times", "thresholds", "sizes", "initial", "start")
 NUMBERS = ("response_noise", "compromise", "pull")  # each is stored at the top, with its limits

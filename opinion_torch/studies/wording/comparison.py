@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from ..._support.messages import option
+from ..inference.diagnostics.moments import spreads_out
 from ..inference.observed.measures import independent_difference
 from ..inference.records import Fitted
 from ..inference.robust import sign_of
@@ -29,8 +30,8 @@ MEASURES = {
 }
 
 
-def conclusions(differences: list[dict[str, Any]]) -> list[str]:
-    """For each pair of arms, what the observed measures say. The pull speaks only where there are none."""
+def conclusions(arms: Arms, differences: list[dict[str, Any]]) -> list[str]:
+    """The headline, and for each pair of arms what was observed. The pull speaks only where nothing was."""
     texts = []
     for pair in differences:
         clear = []
@@ -44,9 +45,14 @@ def conclusions(differences: list[dict[str, Any]]) -> list[str]:
         if not measured and (sign := sign_of(pair)):
             clear = ["The fitted pull is stronger in {} than in {}.".format(*(pair["a"], pair["b"])[::sign])]
         what = "What people did" if measured else "The pull"
-        texts.append(
-            " ".join(clear) or f"{what} does not differ clearly between {pair['a']} and {pair['b']}."
-        )
+        if clear or len(arms) == 2:
+            neither = f"{what} does not differ clearly between {pair['a']} and {pair['b']}."
+            texts.append(" ".join(clear) or neither)
+    if len(arms) > 2:
+        texts = [f"The arms differ clearly in {len(texts) or 'none'} of {len(differences)} pairs.", *texts]
+    groups = {name: arm.observed for name, arm in arms.items() if arm.likelihood.fitted_to != "moves"}
+    if spreading := [name for name, observed in groups.items() if spreads_out(observed)]:
+        texts[0] = f"Opinion spreads out in {', '.join(spreading)}. {texts[0]}"
     return texts
 
 
@@ -55,12 +61,13 @@ def tables(
 ) -> list[pd.DataFrame]:
     """A row for each arm, and then one for each pair, with the observed measures first and the fitted pull last."""
     names = [name for name in MEASURES if any(pair.get(name) for pair in differences)]
+    names = list(dict.fromkeys(["weight"] * any(arm.observed.weight for arm in arms.values()) + names))
 
     def cells(measures: Mapping[str, Any], pull: dict[str, float]) -> list[str]:
         seen = [
             with_limits(measures[name], MEASURES[name][1]) if measures.get(name) else "–" for name in names
         ]
-        return [*seen, with_limits(pull, number)]
+        return [*seen, "–" if np.isnan(pull["value"]) else with_limits(pull, number)]
 
     columns = [*(MEASURES[name][0] for name in names), "fitted pull"]
     own = [[name, *cells(vars(arm.observed), pull[name])] for name, arm in arms.items()]
@@ -82,6 +89,8 @@ def reading(arms: Arms, differences: list[dict[str, Any]]) -> Iterator[str]:
     if any(pair.get("weight") for pair in differences):
         yield "The weight is a least squares slope, so opinions that were far from a person's own count most."
         yield from _crossings(arms)
+        if plain := [name for name, arm in arms.items() if arm.observed.adjusted_for == []]:
+            yield f"In {', '.join(plain)} the weight is unadjusted, and may be no more than people do alone."
     people = [arm.data.people for arm in arms.values()]
     if any(one and one.selected is not None for one in people):
         yield "The arms are parts of one study, so their observed differences are taken within its groups or people."
@@ -98,7 +107,7 @@ def reading(arms: Arms, differences: list[dict[str, Any]]) -> Iterator[str]:
         yield "The arms differ in how long their waves are apart, and the observed measures do not allow for that."
     for pair in differences:
         signs = {sign_of(pair[name]) for name in MEASURES if pair.get(name)} - {0}
-        if signs and sign_of(pair) not in signs:
+        if signs and sign_of(pair) not in signs and not np.isnan(pair["value"]):
             yield (
                 f"The fitted pull does not show that difference between {pair['a']} and {pair['b']}. It counts only "
                 "meetings in pairs, so go by what was observed."
@@ -115,7 +124,7 @@ def verdicts(arms: Arms) -> Iterator[str]:
     """Each arm's own verdict and warnings."""
     for name, arm in arms.items():
         yield f"{name}: {summary.verdict(arm)}"
-        yield from (f"Warning for {name}: {text}" for text in arm.warnings)
+        yield from (f"Warning for {name}: {text}" for text in arm.warnings if not arm._saw_nothing)
 
 
 def _crossings(arms: Arms) -> Iterator[str]:

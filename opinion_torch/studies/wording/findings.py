@@ -8,14 +8,16 @@ import numpy as np
 from ..._support.messages import ON_COMMAND_LINE, option
 from ...kernels.piecewise import PiecewiseConstantKernel
 from ..inference.diagnostics.evidence import Evidence
+from ..inference.diagnostics.moments import spreads_out
 from ..inference.likelihoods import FreshSamples, PanelCounts
 from ..inference.likelihoods.base import ANCHOR_ALONE, NO_CHANGE, NO_INTERACTION, ONE_WEIGHT, TERMS_ALONE
-from ..inference.observed.moves import Moves
+from ..inference.observed.trials import moves_of
 from ..inference.records import Fitted, Intervals, Validation
 from ..inference.robust import LEVEL
 from ..inference.scales import Scales
 from ..inference.shape import contradicted
-from .numbers import decimal, distance, distances, interval, number, p_value, time_unit, with_limits
+from . import advice
+from .numbers import decimal, distance, distances, interval, number, p_value, percent, time_unit, with_limits
 
 ANCHOR = "a pull toward one outside position"
 RIVALS = {
@@ -29,31 +31,23 @@ RIVALS = {
 
 def verdict(evidence: Evidence, fitted_to: str) -> str:
     """The conclusion, with the first reason that decided it. `fitted_to` is that of the likelihood."""
-    shown, held_out = fitted_to == "moves", "polls" if fitted_to == "shares" else fitted_to
-    if evidence.moments.growth:
-        return (
-            "The model does not fit: opinion spreads out over time, and a kernel can only draw it together."
-        )
+    held_out, fall = "polls" if fitted_to == "shares" else fitted_to, evidence.observed.spread_fall
+    if evidence.influence:
+        return advice.verdict(evidence.influence, evidence.observed)
+    if evidence.moments.growth or spreads_out(evidence.observed):
+        lead = "The model does not fit: opinion" if evidence.moments.growth else "Opinion"
+        size = f", by {with_limits(fall, percent, -1)}" if fall else ""
+        return f"{lead} spreads out{size}, and a kernel can only draw it together."
     if evidence.predicts_badly:
         return "The model does not fit: it predicts held-out polls worse than assuming no change."
     untested = "" if evidence.gains else " There is too little data to test a prediction."
     if evidence.draws_together is False:
-        still = (
-            "people do not measurably move toward what they saw"
-            if shown
-            else "opinions do not measurably draw together"
-        )
-        return f"No evidence of interaction: {still}.{untested}"
-    seen = "People move toward what they were shown" if shown else "Opinions draw together"
+        return f"No evidence of interaction: opinions do not measurably draw together.{untested}"
+    seen = "Opinions draw together"
     if untested:
         lead = f"{seen}, but there" if evidence.draws_together else "There"
         return (
             f"{lead} is too little data to test a prediction, and so to tell interaction from other causes."
-        )
-    if evidence.interaction and shown:
-        return (
-            "There is evidence of interaction: people move toward what they were shown, and the kernel helps to "
-            "predict held-out moves."
         )
     if evidence.interaction:
         seen = seen if evidence.draws_together else "The shares change"
@@ -72,6 +66,11 @@ def verdict(evidence: Evidence, fitted_to: str) -> str:
 
 def findings(result: Fitted, evidence: Evidence, found: Intervals, held: Validation) -> list[str]:
     """What the verdict rests on, and what a reader of the kernel should know, in a sentence or two each."""
+    if evidence.influence:
+        if evidence.observed.weight is None:
+            return []
+        texts = advice.findings(evidence.influence, evidence.observed, result.data)
+        return [*texts, *_on_the_bound(evidence, found), *_on_predictions(result, evidence, held)]
     parts = (
         _on_the_shape(result, evidence, found),
         _on_predictions(result, evidence, held),
@@ -115,8 +114,7 @@ def _on_the_shape(result: Fitted, evidence: Evidence, found: Intervals) -> Itera
             f"Influence ends, or nearly, at a distance of {where}: from there on it is under a third of the nearer "
             f"influence.{basis}"
         )
-        if bound := found.parameters.get("bound"):
-            yield f"If θ is a step, as this kernel assumes, the step is at {with_limits(bound, number)}."
+        yield from _on_the_bound(evidence, found)
     elif shape.name == "varies":
         yield f"Influence varies with distance, and shows no clear end.{basis}"
     elif shape.name == "flat":
@@ -134,6 +132,11 @@ def _on_the_shape(result: Fitted, evidence: Evidence, found: Intervals) -> Itera
             f"At the distances {', '.join(ranges)}, θ disagrees with the measured weights, so it is not determined "
             "there."
         )
+
+
+def _on_the_bound(evidence: Evidence, found: Intervals) -> Iterator[str]:
+    if evidence.shape.name == "ends" and (bound := found.parameters.get("bound")):
+        yield f"If θ is a step, as this kernel assumes, the step is at {with_limits(bound, number)}."
 
 
 def _on_predictions(result: Fitted, evidence: Evidence, held: Validation) -> Iterator[str]:
@@ -164,7 +167,7 @@ def _on_predictions(result: Fitted, evidence: Evidence, held: Validation) -> Ite
         for name, gain in evidence.gains.items()
         if 0 < gain.error < math.inf and name != ONE_WEIGHT
     ]
-    if margins and evidence.draws_together is not False:
+    if margins and evidence.draws_together is not False and not evidence.influence:
         yield f"On the same held-out data the kernel is {'; '.join(margins)}. It has to be better by more than one."
     if evidence.draws_together and ANCHOR_ALONE in evidence.unbeaten:
         yield (
@@ -181,7 +184,7 @@ def _on_predictions(result: Fitted, evidence: Evidence, held: Validation) -> Ite
 def _on_the_size(result: Fitted, evidence: Evidence, found: Intervals) -> Iterator[str]:
     if found.p_value >= 1 - LEVEL:
         yield f"Noise alone could give a kernel this large ({p_value(found.p_value)})."
-    gap, pull, moves = evidence.observed.gap_closed, found.pull, Moves.of(result.data)
+    gap, pull, moves = evidence.observed.gap_closed, found.pull, moves_of(result.data)
     if evidence.observed.weight or not (gap and pull and moves):
         return
     step = float(np.median(moves.duration[moves.wave == 0]))
@@ -202,8 +205,6 @@ def _on_the_size(result: Fitted, evidence: Evidence, found: Intervals) -> Iterat
 
 def _on_the_model(result: Fitted, evidence: Evidence, found: Intervals, held: Validation) -> Iterator[str]:
     (drift, growth), scatter, term = evidence.moments, found.scatter, evidence.suggested_term
-    if growth:
-        yield f"The spread of opinion grows by about {growth:.0%} over the series; a kernel only shrinks it."
     if drift:
         yield f"The mean drifts by about {drift:.2f} standard deviations of opinion; a kernel cannot move it."
     if scatter is not None:
@@ -227,8 +228,6 @@ def _on_the_model(result: Fitted, evidence: Evidence, found: Intervals, held: Va
 
 def _on_answers(result: Fitted, found: Intervals) -> Iterator[str]:
     response, noise = result._response, found.response_noise
-    if result.likelihood.fitted_to == "moves":
-        return
     if response is None or noise is None:
         yield "Answers are taken to have no error. Any that they have makes θ look smaller at short distances."
         return

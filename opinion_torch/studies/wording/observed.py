@@ -5,19 +5,22 @@ from itertools import pairwise
 import pandas as pd
 
 from ...training.data.observations import Observations
-from ..inference.observed.measures import Observed
+from ..inference.observed.measures import Limits, Observed
 from .numbers import decimal, distances, interval, percent, with_limits
 
 TITLE = "What people did, measured without the model (with 95% intervals):"
+ADJUSTMENTS = {
+    "question": "a shift in each question and step",
+    "shift": "one common shift",
+    "first answer": "a pull toward the question's mean answer",
+    "truth": "a pull toward the right answer",
+}
 
 
 def sentences(observed: Observed) -> list[str]:
     """One for each single measure."""
     if observed.weight:  # people who take advice need not be a group, so their spread says little
-        return [
-            f"People moved {with_limits(observed.weight)} of the way to what they were shown, beyond what they did "
-            "alone."
-        ]
+        return _of_advice(observed, observed.weight)
     fall, texts = observed.spread_fall, []
     if fall:
         change = (
@@ -33,6 +36,20 @@ def sentences(observed: Observed) -> list[str]:
             f"In their first step, people closed {with_limits(observed.gap_closed)} of the gap to their group's mean."
         )
     return texts
+
+
+def _of_advice(observed: Observed, weight: Limits) -> list[str]:
+    # A result of format 3 does not say what it was adjusted for.
+    names = ["shift", "first answer"] if observed.adjusted_for is None else observed.adjusted_for
+    alone = ", beyond what they did alone" * ("alone" in names)
+    parts = " and for ".join(ADJUSTMENTS[name] for name in names if name in ADJUSTMENTS)
+    how = f"That is adjusted for {parts}" if names else "The design leaves it and θ unadjusted"
+    others = {
+        "The unadjusted weight": observed.unadjusted_weight if names else None,
+        "The mean weight of advice, with each trial's cut to between 0 and 1,": observed.mean_weight,
+    }
+    first = f"People moved {with_limits(weight)} of the way to what they were shown{alone}. {how}."
+    return [first, *(f"{name} is {with_limits(one)}." for name, one in others.items() if one)]
 
 
 def weights_table(data: Observations, observed: Observed) -> pd.DataFrame | None:

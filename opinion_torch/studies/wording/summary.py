@@ -6,13 +6,13 @@ from typing import Self
 import pandas as pd
 
 from ..._support.devices import on_host
-from ..._support.messages import option
+from ..._support.messages import option, printable
 from ...dynamics.compromise import HALFWAY
 from ...dynamics.terms import LinearTerm
 from ..inference.model import COMPROMISE, report_edges, term_name
 from ..inference.records import Fitted
 from ..inference.scales import Scales
-from . import observed
+from . import advice, observed
 from .numbers import distances, interval, number, time_unit
 
 NOISE_ROW, COMPROMISE_ROW = "response noise (SD)", "compromise (μ)"
@@ -32,14 +32,14 @@ class Summary(str):
             [observed.TITLE, *(f"- {text}" for text in seen)] if seen else [],
             [] if weights is None else weights,
             ["What the fit and its checks found:", *(f"- {text}" for text in result.check.findings)]
-            if result.check
+            if result.check and result.check.findings
             else [],
-            [title(result)],
-            *tables(result),
-            [meaning(result), status(result), *(f"Warning: {text}" for text in result.warnings)],
         ]
+        if not result._saw_nothing:
+            warnings = [f"Warning: {text}" for text in result.warnings]
+            blocks += [[title(result)], *tables(result), [meaning(result), status(result), *warnings]]
         parts = [_as_text_and_html(block) for block in blocks if len(block)]
-        self = super().__new__(cls, "\n\n".join(text for text, _ in parts))
+        self = super().__new__(cls, printable("\n\n".join(text for text, _ in parts)))
         self._html = "\n".join([f"<strong>{parts[0][1]}</strong>", *(html for _, html in parts[1:])])
         return self
 
@@ -55,6 +55,8 @@ class Summary(str):
 
 def verdict(result: Fitted) -> str:
     """The conclusion in one sentence."""
+    if result._saw_nothing:
+        return advice.NOTHING_SHOWN
     if not result.converged:
         return "The fit did not converge, so do not rely on this kernel."
     return (

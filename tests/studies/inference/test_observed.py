@@ -10,7 +10,7 @@ import pytest
 import statsmodels.api as sm
 from crowds import CROWDS, FLAT
 from scenarios import GROUP_EDGES, as_counts, by_rows
-from scipy import linalg
+from scipy import linalg, stats
 
 import opinion_torch as ot
 from opinion_torch.studies.inference.robust import Regression
@@ -52,6 +52,47 @@ def test_the_cluster_robust_error_is_bell_and_mccaffrey_s_written_out_with_whole
         sizes.sum() ** 2 / (sizes @ sizes),
     )
     assert Regression(design, target, clusters).estimate(contrast) == pytest.approx(wanted)
+
+
+def test_wald_s_test_is_hotelling_s_approximation_written_out_with_whole_matrices():
+    rng = np.random.default_rng(0)
+    design, target, clusters = rng.normal(size=(60, 5)), rng.normal(size=60), rng.integers(9, size=60)
+    inverse = np.linalg.inv(design.T @ design)
+    leftover, whitened = np.eye(60) - design @ inverse @ design.T, linalg.inv(linalg.sqrtm(inverse[:3, :3]))
+    parts = [
+        leftover[:, rows]
+        @ linalg.inv(linalg.sqrtm(leftover[np.ix_(rows, rows)]))
+        @ design[rows]
+        @ inverse[:, :3]
+        for rows in (np.flatnonzero(clusters == cluster) for cluster in range(9))
+    ] @ whitened
+    sums, values = target @ parts, whitened @ (inverse @ design.T @ target)[:3]
+    inner = np.einsum("gis,hit->ghst", parts, parts)
+    degrees = 12 / (np.einsum("ghst,ghts", inner, inner) + np.einsum("ghss,ghtt", inner, inner))
+    statistic = values @ np.linalg.solve(sums.T @ sums, values) * (degrees - 2) / degrees / 3
+    wanted = pytest.approx(stats.f.sf(statistic, 3, degrees - 2))
+    assert Regression(design, target, clusters).p_value(3) == wanted
+    assert Regression(np.column_stack([0 * target, design]), target, clusters).p_value(4) == wanted
+    cooks = sm.OLS(target, design).fit().get_influence().cooks_distance[0]
+    assert Regression(design, target, clusters).cooks_distances == pytest.approx(cooks * 60 / 55)
+
+
+def test_pairs_who_change_partners_get_the_error_of_a_regression_with_their_constants():
+    rng = np.random.default_rng(0)
+    person, before = np.concatenate([rng.permutation(300) for _ in range(4)]), rng.uniform(25, 75, 1200)
+    partner, pair = before.reshape(-1, 2)[:, ::-1].ravel(), np.arange(1200) // 2
+    move = 0.2 * (partner - before) + rng.normal(0, 4, 1200)
+    table = pd.DataFrame({"pair": pair, "id": person, "a": before, "b": before + move, "seen": partner})
+    found = ot.observe(
+        ot.read_table(table, waves="a,b", population="pair", person="id", shown="seen")
+    ).gap_closed
+    error = 4 / np.linalg.norm((partner - before) / 2)
+    assert found["upper"] - found["value"] == pytest.approx(1.96 * error, rel=0.15)
+
+
+def test_a_weight_that_dwarfs_its_group_breaks_nothing():
+    table = people.rows(crowd(groups=6)).assign(w=([1e17] + [1] * 19) * 6)
+    assert np.isfinite(ot.observe(ot.read_table(table, weight="w", **READ)).spread_fall["value"])
 
 
 def test_single_rows_give_the_hc2_error_of_statsmodels_and_an_empty_column_none():
@@ -147,9 +188,9 @@ def test_an_end_and_repulsion_are_found_and_firm_people_at_the_ends_are_neither(
     def usual(name):
         return max(found := [shape(name, seed) for seed in range(3)], key=found.count)
 
-    assert usual("bound at 30") == ("ends", 40, False)
-    assert usual("repulsion beyond 40") == ("varies", 40, True)
-    assert usual("rising with distance") == ("varies", None, False)
+    assert usual("bound at 30")[:3] == ("ends", 40, False)
+    assert usual("repulsion beyond 40")[:3] == ("varies", 40, True)
+    assert usual("rising with distance")[:3] == ("varies", None, False)
     assert usual("firm at the ends").name == usual("see the mean").name == "flat"
 
 

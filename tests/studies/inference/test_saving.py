@@ -40,7 +40,7 @@ def test_every_built_in_kernel_round_trips(survey, kernel, tmp_path):
 
 def test_an_analysis_round_trips_as_strict_json(analyzed, tmp_path):
     document = json.loads(analyzed.save(tmp_path).read_text(), parse_constant=pytest.fail)
-    assert document["format_version"] == 3
+    assert document["format_version"] == 4
     assert set(document["kernel"]) >= {"kind", "edges", "values", "lower", "upper", "determined"}
     assert set(document["validation"]) >= {"scheme", "ratio_to_no_change", "ratio_to_past_average"}
     assert_same(analyzed, ot.load_result(tmp_path))
@@ -84,7 +84,7 @@ def test_a_run_is_not_overwritten_unasked_nor_spoilt_by_a_failed_write(analyzed,
         (lambda text: text[: len(text) // 2], "cut short"),
         (lambda text: "[]", "no saved run"),
         (lambda text: text.replace('"state"', '"stat"'), "damaged"),
-        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "newer.*Upgrade"),
+        (lambda text: text.replace('"format_version": 4', '"format_version": 5'), "newer.*Upgrade"),
     ],
 )
 def test_a_bad_file_gets_a_clear_message(analyzed, tmp_path, spoil, message):

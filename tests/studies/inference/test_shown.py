@@ -11,7 +11,8 @@ import torch
 
 import opinion_torch as ot
 from opinion_torch.studies.inference.likelihoods.shown.blur import blur
-from opinion_torch.studies.inference.observed.moves import Moves
+from opinion_torch.studies.inference.observed.trials import moves_of
+from opinion_torch.studies.wording.observed import sentences
 
 READ = {
     "waves": "first,second",
@@ -35,14 +36,16 @@ def result(table):
 
 def regression(table, design):
     alone = table.groupby("question")["first"].transform("mean") - table["first"]
-    model = sm.OLS(table["second"] - table["first"], np.column_stack([design, alone, np.ones(len(table))]))
+    model = sm.OLS(
+        table["second"] - table["first"], np.column_stack([design, alone, pd.get_dummies(table["question"])])
+    )
     return model.fit(cov_type="cluster", cov_kwds={"groups": table["person"]}, use_t=True)
 
 
 def test_the_blur_of_noisy_answers_is_measured_and_the_intervals_allow_for_it():
     data = ot.read_table(advice.study(np.random.default_rng(0), people=3000, noise=3.0), **READ)
     result = ot.fit(data, BINS, starts=1)
-    found, bias = ot.intervals(result), blur(Moves.of(data), advice.EDGES)
+    found, bias = ot.intervals(result), blur(moves_of(data), advice.EDGES)
     assert found.values[0] > advice.WEIGHTS[0] + 0.03
     # The error is taken as large as it can be, so the correction goes a little too far.
     assert advice.WEIGHTS[0] - 0.04 < found.values[0] - bias[0] < advice.WEIGHTS[0]
@@ -137,11 +140,12 @@ def test_rows_with_nothing_shown_tell_what_people_do_alone():
     seen = np.arange(200) < 100
     second = first + (0.1 + 0.3 * seen) * (first.mean() - first)
     table = pd.DataFrame({"first": first, "advice": np.where(seen, first.mean(), np.nan), "second": second})
-    weights = [
-        ot.observe(ot.read_table(rows, waves="first,second", shown="advice", scale=(0, 100))).weight
+    seen = [
+        ot.observe(ot.read_table(rows, waves="first,second", shown="advice", scale=(0, 100)))
         for rows in (table, table.assign(advice=first.mean()))
     ]
-    assert (weights[0]["value"], weights[1]["upper"]) == (pytest.approx(0.3), np.inf)
+    assert (seen[0].weight["value"], seen[1].adjusted_for) == (pytest.approx(0.3), [])
+    assert [", beyond what they did alone" in sentences(one)[0] for one in seen] == [True, False]
 
 
 def test_several_steps_and_opinions_give_a_rate_per_unit_of_time_that_the_solver_shares():

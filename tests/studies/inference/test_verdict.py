@@ -103,6 +103,12 @@ def test_the_words_agree_with_the_numbers_whatever_they_are():
         assert "There is evidence" not in text
 
 
+def test_a_spread_that_clearly_grows_is_the_headline_even_if_the_model_can_make_it():
+    rise = Observed(spread_fall={"value": -0.27, "lower": -0.34, "upper": -0.2})
+    text = verdict(Evidence(rise, Moments(0, 0), {}, {}, {}, Shape("unclear")), "answers")
+    assert text.startswith("Opinion spreads out, by 27% (20% to 34%)")
+
+
 def test_the_shape_of_polls_is_read_only_from_what_the_data_pins_down(analyzed):
     def shape(attracts=True, **changes):
         return shape_of(analyzed.data, dataclasses.replace(analyzed.intervals, **changes), attracts)

@@ -1,11 +1,17 @@
 import dataclasses
 import html
 import re
+import warnings
 
+import advisees
+import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
 import opinion_torch as ot
+from opinion_torch.studies.report.observed_plots import draw_gaps
+from opinion_torch.training.axes import new_axes
 
 HOSTILE = ("<script>alert(1)</script>", r"$\frac$ and $5", "_hidden & <b>", "=1+1")
 
@@ -68,3 +74,31 @@ def test_undetermined_ranges_are_greyed(analyzed):
     ax = ot.plot_kernel(dataclasses.replace(analyzed, intervals=sure), Figure().add_subplot())
     assert "not determined" in ax.get_legend_handles_labels()[1]
     assert ax.get_ylim()[1] == pytest.approx(1.15)
+
+
+def test_four_arms_with_long_or_chinese_names_get_one_banner_and_whole_plots(tmp_path):
+    table, options = advisees.study(np.random.default_rng(0), size=(24, 4))
+    names = ["对照组", *(f"Conservative / Progressive {k}" for k in range(3))]
+    arms = ot.read_arms(table.assign(arm=np.take(names, table["person"] % 4)), "arm", **options)
+    comparison = ot.compare(
+        {name: ot.fit(arm, ot.PiecewiseConstantKernel([0, 100])) for name, arm in arms.items()}
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        page = ot.write_report(comparison, tmp_path / "report.html").read_text("utf-8")
+    assert page.count('class="verdict"') == 1
+    ax = ot.plot_kernel(
+        dataclasses.replace(comparison, results=dict(list(comparison.results.items())[:3])), new_axes()
+    )
+    ax.figure.draw_without_rendering()
+    assert ax.get_legend().get_window_extent().x1 <= ax.figure.bbox.x1
+    assert min(ax.get_position().size) > 0.5
+
+
+def test_each_gap_on_a_short_scale_is_one_point():
+    first, tip = np.random.default_rng(0).integers(1, 8, (2, 600))
+    data = ot.read_table(
+        pd.DataFrame({"a": first, "tip": tip, "b": (first + tip) // 2}), waves="a,b", shown="tip"
+    )
+    ax = draw_gaps({"": ot.fit(data, starts=1)}, new_axes())
+    assert list(ax.lines[-1].get_xdata()) == pytest.approx([gap for gap in range(-6, 7) if gap])

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+from ..influence import Influence, influence_of
 from ..likelihoods.base import NO_CHANGE, ONE_WEIGHT
 from ..observed.measures import Observed
+from ..observed.trials import Trials, moves_of
 from ..records import Fitted, Intervals
 from ..robust import Estimate
 from ..search.jobs import Jobs
@@ -21,6 +23,7 @@ class Evidence:
         gains: for each rival, its mean held-out loss minus the kernel's. Empty where nothing could be held out.
         extensions: for each further term, the kernel's mean held-out loss minus that with the term.
         alternatives: the held-out error of each of those models, over that of "no change".
+        influence: where opinions were shown, the tests of their weights, which alone decide the verdict.
     """
 
     observed: Observed
@@ -29,6 +32,7 @@ class Evidence:
     extensions: dict[str, Estimate]
     alternatives: dict[str, float]
     shape: Shape
+    influence: Influence | None = None
 
     @property
     def draws_together(self) -> bool | None:
@@ -49,6 +53,8 @@ class Evidence:
 
     @property
     def interaction(self) -> bool:
+        if self.influence:
+            return self.influence.found
         return self.fits and self.draws_together is not False and bool(self.gains) and not self.unbeaten
 
     @property
@@ -66,9 +72,8 @@ def is_clear(gain: Estimate) -> bool:
 
 
 def draws_together(observed: Observed) -> bool | None:
-    """Whether people clearly moved toward what they were shown, or else the spread clearly fell. None if unknown."""
-    measure = observed.weight or observed.spread_fall
-    return None if measure is None else measure["lower"] > 0
+    """Whether the spread clearly fell. None if unknown."""
+    return None if observed.spread_fall is None else observed.spread_fall["lower"] > 0
 
 
 def gather(
@@ -86,13 +91,16 @@ def gather(
         else:
             extensions[name] = folds.tried(result, name, model, jobs).gain_over(folds.errors["model"])
     announce(RIVALS, len(models), len(models))
+    trials = moves_of(result.data) if likelihood.fitted_to == "moves" else None
+    influence = influence_of(trials, intervals.edges) if isinstance(trials, Trials) else None
     return Evidence(
         observed=observed,
-        moments=unexplained_moments(result, observed)
-        if likelihood.fitted_to != "moves"
-        else Moments(0.0, 0.0),
+        moments=Moments(0.0, 0.0) if influence else unexplained_moments(result, observed),
         gains=gains,
         extensions=extensions,
         alternatives={name: folds.ratio(name) or 0.0 for name in models if name != NO_CHANGE},
-        shape=shape_of(result.data, intervals, draws_together(observed) is not False),
+        shape=influence.shape
+        if influence
+        else shape_of(result.data, intervals, draws_together(observed) is not False),
+        influence=influence,
     )

@@ -28,6 +28,11 @@ class Moments(NamedTuple):
     growth: float
 
 
+def spreads_out(observed: Observed) -> bool:
+    """Return whether the spread of opinion clearly grew, by enough to matter."""
+    return observed.spread_fall is not None and observed.spread_fall["upper"] < -NEGLIGIBLE
+
+
 @torch.no_grad()
 def unexplained_moments(result: Fitted, observed: Observed) -> Moments:
     """Compare the data with the fitted run. Both are coarsened to the same answers, so coarse answers do no harm."""

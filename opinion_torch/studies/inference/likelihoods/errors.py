@@ -1,6 +1,6 @@
 """A fit's residuals near its estimate, and how much more its estimates vary than independent errors would make them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,6 +54,19 @@ class ErrorModel:
     def scatter(self, residuals: np.ndarray, jacobian: np.ndarray) -> float | None:
         """The variance of the residuals over that of sampling noise, where they are errors in polls of known size."""
         return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdjustedErrors(ErrorModel):
+    """Residuals and a Jacobian from which the regression `adjustment` was taken out. That too shrank the residuals."""
+
+    adjustment: Regression
+
+    def dispersions(self, residuals: np.ndarray, jacobian: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+        controls = self.adjustment.design
+        regression = replace(self.adjustment, design=np.hstack([jacobian, controls]), target=residuals)
+        contrasts = np.pad(contrasts, ((0, 0), (0, controls.shape[1])))
+        return np.array([regression.dispersion(contrast) for contrast in contrasts]).clip(min=FINEST)
 
 
 @dataclass(frozen=True, kw_only=True)

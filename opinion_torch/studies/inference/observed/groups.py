@@ -22,7 +22,7 @@ class Peers:
         order, shares = self._keys.argsort(), weights / np.bincount(groups, weights)[groups]
         self._sorted = self._keys[order]
         self._totals = np.pad(np.stack([shares, shares * opinions])[:, order].cumsum(1), ((0, 0), (1, 0)))
-        self._others = np.where(np.bincount(groups)[groups] > 1, 1 - shares, np.nan)
+        self._others = np.where(1 - shares > 1e-9, 1 - shares, np.nan)
 
     def gap_within(self, distance: float) -> np.ndarray:
         """The mean gap to the others, counting as zero each who is not nearer than `distance`. NaN for a loner."""

@@ -1,6 +1,5 @@
 """Each person's moves from one answer to the next, and the regressions that say toward whom they went."""
 
-import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from ....training.data.observations import Observations
 from ....training.data.people import People
-from ..robust import Regression
+from ..robust import Regression, straddling
 from .groups import Peers, clusters_of, group_mean, selected
 
 
@@ -17,6 +16,7 @@ class Moves:
 
     Attributes:
         row, wave: the person's row in `people`, and the wave in which the step began.
+        group, cell: the person's population, and a number for that and the wave together.
         before, move, weight, duration: the earlier answer, its change, the later answer's weight, and the time.
         measured: whether the step counts. People who are only in view, or who have nobody to see, do not.
     """
@@ -28,32 +28,10 @@ class Moves:
         self.before = self._answers[self.row, self.wave]
         self.move = self._answers[self.row, self.wave + 1] - self.before
         self.weight = people.weights.numpy()[self.row, self.wave + 1]
-        self._group = people.population.numpy()[self.row]
-        self.duration = data.times.diff().numpy()[self._group, self.wave]
-        self.measured = selected(people)[self.row] & np.isfinite(self._gap_within(np.inf))
-
-    @classmethod
-    def of(cls, data: Observations) -> "Moves | None":
-        """The moves in the data, or None where nobody is followed."""
-        moves = cls(data, data.people) if data.people is not None and data.panel is not False else None
-        return moves if moves is not None and moves.measured.any() else None
-
-    def misreported(self, error: float) -> "Moves":
-        """The same steps with each earlier answer higher by `error`, as far as opinions that were shown go."""
-        moves = copy.copy(self)
-        moves.before, moves.move = self.before + error, self.move - error
-        for name in ("shown_gaps", "gap", "alone"):
-            vars(moves).pop(name, None)
-        return moves
-
-    @cached_property
-    def shown_gaps(self) -> np.ndarray | None:
-        """(steps, opinions), from the person's answer to each opinion that they were shown, or NaN."""
-        if self.people.shown is None:
-            return None
-        return (self.people.shown.numpy()[self.row, self.wave + 1] - self.low) / self.span - self.before[
-            :, None
-        ]
+        self.group = people.population.numpy()[self.row]
+        self.cell = self.group * self._answers.shape[1] + self.wave
+        self.duration = data.times.diff().numpy()[self.group, self.wave]
+        self.measured = selected(people)[self.row] & np.isfinite(self.gap)
 
     @cached_property
     def gap(self) -> np.ndarray:
@@ -66,23 +44,13 @@ class Moves:
         reaches = [edge / self.span if edge < self.span else np.inf for edge in edges]
         return np.diff(np.stack([self._gap_within(reach) for reach in reaches], 1))
 
-    @cached_property
-    def alone(self) -> np.ndarray:
-        """(steps, regressors) for what people do with nothing to see: they shift, and they near the usual answer.
-
-        Where the opinions in view are the group's, those two cannot be told from the group, so there are none.
-        """
-        if self.shown_gaps is None:
-            return np.zeros((len(self.row), 0))
-        return np.stack([np.ones(len(self.row)), self._first_mean - self.before], 1)
-
-    def weights(self, edges: Sequence[float], firm_ends: bool = False) -> Regression:
+    def weights(self, edges: Sequence[float] = (0, np.inf), firm_ends: bool = False) -> Regression:
         """The regression whose first coefficients are the weights on others' opinions in these bins of distance.
 
         With `firm_ends` it has a further regressor, which lets people near the ends of the scale move less.
         """
         firmness = [self.gap * (self.before - 0.5) ** 2] if firm_ends else []
-        return self.regression(np.column_stack([self.gaps_by_distance(edges), self.alone, *firmness]))
+        return self.regression(np.column_stack([self.gaps_by_distance(edges), *firmness]))
 
     def gap_closed(self) -> Regression:
         """The regression of each first move on the gap to the group's first mean."""
@@ -91,33 +59,20 @@ class Moves:
 
     def regression(self, design: np.ndarray) -> Regression:
         """The regression of the moves on these columns."""
-        everyone = np.ones(len(self.row), bool)
-        if self.shown_gaps is None:
-            return self._within_groups(design, everyone)
-        return self._weighted(design, self.move, everyone)
+        return self._within_groups(design, self.measured)
 
     def _within_groups(self, design: np.ndarray, kept: np.ndarray) -> Regression:
         """The regression apart from each group's common shift in each step."""
-        steps = self._group * self._answers.shape[1] + self.wave
-        columns = np.column_stack([design, self.move])
-        centred = columns - np.stack([group_mean(column, self.weight, steps) for column in columns.T], 1)
+        columns, kept = np.column_stack([np.nan_to_num(design), self.move]), kept & self.measured
+        centred = columns - np.stack([group_mean(column, self.weight, self.cell) for column in columns.T], 1)
         # If one kind of people moves and the rest stay, the group's shift is that kind's own doing.
-        return self._weighted(
-            centred[:, :-1], centred[:, -1] if self.people.selected is None else self.move, kept
-        )
-
-    def _weighted(self, design: np.ndarray, target: np.ndarray, kept: np.ndarray) -> Regression:
-        kept = kept & self.measured
-        root = np.sqrt(self.weight[kept])
-        return Regression(
-            root[:, None] * design[kept], root * target[kept], *clusters_of(self.people, self.row[kept])
-        )
+        target = centred[:, -1] if self.people.selected is None else self.move
+        root, (clusters, effect) = np.sqrt(self.weight[kept]), clusters_of(self.people, self.row[kept])
+        absorbed = straddling(self.cell[kept], clusters) if self.people.selected is None else 0
+        return Regression(root[:, None] * centred[kept, :-1], root * target[kept], clusters, effect, absorbed)
 
     def _gap_within(self, distance: float) -> np.ndarray:
-        if self.shown_gaps is None:
-            return self._in_group(lambda peers: peers.gap_within(distance))
-        near = np.abs(self.shown_gaps) < distance - 1e-9
-        return np.where(near, self.shown_gaps, 0.0).sum(1) / np.isfinite(self.shown_gaps).sum(1).clip(min=1)
+        return self._in_group(lambda peers: peers.gap_within(distance))
 
     def _in_group(self, measure: Callable[[Peers], np.ndarray]) -> np.ndarray:
         """For each step, a measure of all who answered in the wave that it began in."""
@@ -135,4 +90,4 @@ class Moves:
     def _first_mean(self) -> np.ndarray:
         groups, weights = self.people.population.numpy(), self.people.weights.numpy()[:, 0]
         sums = np.bincount(groups, weights * np.nan_to_num(self._answers[:, 0]))
-        return (sums / np.bincount(groups, weights).clip(min=1e-300))[self._group]
+        return (sums / np.bincount(groups, weights).clip(min=1e-300))[self.group]

@@ -7,26 +7,25 @@ kernel whose moves, seen through that much error, would give the regression that
 
 import numpy as np
 
-from ...observed.moves import Moves
+from ...observed.trials import Trials
 from ...robust import RANK_TOLERANCE
 
-NEAREST = (
-    0.2  # This part of the trials, with the nearest advice, shows how much answers scatter by themselves.
-)
+NEAREST = 0.2  # of the trials. Those with the nearest advice show how much answers scatter by themselves.
 NODES = 6  # The error is integrated out by Gauss–Hermite quadrature.
 
 
-def blur(moves: Moves, edges: list[float]) -> np.ndarray:
+def blur(moves: Trials, edges: list[float]) -> np.ndarray:
     """(bins,), the bias of θ if all the scatter of the moves at short distances is error in the two answers."""
     kept = moves.measured
     root, gaps = np.sqrt(moves.weight[kept]), np.abs(moves.gap[kept])
 
-    def design(error: float) -> np.ndarray:
-        seen = moves.misreported(error)
-        in_bins = seen.gaps_by_distance(edges) * seen.duration[:, None]
-        return root[:, None] * np.column_stack([in_bins, seen.alone])[kept]
+    def columns(error: float) -> np.ndarray:
+        seen = moves.changed(before=moves.before + error)
+        return np.column_stack([seen.gaps_by_distance(edges) * seen.duration[:, None], seen.controls])
 
-    true, target = design(0.0), root * moves.move[kept]
+    exact = columns(0.0)
+    regression = moves.regression(exact[:, : len(edges) - 1])
+    true, target = regression.design, regression.target
     found = np.linalg.lstsq(true, target, rcond=RANK_TOLERANCE)[0]
     near = gaps <= np.quantile(gaps, NEAREST) + RANK_TOLERANCE
     sd = np.sqrt(np.square(target - true @ found)[near].sum() / np.square(root[near]).sum() / 2)
@@ -34,7 +33,8 @@ def blur(moves: Moves, edges: list[float]) -> np.ndarray:
     # A move seems shorter by the error, so the normal equations are seenᵀ·(true·corrected − error − seen·found) = 0.
     matrix, vector = np.zeros((len(found), len(found))), np.zeros(len(found))
     for node, weight in zip(*np.polynomial.hermite_e.hermegauss(NODES)):
-        seen = design(sd * node)
+        # People err independently, so the constant of a question takes up none of their errors.
+        seen = true + root[:, None] * (columns(sd * node) - exact)[kept]
         matrix += weight * seen.T @ true
         vector += weight * seen.T @ ((seen - true) @ found + root * sd * node)
     return -np.linalg.lstsq(matrix, vector, rcond=RANK_TOLERANCE)[0][: len(edges) - 1]

@@ -15,10 +15,11 @@ from .....training.data.observations import Observations
 from ...folds import Fold
 from ...model import Model, trainable
 from ...observed.groups import clusters_of
-from ...robust import RANK_TOLERANCE, enough, summing
+from ...response import Response
+from ...robust import enough, summing
 from ...scales import Scales
 from ..base import NO_INTERACTION, ONE_WEIGHT, HeldOut, Likelihood, Objective
-from ..errors import ErrorModel
+from ..errors import AdjustedErrors, ErrorModel
 from .blur import blur
 from .design import Design, move_loss, shown_moves
 
@@ -47,7 +48,7 @@ class MoveObjective(Objective):
         return self.residuals().detach(), self._triangle[:, :-1] @ rates
 
     def felt(self, edges: list[float]) -> Tensor:
-        return torch.from_numpy(abs(self.design.in_bins(edges)).sum(0) > 0)
+        return torch.from_numpy(self.design.in_bins(edges)[self.design.moves.measured].any(0))
 
     @cached_property
     def _triangle(self) -> Tensor:
@@ -57,7 +58,7 @@ class MoveObjective(Objective):
 class ShownOpinions(Likelihood):
     """A move is the time that passed, times the mean of θ(|gap|)·gap over the opinions shown, plus an error.
 
-    People also move alone: by a common shift, and by a part of the way to the mean first answer to their question.
+    `Trials` says what the moves are adjusted for.
     """
 
     fitted_to = "moves"
@@ -78,6 +79,9 @@ class ShownOpinions(Likelihood):
             )
         return usual
 
+    def complete(self, model: Model, data: Observations, response_noise: object) -> None:
+        model.response = None if response_noise is None else Response()  # The answers are known to be exact.
+
     def objective(self, model: Model, data: Observations) -> MoveObjective:
         return MoveObjective(model, Design.of(data, model.solver.kernel))
 
@@ -88,13 +92,14 @@ class ShownOpinions(Likelihood):
         kernel, design = model.solver.kernel, Design.of(data, model.solver.kernel)
         with torch.enable_grad():
             rates = parameter_jacobian(design.rates(kernel), trainable(model)).numpy()
-        jacobian = np.hstack([design.matrix @ rates, design.in_bins(edges).toarray()])
-        jacobian -= design.alone @ np.linalg.lstsq(design.alone, jacobian, rcond=RANK_TOLERANCE)[0]
-        unit = np.linalg.norm(design.target) / len(design.target) ** 0.5 or 1.0
-        return ErrorModel(design.errors(kernel) / unit, jacobian / unit, design.clusters)
+        moves, unit = design.moves, np.linalg.norm(design.target) / len(design.target) ** 0.5 or 1.0
+        columns = np.column_stack([design.errors(kernel), design.matrix @ rates, design.in_bins(edges)])
+        columns = design.root[:, None] / unit * moves.adjusted(columns)[moves.measured]
+        adjustment = moves.regression(np.zeros((len(moves.row), 0)))
+        return AdjustedErrors(columns[:, 0], columns[:, 1:], adjustment.clusters, adjustment=adjustment)
 
     def possible_bias(self, model: Model, data: Observations, edges: list[float]) -> np.ndarray:
-        return blur(shown_moves(data), edges)
+        return np.zeros(len(edges) - 1) if model.response else blur(shown_moves(data), edges)
 
     def visible(self, model: Model, data: Observations, edges: list[float]) -> np.ndarray:
         return self.objective(model, data).felt(edges).numpy()
@@ -134,13 +139,10 @@ class ShownOpinions(Likelihood):
         )
 
     def held_out(self, model: Model, fold: Fold) -> HeldOut:
-        train, test = (Design.of(part, model.solver.kernel) for part in (fold.train, fold.test))
-        squares = (
-            np.square(test.errors(model.solver.kernel, train)) * test.moves.weight[test.moves.measured].sum()
-        )
-        labels, rows = np.unique(
-            _clusters(fold.test)[test.moves.row[test.moves.measured]], return_inverse=True
-        )
+        kernel, test = model.solver.kernel, shown_moves(fold.test)
+        errors = Design.of(fold.train, kernel).errors(kernel)
+        squares = (test.weight * np.square(test.span * errors))[test.measured]
+        labels, rows = np.unique(_clusters(fold.test)[test.row[test.measured]], return_inverse=True)
         return HeldOut(
             float(squares.sum()), torch.from_numpy(summing(rows) @ squares), torch.from_numpy(labels)
         )
