@@ -1,7 +1,6 @@
 """`opinion-torch fit`."""
 
 import re
-import shlex
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,9 +9,8 @@ import typer
 
 import opinion_torch as ot
 
-from ..._support.files import patiently
-from ..._support.messages import InputError
-from .folders import CHECKPOINT, REPORT, arm_folders, clear_forecasts, clear_replaced, run_folder
+from ..._support.messages import as_typed
+from .folders import CHECKPOINT, REPORT, clear_forecasts, run_folders
 from .lists import number_or_fit, numbers
 from .running import MaxSteps, MaxWork, executor_for, limits
 from .table_options import table_notes, with_table
@@ -123,42 +121,23 @@ def fit(
         **{name: context.params[name] for name in PASSED_ON},
         **limits(max_steps, max_work),
     }
-    top = run_folder(out, file.stem, resume, overwrite)
-    folders = {"": top}
-    if compare:
-        folders = {
-            name: run_folder(folder, name, resume, overwrite)
-            for name, folder in zip(arms, arm_folders(top, list(arms)))
-        }
-    for name, arm in arms.items():
-        if text := observed.text(arm, ot.observe(arm, report_edges(options["kernel"], arm))):
-            print(f"\n{compare} {name}" if compare else "", text, sep="\n", flush=True)
-    results = {}
-    try:
-        with executor_for(jobs, scheduler) as executor:
-            for number, (name, folder) in enumerate(folders.items(), 1):
-                count = f"arm {number} of {len(folders)}, " if compare else ""
-                title = f"Interaction kernel of {file.name}" + (f", {compare} {name}" if compare else "")
-                results[name] = _run(
-                    arms[name], folder, title, count, context, top, executor=executor, **options
-                )
-    except InputError:
-        # So that the corrected command may use the same folder.
-        for folder in () if resume else folders.values():
-            (folder / CHECKPOINT).unlink(missing_ok=True)
-        for folder in dict.fromkeys([*folders.values(), top]) if out is None else ():
-            if folder.exists() and not any(folder.iterdir()):
-                folder.rmdir()
-        raise
-    if resume or overwrite:
-        clear_replaced(top, folders.values())
-    if compare:
-        comparison = ot.compare(results)
-        comparison.save(top, overwrite=True)
-        ot.write_report(comparison, top / REPORT, title=f"{file.name}, compared by {compare}", overwrite=True)
-        print(f"\n{comparison}\nReport: {top / REPORT}")
-    for folder in folders.values():
-        patiently((folder / CHECKPOINT).unlink)
+    with (
+        run_folders(out, file.stem, list(arms) if compare else [], resume, overwrite) as (top, folders),
+        executor_for(jobs, scheduler) as executor,
+    ):
+        for name, arm in arms.items():
+            if text := observed.text(arm, ot.observe(arm, report_edges(options["kernel"], arm))):
+                print(f"\n{compare} {name}" if compare else "", text, sep="\n", flush=True)
+        results = {}
+        for number, (name, folder) in enumerate(zip(arms, folders), 1):
+            count = f"arm {number} of {len(folders)}, " if compare else ""
+            title = f"Interaction kernel of {file.name}" + (f", {compare} {name}" if compare else "")
+            results[name] = _run(arms[name], folder, title, count, context, top, executor=executor, **options)
+        if compare:
+            comparison, title = ot.compare(results), f"{file.name}, compared by {compare}"
+            comparison.save(top, overwrite=True)
+            ot.write_report(comparison, top / REPORT, title=title, overwrite=True)
+            print(f"\n{comparison}\nReport: {top / REPORT}")
 
 
 def _run(
@@ -190,14 +169,17 @@ def _run(
         announce(REPORTING)
         result.provenance["command"] = _command(context)
         result.provenance |= {"arm": folder.name} if folder != top else {}
-        clear_forecasts(folder)
+        clear_forecasts(top, folder)
         result.save(folder, overwrite=True)
         ot.write_report(result, folder / REPORT, title=title, overwrite=True)
     summary = Summary(result, with_observed=False)  # that part was printed before the fit
     print(f"\n{title}\n{summary}" if folder != top else f"\n{summary}")
     print(f"Report: {folder / REPORT}")
     if interrupted:
-        print(f"Stopped. To go on, repeat the command with: --out {shlex.quote(str(top))} --resume")
+        without = " without --overwrite, and" * context.params["overwrite"]
+        print(
+            f"Stopped. To go on, repeat the command{without} with: {as_typed(['--out', str(top), '--resume'])}"
+        )
         raise typer.Exit(130)
     return result
 
@@ -210,4 +192,4 @@ def _command(context: typer.Context) -> str:
             rf"^((?:--where=)?\s*{re.escape(person.strip())}\s*!?=).*", re.IGNORECASE | re.DOTALL
         )
         words = [condition.sub(r"\1ID", word) for word in words]
-    return shlex.join(words)
+    return as_typed(words)
