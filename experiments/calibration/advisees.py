@@ -110,6 +110,29 @@ def tiring(rng, weight):
     return table(first, advice, answer(second + rng.normal(0, 2, SIZE), 5), truth)
 
 
+def partisans(rng, weight):
+    """Two camps rate claims from 1 to 7, and see a random other's rating. The extreme are stubborn, all drift toward
+    their own camp, and those who see far advice more often skip the second answer."""
+    camp = rng.choice([-1.3, 1.3], (SIZE[0], 1)) * rng.uniform(0.3, 1.2, SIZE[1])
+    first = np.round(4 + camp + rng.normal(0, 1.1, SIZE)).clip(1, 7)
+    advice, open_minded = rng.permuted(first, axis=0), 1.5 - np.abs(first - 4) / 3
+    second = first + weight * open_minded * (advice - first) + 0.15 * (4 + camp - first)
+    second = np.floor(second + rng.random(SIZE)).clip(1, 7)
+    skipped = rng.random(SIZE) < 0.03 * np.abs(advice - first)
+    return table(first, advice, np.where(skipped, np.nan, second), 4, scale=(1, 7))
+
+
+def echoes(rng, weight):
+    """Each person guesses too high or too low by habit. The last trial's advice echoes in the first answer and has
+    faded by the second, and the adviser's quality differs by question."""
+    truth, habit = rng.uniform(30, 70, SIZE[1]), rng.normal(0, 8, (SIZE[0], 1))
+    advice = answer(truth + rng.uniform(3, 20, SIZE[1]) * rng.laplace(0, 0.7, SIZE))
+    view = truth + habit + rng.normal(0, 8, SIZE)
+    first = answer(view + 0.15 * (np.roll(advice, 1, 1) - view))
+    taken = weight * rng.gamma(4, 0.25, (SIZE[0], 1)) * rng.uniform(0, 2, SIZE)
+    return table(first, advice, answer(view + taken * (advice - view) + rng.normal(0, 2, SIZE)), truth)
+
+
 def shaped(rng, distances, weights):
     keen = rng.uniform(0.3, 1.7, (SIZE[0], 1))
     return study(rng, lambda apart: keen * np.interp(apart, distances, weights), advice_error=20)
@@ -124,13 +147,17 @@ ADVISEES = {
     "flat: slips": slips,
     "flat: six people": few,
     "flat: the stubborn stay far": rounds,
-    "flat: rare risks †": partial(rare_risks, weight=0.3),
-    "flat: tiring †": partial(tiring, weight=0.3),
+    "flat: rare risks": partial(rare_risks, weight=0.3),
+    "flat: tiring": partial(tiring, weight=0.3),
+    "flat: partisans †": partial(partisans, weight=0.3),
+    "flat: echoes †": partial(echoes, weight=0.3),
     "flat: two advisers": two_advisers,
     "none: rethink": partial(study, weight=0, advice_error=5, rethink=0.15),
     "none: six fixed tips": fixed_tips,
-    "none: rare risks †": partial(rare_risks, weight=0),
-    "none: tiring †": partial(tiring, weight=0),
+    "none: rare risks": partial(rare_risks, weight=0),
+    "none: tiring": partial(tiring, weight=0),
+    "none: partisans †": partial(partisans, weight=0),
+    "none: echoes †": partial(echoes, weight=0),
     "none: own stimulus, with the truth": partial(own_stimulus, truth="truth"),
     "none: own stimulus": own_stimulus,
     "shape: a bound of 15": partial(shaped, distances=[14, 15], weights=[0.4, 0]),
