@@ -46,6 +46,14 @@ def test_the_default_network_finds_a_narrow_bound_and_its_intervals_hold_it():
 
 
 @pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
+def test_on_exact_shares_the_intervals_hold_every_kernel_within_the_grid_s_error():
+    result = ot.fit(observe(Humps(), grid=ot.Grid(-1, 1, 60), made_on=ot.Grid(-1, 1, 240)), "neural")
+    found = ot.intervals(result)
+    assert covered(found, Humps()).all()
+    assert all(found.determined)
+
+
+@pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
 def test_noisier_polls_get_a_stronger_penalty_and_a_resumed_fit_keeps_it(tmp_path):
     small, large = (observe(Humps(), size=size, grid=ot.Grid(-1, 1, 40)) for size in (100, 10000))
     # One step is enough, since the network starts from the bins that chose the strength.

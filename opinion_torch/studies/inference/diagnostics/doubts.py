@@ -14,7 +14,7 @@ from ..scales import Scales
 from ..search.descent import EXACT
 from ..search.parameters import parameter_groups
 from ..search.starts import Found
-from ..uncertainty.grid_error import fits_grid_error, kernel_shift
+from ..uncertainty.grid_error import absorbed_error, kernel_shift
 
 SLOWEST = 0.1  # meetings over the whole series: the least height that a kernel is measured against
 # Another start, or a finer grid, matters if it moves the kernel by this part of its height.
@@ -51,7 +51,7 @@ def grid_doubts(result: Fitted, limits: Intervals) -> Iterator[Doubt]:
     """Whether three steps of a refit on a twice finer grid move a determined bin by enough to matter."""
     if result.likelihood.fitted_to == "moves" or not (any(limits.determined) and result._given):
         return
-    if fits_grid_error(result):  # The fit itself has then made this check.
+    if absorbed_error(result):  # The fit itself has then made this check.
         return
     shift = kernel_shift(result, limits.edges)
     height = np.max(limits.values, where=limits.determined, initial=SLOWEST / Scales.of(result.data).horizon)
@@ -63,7 +63,7 @@ def grid_doubts(result: Fitted, limits: Intervals) -> Iterator[Doubt]:
 
 
 def _fitted_to_grid(result: Fitted, found: Found) -> Iterator[Doubt]:
-    if not fits_grid_error(result):
+    if not absorbed_error(result):
         return
     edges = report_edges(result.kernel, result.data)
     seen = result.likelihood.visible(found.model, result.data, edges) & found.objective.felt(edges).numpy()

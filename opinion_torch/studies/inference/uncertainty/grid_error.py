@@ -18,16 +18,17 @@ def refitted_on_finer_grid(result: Fitted) -> Model:
 
 
 @torch.no_grad()
-def fits_grid_error(result: Fitted) -> bool:
-    """Tell whether the misfit is below the grid's own error, so that the fit may have absorbed that."""
+def absorbed_error(result: Fitted) -> float:
+    """Return the χ² of the grid's own error if the misfit is below it, so that the fit may have absorbed it; else 0."""
     objective = result.likelihood.objective(result._model.copy(), result.data)
     misfit = float(objective.residuals().square().sum())
     # Only the grid that made the data can match it to rounding with fewer parameters than shares.
     same_grid = misfit <= ROUNDING and len(objective.model.vector()) < objective.count
     if same_grid or not (result.converged and trainable(result.solver)):
-        return False
+        return 0.0
+    error = objective.grid_error()
     # The discrepancy principle holds the misfit at the sum of the grid's error and the data's.
-    return misfit < (2 if result.settings.strength_rule else 1) * objective.grid_error()
+    return objective.count * error if misfit < (2 if result.settings.strength_rule else 1) * error else 0.0
 
 
 def kernel_shift(result: Fitted, edges: list[float]) -> np.ndarray:

@@ -19,7 +19,7 @@ from ..search.parameters import per_entry
 from ..search.profiles import JUMP_STEPS
 from ..shape import contradicted
 from .bootstrap import bootstrap_limits, resampling_unit
-from .grid_error import fits_grid_error, refitted_on_finer_grid
+from .grid_error import refitted_on_finer_grid
 from .linearised import LinearisedFit
 from .profile import Profile
 
@@ -62,7 +62,7 @@ def find_intervals(
         np.isin(numbers, own.columns_of(*result.likelihood.jumps)) * 2 * own.scales.span / JUMP_STEPS
     )
     # Twice the cells remove half of an error of first order, as that at a jump in θ is.
-    if gridded := fits_grid_error(result):
+    if gridded := profile.grid_error > 0:
         numerical += 2 * np.abs(estimates(refitted_on_finer_grid(result)) - values)
     allowance = np.outer([-1, 1], numerical)
     bias = averaging @ result.likelihood.possible_bias(own.model, result.data, cuts)

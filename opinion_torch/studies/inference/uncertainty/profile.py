@@ -15,6 +15,7 @@ from ..model import NOISE
 from ..records import Fitted
 from ..robust import LEVEL
 from ..search.profiles import refitted_at
+from .grid_error import absorbed_error
 from .linearised import Columns, LinearisedFit
 from .quadratic import Quadratic
 
@@ -27,11 +28,13 @@ class Profile:
         pieces: that one, and those at the other points of the profiles that the data does not rule out.
         assumed: the one at the largest response noise that is thought possible, where the noise cannot be fitted.
             The data cannot weigh it against the others, so intervals simply hold under it too.
+        grid_error: the χ² of the grid's own error, where the fit may have absorbed it. That error need not average
+            out as noise does, so every interval reaches at least this rise.
     """
 
     def __init__(self, result: Fitted, edges: list[float]) -> None:
         self.own = own = LinearisedFit(result, edges=edges)
-        self.pieces, self.assumed = [own], []
+        self.pieces, self.assumed, self.grid_error = [own], [], absorbed_error(result)
         for name, points in result._profiles.items():
             # A point within twice the critical value may have a part of some interval near it.
             reach = 2 * stats.chi2.ppf(LEVEL, 1) * max(own.relative_dispersion(), 1)
@@ -116,6 +119,6 @@ class Profile:
         ends: list[float] = []
         for pieces in filter(None, (self.pieces, self.assumed)):
             quadratics = [quadratic_of(piece) for piece in pieces]
-            ceiling = min(one.minimum()[1] for one in quadratics) + rise
+            ceiling = min(one.minimum()[1] for one in quadratics) + max(rise, self.grid_error)
             ends += [end for one in quadratics for end in one.profile(index, ceiling)]
         return [min(ends), max(ends)]
