@@ -36,23 +36,21 @@ def forecast(result: Fitted, times: ArrayLike, level: float, size: float | None)
     if size is not None and not 0 < size < math.inf:
         raise InputError(f"size must be a positive number of respondents, not {size:g}.")
     asked = times.tolist() if isinstance(times, Tensor) else times
-    when = torch.tensor(
-        parse_times(list(asked) if np.ndim(asked) else [asked], data.calendar), dtype=torch.float64
-    )
+    parsed = parse_times(list(asked) if np.ndim(asked) else [asked], data.calendar)
+    when = torch.tensor(parsed, dtype=torch.float64)
     latest = data.times.isfinite() & ~has_next(data)
     elapsed = when - data.times[latest][:, None]
     if not len(when) or (elapsed < 0).any():
         end = float(data.times[latest].max())
-        last = data.calendar.label(end) if data.calendar else f"{end:g}"
-        hint = (
-            f" Give dates; numbers count {data.calendar.unit}s since the first wave." if data.calendar else ""
-        )
+        last, hint = f"{end:g}", ""
+        if data.calendar:
+            last = data.calendar.label(end)
+            hint = f" Give dates; numbers count {data.calendar.unit}s since the first wave."
         raise InputError(f"A forecast needs times from the latest wave ({last}) on.{hint}")
 
     runs = from_waves(result._model, data, latest)
-    sizes = (
-        (runs.first_size[:, None] if size is None else torch.tensor(float(size))).expand_as(elapsed).double()
-    )
+    sizes = runs.first_size[:, None] if size is None else torch.tensor(float(size))
+    sizes = sizes.expand_as(elapsed).double()
     root = _parameter_root(result)
     shares, variance, noise = _predict(replace(runs, elapsed=elapsed, sizes=sizes), root)
     variance += _excess(result, root, level) * _growth(result, elapsed)[..., None] * noise
@@ -107,7 +105,7 @@ def _predict(runs: Runs, root: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _excess(result: Fitted, root: Tensor, level: float) -> float:
-    """The variance, in polls' worth of noise, that past errors one wave ahead had beyond what was expected."""
+    """Return the variance that past one-wave forecasts had beyond the expected, in units of one poll's noise."""
     runs = from_waves(result._model, result.data, has_next(result.data))
     if not len(runs.first):
         return 0.0
@@ -118,7 +116,7 @@ def _excess(result: Fitted, root: Tensor, level: float) -> float:
 
 
 def _growth(result: Fitted, elapsed: Tensor) -> Tensor:
-    """Unexplained movement adds up like a random walk, and resets make it level off."""
+    """Return the factor by which that excess grows with time: as in a random walk, which resets make level off."""
     gap = Scales.of(result.data).gap
     decay = 2 * sum(float(term.rate) for term in result.terms if isinstance(term, Resets)) + 1e-9 / gap
     return (torch.expm1(-decay * elapsed) / math.expm1(-decay * gap)).clamp(min=1)

@@ -40,9 +40,8 @@ def observe(data: Observations, edges: Sequence[float] | None = None) -> Observe
     if not isinstance(data, Observations):
         raise TypeError("data must be Observations. Make them with read_table or Observations.from_shares.")
     data = without_loners(data)
-    return measure(
-        data, default_edges(data) if edges is None else PiecewiseConstantKernel(edges).edges.tolist()
-    )
+    bins = default_edges(data) if edges is None else PiecewiseConstantKernel(edges).edges.tolist()
+    return measure(data, bins)
 
 
 @with_plain_torch_state

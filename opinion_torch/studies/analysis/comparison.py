@@ -24,7 +24,7 @@ from .result import FitResult
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Print it for a summary. `plot_kernel` and `write_report` take it too.
+    """The arms of an experiment side by side. Print it for a summary. `plot_kernel` and `write_report` take it too.
 
     Attributes:
         results: each arm's fit, by name.
@@ -42,9 +42,8 @@ class Comparison:
         path = Path(folder) / "comparison.json"
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} already exists. Save elsewhere, or pass overwrite=True.")
-        write_atomically(
-            path, json.dumps(strict({"pull": self.pull, "differences": self.differences}), indent=1) + "\n"
-        )
+        document = strict({"pull": self.pull, "differences": self.differences})
+        write_atomically(path, json.dumps(document, indent=1) + "\n")
         return path
 
     def _parts(self) -> tuple[list[str], list[Any], list[str]]:
@@ -63,10 +62,8 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         conclusions, tables, reading = self._parts()
-        before, after = (
-            [f"<p>{escape(text)}</p>" for text in part]
-            for part in (conclusions, [*reading, *wording.verdicts(self.results)])
-        )
+        before = [f"<p>{escape(text)}</p>" for text in conclusions]
+        after = [f"<p>{escape(text)}</p>" for text in (*reading, *wording.verdicts(self.results))]
         return "\n".join([*before, *(table.to_html(index=False) for table in tables), *after])
 
 
@@ -82,17 +79,14 @@ def compare(arms: Mapping[str, FitResult | Observations], **options: Any) -> Com
         A `Comparison`. The limits of a difference combine those of the two arms, each side on its own (Zou and
         Donner's method). Where `read_arms` kept the groups whole, observed differences are taken within them.
     """
-    if (
-        not isinstance(arms, Mapping)
-        or len(arms) < 2
-        or not all(isinstance(arm, FitResult | Observations) for arm in arms.values())
-    ):
+    given = list(arms.values()) if isinstance(arms, Mapping) else []
+    if len(given) < 2 or not all(isinstance(arm, FitResult | Observations) for arm in given):
         raise InputError(
             "compare takes a dict of two or more arms by name, each a FitResult or Observations."
         )
-    if options and not any(isinstance(arm, Observations) for arm in arms.values()):
+    if options and not any(isinstance(arm, Observations) for arm in given):
         raise InputError(f"{min(options)} has no effect on arms that are already fitted. Leave it out.")
-    tables = [arm.data if isinstance(arm, FitResult) else arm for arm in arms.values()]
+    tables = [arm.data if isinstance(arm, FitResult) else arm for arm in given]
     if len({data.calendar and data.calendar.unit for data in tables}) > 1:
         raise InputError(
             "The arms measure time in different units, so their rates cannot be compared. Give one time_unit."

@@ -18,7 +18,7 @@ from ..fitting.options import Options, shows_options
 from ..inference.diagnostics.doubts import fit_doubts
 from ..inference.diagnostics.validation import with_best_strength
 from ..inference.likelihoods.base import Objective
-from ..inference.records import FitWarning
+from ..inference.records import Doubt, FitWarning
 from ..inference.scales import Scales
 from ..inference.search.jobs import Jobs
 from ..inference.search.parameters import parameter_groups
@@ -121,9 +121,8 @@ def search(work: Work, options: Options) -> FitResult:
             jobs.checkpoint.write()
             result = _result(problem, found.objective, monitor, found.last["converged"], found.last["reason"])
             result._profiles = profiles
-            result.warnings = warnings_for(
-                [*[("earlier checkpoint", {})] * restarted, *fit_doubts(result, found)]
-            )
+            earlier: list[Doubt] = [("earlier checkpoint", {})] if restarted else []
+            result.warnings = warnings_for([*earlier, *fit_doubts(result, found)])
         except KeyboardInterrupt:
             best = problem.likelihood.objective(problem.template.copy(monitor.best), data)
             result = _result(problem, best, monitor, False, "it was interrupted")

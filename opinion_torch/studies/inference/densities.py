@@ -19,9 +19,8 @@ def match(shares: Tensor, thresholds: Tensor, grid: Grid, shape: Tensor) -> Tens
     for index in np.ndindex(shares.shape[:-1]):
         row = index[-1]
         inside = (thresholds[row] > grid.low).numpy() & (thresholds[row] < grid.high).numpy()
-        total = np.interp(
-            below[row], np.r_[0, at_cuts[row, inside], 1], np.r_[0, shares[index].numpy()[inside], 1]
-        )
+        fitted, polled = np.r_[0, at_cuts[row, inside], 1], np.r_[0, shares[index].numpy()[inside], 1]
+        total = np.interp(below[row], fitted, polled)
         density[index] = np.diff(total) / grid.dx
     return torch.from_numpy(density)
 
@@ -44,11 +43,11 @@ def default_grid(data: Observations) -> Grid:
     low, high = data.scale
     places = ((data.thresholds[data.thresholds.isfinite()].unique() - low) / (high - low)).numpy()
     fewest = 64 if data.initial is not None else min(64, 12 * (len(places) + 1))
-    misses = {
-        cells: np.abs(places * cells - np.round(places * cells)).mean() / cells
-        for cells in range(fewest, 129)
-    }
-    return Grid(low, high, min(misses, key=lambda cells: round(misses[cells], 7)))
+
+    def miss(cells: int) -> float:
+        return round(np.abs(places * cells - np.round(places * cells)).mean() / cells, 7)
+
+    return Grid(low, high, min(range(fewest, 129), key=miss))
 
 
 def spanned(data: Observations, edges: list[float]) -> Tensor:
@@ -78,11 +77,8 @@ def answer_moments(shares: Tensor, data: Observations) -> list[np.ndarray]:
 
 def answer_edges(data: Observations) -> Tensor:
     """(populations, answers + 1): the thresholds, between the two ends of the scale."""
-    return pad(
-        pad(data.thresholds.nan_to_num(data.scale[1]), (1, 0), value=data.scale[0]),
-        (0, 1),
-        value=data.scale[1],
-    )
+    low, high = data.scale
+    return pad(pad(data.thresholds.nan_to_num(high), (1, 0), value=low), (0, 1), value=high)
 
 
 def answer_shares(shares: Tensor, total: float = 1.0) -> Tensor:

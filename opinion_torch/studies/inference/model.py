@@ -1,8 +1,8 @@
 """All that a fit has parameters in, and the built-in kernels and terms by name."""
 
 import copy
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -32,6 +32,7 @@ KERNELS: dict[str, type[Kernel]] = {
     "neural": NeuralKernel,
 }
 NOISE, COMPROMISE, PACE = "response.variance", "solver.compromise", "clock.pace"  # among a model's parameters
+Value = TypeVar("Value")
 
 
 class Model(nn.Module):
@@ -87,17 +88,14 @@ class Model(nn.Module):
         return self(f0, self.passed(wave_times(data), data.start, elapsed)).cpu()
 
     def copy(self, vector: list[float] | None = None, **changes: Any) -> "Model":
-        """An independent copy, with other parameter values, and then another kernel, grid or terms, if given.
+        """Return an independent copy. `vector` sets its parameters, and `changes` then replace parts of its solver.
 
         It lies on the host, where a search reads it, and takes its time steps on the original's device.
         """
         # Pruning and `weight_norm` keep a computed weight, which deepcopy refuses. Each call computes it anew.
-        held = (
-            value for part in self.modules() for value in vars(part).values() if isinstance(value, Tensor)
-        )
-        model = copy.deepcopy(
-            self, {id(value): value.detach().clone() for value in held if not value.is_leaf}
-        )
+        held = [value for part in self.modules() for value in vars(part).values()]
+        computed = [value for value in held if isinstance(value, Tensor) and not value.is_leaf]
+        model = copy.deepcopy(self, {id(value): value.detach().clone() for value in computed})
         device = model.solver._offload()._offloaded_to
         if vector is not None:
             model.set_vector(vector)
@@ -133,6 +131,20 @@ class Model(nn.Module):
 
     def set_vector(self, vector: list[float]) -> None:
         assign(trainable(self), torch.tensor(vector, dtype=torch.float64))
+
+
+class Cache(dict[str, tuple[object, Any]]):
+    """What a search would otherwise compute again at the same parameters. It is bypassed under autograd."""
+
+    def recall(self, name: str, part: nn.Module | None, compute: Callable[[], Value]) -> Value:
+        """Return the value under this name, which is computed anew if that part of the model has changed."""
+        if torch.is_grad_enabled():
+            return compute()
+        point = [(p.tolist(), p.requires_grad) for p in part.parameters()] if part else []
+        key = point, part.solver.max_step if isinstance(part, Model) else None
+        if name not in self or self[name][0] != key:
+            self[name] = key, compute()
+        return self[name][1]
 
 
 def named_kernel(
@@ -198,11 +210,8 @@ def report_edges(kernel: Kernel, data: Observations) -> list[float]:
     if isinstance(kernel, PiecewiseConstantKernel):
         return kernel.edges.tolist()
     edges = default_edges(data)
-    return (
-        sorted([*edges, *np.convolve(edges, [0.5, 0.5], "valid").tolist()])
-        if has_free_weights(kernel)
-        else edges
-    )
+    middles = np.convolve(edges, [0.5, 0.5], "valid").tolist()
+    return sorted([*edges, *middles]) if has_free_weights(kernel) else edges
 
 
 def has_free_weights(part: nn.Module) -> bool:
@@ -211,10 +220,9 @@ def has_free_weights(part: nn.Module) -> bool:
 
 
 def is_network(kernel: Kernel) -> bool:
-    """Tell whether those weights are a neural network's, and not the coefficients of a spline or the like."""
-    return has_free_weights(kernel) and any(
-        isinstance(part, NeuralKernel | nn.Linear) for part in kernel.modules()
-    )
+    """Tell whether its free weights are a neural network's, and not the coefficients of a spline or the like."""
+    layered = any(isinstance(part, NeuralKernel | nn.Linear) for part in kernel.modules())
+    return layered and has_free_weights(kernel)
 
 
 def has_network(solver: ForwardSolver) -> bool:
@@ -224,12 +232,10 @@ def has_network(solver: ForwardSolver) -> bool:
 
 def term_kind(term: nn.Module) -> str:
     """The name of the built-in term that it acts as; or "custom" for one that only its owner can rebuild."""
-    if parametrize.is_parametrized(term):
-        return "custom"
-    same = (
-        name for name, kind in TERMS.items() if isinstance(term, kind) and type(term).forward is kind.forward
-    )
-    return next(same, "custom")
+    for name, kind in TERMS.items():
+        if isinstance(term, kind) and type(term).forward is kind.forward:
+            return "custom" if parametrize.is_parametrized(term) else name
+    return "custom"
 
 
 def term_name(term: nn.Module) -> str:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from ..._support.messages import InputError, option
 from ...grid import Grid
 from ...training.data.densities import completed, wave_sizes
 from ...training.data.observations import Observations
-from .densities import answer_moments
+from .densities import answer_moments, answer_shares
 
 SHARPENING_STEPS = 30  # of Richardson and Lucy's iteration; what they leave unexplained is carried as it is
 FLOOR = 1e-3  # a share added above and below each ratio of that iteration, so that empty answers stay smooth
@@ -100,9 +100,8 @@ class Response(nn.Module):
     def nudges(self) -> Tensor:
         """(fitted parameters, parameters): a small step in each, for derivatives by differences."""
         sizes = [NUDGE * self.limits(name)[2] for name, _ in self.named_parameters()]
-        return self.most.new_tensor(sizes).diag()[
-            [parameter.requires_grad for parameter in self.parameters()]
-        ]
+        fitted = [parameter.requires_grad for parameter in self.parameters()]
+        return self.most.new_tensor(sizes).diag()[fitted]
 
     def forward(self, grid: Grid, thresholds: Tensor, nudges: Tensor | None = None) -> Tensor:
         """(..., cells, thresholds), the chance that someone in each cell answers at or below each threshold.
@@ -158,7 +157,7 @@ def _cuts(grid: Grid, thresholds: Tensor) -> Tensor:
     return torch.stack(cuts, -1).where(((along > 0) & (along < 1))[..., None], along[..., None])
 
 
-class Readout(NamedTuple):
+class Readout:
     """The part of `Response.emission` that has no parameters.
 
     Attributes:
@@ -168,18 +167,14 @@ class Readout(NamedTuple):
             those of each answer: as it is, and then rounded to each of the `Response.UNITS`.
     """
 
-    fine: Grid
-    lags: Tensor
-    weights: Tensor
-
-    @classmethod
-    def of(cls, grid: Grid, edges: Tensor) -> "Readout":
-        fine = Grid(grid.low, grid.high, FINER * grid.cells)
+    def __init__(self, grid: Grid, edges: Tensor) -> None:
+        self.fine = fine = Grid(grid.low, grid.high, FINER * grid.cells)
         edge, cuts = torch.arange(fine.cells + 1, device=edges.device), _cuts(fine, edges)[0].T[..., None]
         lags = edge[:, None, None] - edge[:-1].view(-1, FINER).T + REACH * fine.cells // 2 - 1
+        self.lags = lags.flatten()
         hats = (1 - (cuts * fine.cells - edge).abs()).clamp(min=0) * ((cuts > 0) & (cuts < 1))
         weights = torch.cat([hats, (cuts >= 1).to(hats)], -1).diff(dim=1)
-        return cls(fine, lags.flatten(), torch.cat([weights[:1], (weights[1::2] + weights[2::2]) / 2]))
+        self.weights = torch.cat([weights[:1], (weights[1::2] + weights[2::2]) / 2])
 
 
 class View:
@@ -212,24 +207,22 @@ class View:
         if self.below is None:
             return guess
         guess, shares = guess.to(self.below), shares.to(self.below)
-        chances, answers = (pad(pad(x, (1, 0)), (0, 1), value=1.0).diff() for x in (self.below, shares))
+        chances, answers = answer_shares(self.below), answer_shares(shares)
         mass, answers = guess * self.grid.dx, answers + FLOOR
         # The iteration is slow to remove a spike, so the heap is taken out of its answer first.
         cuts = self.thresholds.to(mass)
         ends = pad(pad(cuts, (1, 0), value=self.grid.low), (0, 1), value=self.grid.high)
         heap = self.heaped * _past_middle(self.grid, ends).diff()
         kept = nn.functional.softplus(1 - heap / answers, beta=20)
-        inside = torch.searchsorted(
-            cuts.contiguous(), self.grid.centers.to(mass).expand(len(cuts), -1).contiguous()
-        )
+        centers = self.grid.centers.to(mass).expand(len(cuts), -1)
+        inside = torch.searchsorted(cuts.contiguous(), centers.contiguous())
         mass = mass * kept.gather(-1, inside.expand(*kept.shape[:-1], -1))
         shape, floor = mass.shape, mass.new_full((), FLOOR)
         if chances.shape[-3] > 1:  # each row has a matrix of its own
             chances = chances.expand(*shape[:-1], -1, -1)
         chances = chances.flatten(0, -3)
-        mass, answers = (
-            x.expand(*shape[:-1], -1).reshape(len(chances), -1, x.shape[-1]) for x in (mass, answers)
-        )
+        mass = mass.reshape(len(chances), -1, shape[-1])
+        answers = answers.expand(*shape[:-1], -1).reshape(len(chances), -1, answers.shape[-1])
         back = chances.mT.contiguous()
         for _ in range(SHARPENING_STEPS):
             mass = mass * (answers / floor.baddbmm(mass, chances)).bmm(back)
@@ -237,29 +230,25 @@ class View:
         return mass / (mass.sum(-1, keepdim=True) * self.grid.dx)
 
 
-class NoiseMoves(NamedTuple):
+class NoiseMoves:
     """How each fitted parameter of a response moves a run's start, its base and its answers, by differences.
 
     Attributes:
-        start, base: (rows, cells), the densities of opinion. `base` is None without resets to an average.
+        start, base: (rows, cells), what `opinions` gives for the view. `base` is None without resets to an average.
         in_start, in_base: (parameters, rows, cells). `in_base` is None without a base or a fitted parameter.
         readout: from densities to their shares, followed by the derivatives of those in each parameter.
     """
 
-    start: Tensor
-    base: Tensor | None
-    in_start: Tensor
-    in_base: Tensor | None
+    in_base: Tensor | None = None
     readout: Callable[[Tensor], Tensor]
 
-    @classmethod
-    def of(
-        cls, view: View, response: Response | None, opinions: Callable[[View], tuple[Tensor, Tensor | None]]
-    ) -> "NoiseMoves":
-        """`opinions` gives the start and the base under a view."""
+    def __init__(
+        self, view: View, response: Response | None, opinions: Callable[[View], tuple[Tensor, Tensor | None]]
+    ) -> None:
         if response is None or not len(nudges := response.nudges()):
-            start, base = opinions(view)
-            return cls(start, base, start.new_zeros(0, *start.shape), None, view.shares)
+            self.start, self.base = opinions(view)
+            self.in_start, self.readout = self.start.new_zeros(0, *self.start.shape), view.shares
+            return
         views = View(view.grid, view.thresholds, response, pad(nudges, (0, 0, 1, 0)))
 
         def split(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -267,15 +256,10 @@ class NoiseMoves(NamedTuple):
             return values[0], (values[1:] - values[0]) / nudges.sum(1).reshape(-1, *[1] * (values.ndim - 1))
 
         starts, bases = opinions(views)
-        (start, in_start), (below, in_below) = split(starts), split(cast(Tensor, views.below))
-        base, in_base = (None, None) if bases is None else split(bases)
-        return cls(
-            start,
-            base,
-            in_start,
-            in_base,
-            partial(read_out, matrix=view.grid.dx * torch.cat([below, *in_below], -1)),
-        )
+        self.start, self.in_start = split(starts)
+        self.base, self.in_base = (None, None) if bases is None else split(bases)
+        below, in_below = split(cast(Tensor, views.below))
+        self.readout = partial(read_out, matrix=view.grid.dx * torch.cat([below, *in_below], -1))
 
 
 def _past_middle(grid: Grid, places: Tensor) -> Tensor:

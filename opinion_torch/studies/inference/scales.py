@@ -46,19 +46,15 @@ def default_edges(data: Observations) -> list[float]:
     span = data.scale[1] - data.scale[0]
     if len(shown := _shown_distances(data)):
         fifths = {_round(distance) for distance in np.quantile(shown, [0.2, 0.4, 0.6, 0.8])}
-        return [
-            0.0,
-            *sorted(edge for edge in fifths if shown.min() < edge < shown.max()),
-            _round(span, up=True),
-        ]
+        inner = sorted(edge for edge in fifths if shown.min() < edge < shown.max())
+        return [0.0, *inner, _round(span, up=True)]
     if data.axis is not None:
         return data.axis.default_edges()
     edges = answer_bins(data)
     # Arrays may be in any unit, and so may the codes of a few answers. Their bins then do not depend on it.
-    if (
-        not data.answers
-        or abs((number(data.answers[0]) - data.scale[0]) / span - 0.5 / len(data.answers)) < 1e-4
-    ):
+    if not data.answers:
+        return edges
+    if abs((number(data.answers[0]) - data.scale[0]) / span - 0.5 / len(data.answers)) < 1e-4:
         return edges
     step, end = _round(edges[1]), span if span % 1 == 0 else _round(span, up=True)
     inner = [round(k * step, 12 - math.floor(math.log10(step))) for k in range(len(edges) - 1)]
@@ -87,6 +83,5 @@ def _round(value: float, up: bool = False) -> float:
     """The nearest number of one significant digit, or of the form 1.5 or 2.5. With `up`, the next that is no less."""
     power = math.floor(math.log10(value))
     choices = [float(f"{digits}e{power}") for digits in (1, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9, 10)]
-    return min(
-        (one for one in choices if not up or one >= value * (1 - 1e-12)), key=lambda one: abs(one - value)
-    )
+    allowed = [one for one in choices if not up or one >= value * (1 - 1e-12)]
+    return min(allowed, key=lambda one: abs(one - value))

@@ -1,4 +1,4 @@
-"""This module lays people out for the compiled filter, and ties that into autograd."""
+"""The layout of people for the compiled filter, and its tie to autograd."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -27,7 +27,7 @@ class FusedFilter:
         answers: (blocks, people, waves), the row of the emission matrix.
         present, scored: in that shape, a person's share of their group and the weight of their answer.
         own_form: (groups,), the part of a group's prior that is the form of its own first answers.
-        others: (waves, groups), as for `carried`.
+        others: (waves, groups), as for `propagate`.
     """
 
     def __init__(
@@ -42,27 +42,17 @@ class FusedFilter:
         given = answers.flatten(0, 1).numpy().T
         history = groups = group.numpy().repeat(answers.shape[1])
         for wave in given:
-            _, first, history = np.unique(
-                history * (wave.max() + 1) + wave, return_index=True, return_inverse=True
-            )
+            longer = history * (wave.max() + 1) + wave
+            _, first, history = np.unique(longer, return_index=True, return_inverse=True)
         shares, self.weights = (
             np.stack([np.bincount(history, wave) for wave in part.flatten(0, 1).numpy().T])
             for part in (present, scored)
         )
-        bounds, batches = (
-            groups[first].searchsorted(np.arange(len(own_form) + 1)),
-            min(BATCHES, len(own_form)),
-        )
+        bounds = groups[first].searchsorted(np.arange(len(own_form) + 1))
+        batches = min(BATCHES, len(own_form))
         self.batches = np.arange(batches + 1) * len(own_form) // batches
         self.history, self.scored = history.reshape(answers.shape[:2]), scored.numpy()[..., 1:]
-        arrays = (
-            bounds,
-            given[:, first],
-            shares,
-            self.weights,
-            own_form.double().numpy(),
-            others.double().numpy(),
-        )
+        arrays = bounds, given[:, first], shares, self.weights, own_form.double(), others.double()
         self.people = tuple(map(np.ascontiguousarray, arrays))
 
     def loss(self, steps: list[int], near: Tensor, *parts: Tensor) -> Tensor:
@@ -84,11 +74,8 @@ class FusedFilter:
         self, steps: list[int], near: Tensor, parts: tuple[np.ndarray, ...], adjoint: bool
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         """The chances of the answers after the first wave, and each batch's gradients if the `adjoint` is run."""
-        (waves, histories), batches, slopes = (
-            self.weights.shape,
-            len(self.batches) - 1,
-            4 * np.cumsum([0, *steps]),
-        )
+        waves, histories = self.weights.shape
+        batches, slopes = len(self.batches) - 1, 4 * np.cumsum([0, *steps])
         chances = np.empty((waves + 1, histories, len(parts[0])))
         gradients = tuple(np.zeros((batches * adjoint, *part.shape[1:])) for part in parts)
         work = float(slopes[-1]) * self.batches[-1] * len(near) ** 2

@@ -1,4 +1,4 @@
-"""This module interpolates very many output times from a run to a few."""
+"""Interpolation from a run to a few times, for a series with very many waves."""
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ KNOTS, DEGREE = 48, 5
 
 
 class Knots:
-    """This is a spline in the square root of time. Fast changes die out early, so most knots lie there.
+    """A spline in the square root of time. Fast changes die out early, so most knots lie there.
 
     Attributes:
         times: (rows, knots), from 0 to each row's last time.
@@ -21,6 +21,6 @@ class Knots:
         outputs = (elapsed / ends.clamp(min=1e-300)).sqrt().numpy()
         self._weights = torch.from_numpy(make_interp_spline(places, np.eye(KNOTS), DEGREE)(outputs))
 
-    def spread(self, values: Tensor) -> Tensor:
+    def interpolate(self, values: Tensor) -> Tensor:
         """Interpolate (rows, knots, ...) to (rows, outputs, ...)."""
         return (self._weights @ values.flatten(2)).reshape(*self._weights.shape[:2], *values.shape[2:])

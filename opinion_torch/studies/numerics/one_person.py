@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ..._support.tensors import largest
 from ...dynamics.compromise import landing
@@ -55,7 +56,7 @@ def meeting_rates(weights: Tensor, compromise: Tensor) -> tuple[Tensor, Tensor]:
     return near, 2 * weights * (distance > 0) * torch.stack([1 - chance, chance])
 
 
-def carried(probs: Tensor, rates: Rates, share: Tensor, others: Tensor, span: Tensor, steps: int) -> Tensor:
+def propagate(probs: Tensor, rates: Rates, share: Tensor, others: Tensor, span: Tensor, steps: int) -> Tensor:
     """Return where people who start at `probs` (groups, rows, cells) are after the time `span` (groups,).
 
     `share` (groups, cells) is where the group starts. A person's own part of it lies at no distance and moves
@@ -69,7 +70,7 @@ def carried(probs: Tensor, rates: Rates, share: Tensor, others: Tensor, span: Te
     def change(rows: Tensor) -> Tensor:
         return rows @ torch.addmm(alone, rows[:, 0], meetings).view(groups, cells, cells)
 
-    # The group follows the same equation as each person, so it is carried along as a first row.
+    # The group follows the same equation as each person, so it goes along as a first row.
     rows = torch.cat([(others[:, None] * share)[:, None] * step, probs], 1)
     for _ in range(steps):
         k1 = change(rows)
@@ -120,12 +121,9 @@ class Revision(Term):
     def jumps(self, grid: Grid) -> Tensor:
         """(cells, cells), the generator of the jumps."""
         gaps = (grid.edges[1:-1] - grid.centers[:, None]).to(self.rate)
-        below = nn.functional.pad(
-            nn.functional.pad(torch.special.ndtr((gaps - self.mean(grid)) / self.sd(grid)), (1, 0)),
-            (0, 1),
-            value=1.0,
-        )
-        return self.rate * (below.diff() - torch.eye(grid.cells).to(below))
+        below = torch.special.ndtr((gaps - self.mean(grid)) / self.sd(grid))
+        lands = pad(below, (0, 1), value=1.0) - pad(below, (1, 0))
+        return self.rate * (lands - torch.eye(grid.cells).to(below))
 
     def forward(self, density: Tensor, time: Tensor, grid: Grid) -> Tensor:
         return density @ self.jumps(grid).to(density)

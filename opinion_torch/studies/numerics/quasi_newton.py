@@ -1,4 +1,4 @@
-"""This is Levenberg–Marquardt on a curvature that BFGS keeps up to date, for losses whose Jacobian is costly."""
+"""Levenberg–Marquardt on a curvature that BFGS keeps up to date, for losses whose Jacobian is costly."""
 
 import math
 from collections.abc import Callable
@@ -15,7 +15,7 @@ POWELL = 0.2  # the least part of its curvature along a step that an update may 
 
 
 class QuasiNewton(GaussNewton):
-    """This optimizer calls `jacobian` only at first and when it stops. The closure must allow `backward`."""
+    """An optimizer that calls `jacobian` only at first and when it stops. The closure must allow `backward`."""
 
     # The last trial that lowered the loss: its values, the residuals' length, and the gradient of that.
     _accepted: tuple[Tensor, Tensor, Tensor] | None = None
@@ -29,7 +29,7 @@ class QuasiNewton(GaussNewton):
         def measure(to_beat: Tensor | None) -> Tensor:
             norm = closure().norm()
             if to_beat is None or norm < to_beat:
-                norm_gradient = torch.autograd.grad(norm, params, allow_unused=True, materialize_grads=True)
+                norm_gradient = torch.autograd.grad(norm, params, materialize_grads=True)
                 self._accepted = flatten(params), norm.detach(), flatten(norm_gradient)
             return norm.detach()
 
@@ -48,9 +48,8 @@ class QuasiNewton(GaussNewton):
 
         # One residual as long as all of them has their loss and gradient; rows of zeros carry the curvature.
         sizes, axes = np.linalg.eigh(curvature)
-        rows = torch.from_numpy(
-            np.vstack([scaled_gradient, np.sqrt(sizes.clip(min=0))[:, None] * axes.T]) / scale
-        )
+        root = np.sqrt(sizes.clip(min=0))[:, None] * axes.T
+        rows = torch.from_numpy(np.vstack([scaled_gradient, root]) / scale)
         known = [norm]
 
         def residuals() -> Tensor:
@@ -59,12 +58,9 @@ class QuasiNewton(GaussNewton):
         loss = super().step(residuals, lambda: rows)
         # An updated curvature can be far too large along a flat valley, and then promises nothing although much is
         # left. So the search ends only once a fresh one has gained next to nothing too.
-        gained = (
-            settings.get("restarted_at", math.inf) - loss.item() > 10 * settings["tolerance"] * loss.item()
-        )
-        if before is not None and (
-            settings["status"] == "stalled" or (settings["status"] == "converged" and gained)
-        ):
+        gain = settings.get("restarted_at", math.inf) - loss.item()
+        early = settings["status"] == "converged" and gain > 10 * settings["tolerance"] * loss.item()
+        if before is not None and (early or settings["status"] == "stalled"):
             settings |= {"memory": None, "status": "running", "damping": self.defaults["damping"]}
             settings["restarted_at"] = loss.item()
         return loss

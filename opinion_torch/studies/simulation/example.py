@@ -36,15 +36,9 @@ def example_table(
 ) -> pd.DataFrame:
     """Counts with the columns population, time, answer and count."""
     solver, f0 = ForwardSolver(kernel, GRID, compromise=compromise), two_camps(populations, seed)
+    cuts = np.arange(10) + 0.5
     data = simulate_survey(
-        solver,
-        f0,
-        range(waves),
-        np.arange(10) + 0.5,
-        size=size,
-        agents=agents,
-        seed=seed,
-        response_noise=response_noise,
+        solver, f0, range(waves), cuts, size=size, agents=agents, seed=seed, response_noise=response_noise
     )
     counts = (answer_shares(data.shares) * min(size, agents or size)).round().long().numpy()
     rows = [
@@ -69,9 +63,8 @@ def example_panel(
     for group, density in enumerate(two_camps(groups + control, seed)):
         start = np.interp(rng.random(size), GRID.cdf(density, GRID.edges), GRID.edges).clip(0, 10)
         times = np.arange(waves) * (group < groups)
-        opinions = simulate_agents(
-            kernel, start, times, compromise=compromise, seed=int(rng.integers(2**62))
-        ).numpy()
+        own_seed = int(rng.integers(2**62))
+        opinions = simulate_agents(kernel, start, times, compromise=compromise, seed=own_seed).numpy()
         answers = (opinions + rng.normal(0, response_noise, opinions.shape)).clip(0, 10).round(1)
         arm = "social" if group < groups else "control"
         rows += [
@@ -101,9 +94,8 @@ def example_advice(
     for question, density in enumerate(two_camps(questions + control, seed)):
         opinion = np.interp(rng.random(size), GRID.cdf(density, GRID.edges), GRID.edges).clip(0, 10).round(1)
         for time in range(waves):
-            shown = (
-                rng.uniform(0, 10, size).round(1) if time and question < questions else np.full(size, np.nan)
-            )
+            advised = time > 0 and question < questions
+            shown = rng.uniform(0, 10, size).round(1) if advised else np.full(size, np.nan)
             gap = np.nan_to_num(shown - opinion).round(9)
             opinion = (opinion + habit * kernel(gap).numpy(force=True) * gap).clip(0, 10).round(1)
             answer = (opinion + rng.normal(0, response_noise, size)).clip(0, 10).round(1)

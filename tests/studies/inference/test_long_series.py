@@ -28,7 +28,7 @@ def test_knots_follow_a_decay_however_early_it_ends(decay, error):
     elapsed = torch.rand(3, 500, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     elapsed[1, 200:], elapsed[2] = 0, 0  # a shorter series, and one with no later wave
     knots = Knots(elapsed)
-    found = knots.spread(torch.exp(-decay * knots.times)[..., None])[..., 0]
+    found = knots.interpolate(torch.exp(-decay * knots.times)[..., None])[..., 0]
     assert (found - torch.exp(-decay * elapsed)).abs().max() < error
 
 

@@ -15,7 +15,6 @@ from scenarios import by_rows
 import opinion_torch as ot
 from opinion_torch.studies.inference.likelihoods.people import blocks, following
 from opinion_torch.studies.inference.likelihoods.people.averaging import averaging_loss
-from opinion_torch.studies.inference.likelihoods.people.following import scores
 from opinion_torch.studies.inference.model import Model
 from opinion_torch.studies.inference.search import checkpoint
 
@@ -137,7 +136,7 @@ def test_the_loss_trains_in_a_loop_and_its_gradient_is_the_sum_of_the_scores():
     model = Model(solver, loss.response, loss.clock, loss.revision)
     optimizer, first = torch.optim.Adam(model.parameters(), lr=0.01), loss(solver)
     first.backward()
-    differences = scores(model, panel_of(data)).sum((0, 1)) / (2 * 120)
+    differences = following.Filter(model, panel_of(data)).scores().sum((0, 1)) / (2 * 120)
     assert torch.cat([p.grad.flatten() for p in model.parameters()]).tolist() == pytest.approx(
         differences.tolist(), rel=1e-3, abs=1e-6
     )
@@ -196,7 +195,7 @@ def test_scores_stay_exact_where_the_kernel_is_all_but_zero():
     loss, found = ot.PeopleLoss(data, response_noise=0), []
     for rate in (0.0, 1e-12):
         solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 100], [rate]), ot.Grid(0, 100, 21))
-        found.append(scores(Model(solver, revision=loss.revision), panel_of(data)))
+        found.append(following.Filter(Model(solver, revision=loss.revision), panel_of(data)).scores())
     assert torch.allclose(*found, rtol=1e-6, atol=1e-9)
 
 

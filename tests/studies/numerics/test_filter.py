@@ -78,7 +78,7 @@ def test_the_emission_matrix_is_the_response_averaged_over_each_cell(answers):
     grid, edges, response = ot.Grid(0, 10, 21), ot.Grid(0, 10, answers).edges, Response(0.7)
     for parameter, value in ((response.tails, 1.5), (response.heaped, 0.1), (response.rounded, 0.3)):
         parameter.fill_(value)
-    readout = Readout.of(grid, edges)
+    readout = Readout(grid, edges)
     expected = response(readout.fine, edges).unflatten(0, (-1, FINER)).mean(1).diff().T
     torch.testing.assert_close(response.emission(grid, readout), expected, rtol=0, atol=1e-12)
 
@@ -88,7 +88,7 @@ def test_the_averaging_baseline_has_the_gradient_of_its_loss_and_merges_without_
     answers, edges = averaging.Answers.of(panel), (panel.edges - 0.5) / 5
     answers = averaging.Answers(*(torch.cat([part, part]) for part in answers))
     row, values = torch.arange(len(answers.wave)), np.add(averaging.START, np.linspace(0.1, 0.5, 9))
-    both, half = (averaging.Moves.of(answers, kept, edges) for kept in (row >= 0, row < len(row) // 2))
+    both, half = (averaging.Moves(answers, kept, edges) for kept in (row >= 0, row < len(row) // 2))
     loss, gradient = averaging._loss(values, both)
     assert len(both.gap) <= half.answers
     assert loss == pytest.approx(2 * averaging._loss(values, half)[0])

@@ -5,7 +5,7 @@ import torch
 
 import opinion_torch as ot
 from opinion_torch.dynamics.terms import add_up
-from opinion_torch.studies.numerics.one_person import Rates, Revision, carried, generator_of, meeting_rates
+from opinion_torch.studies.numerics.one_person import Rates, Revision, generator_of, meeting_rates, propagate
 
 GRID = ot.Grid(0, 10, 20)
 ONE, NONE = torch.ones(1).double(), torch.zeros(()).double()
@@ -17,7 +17,7 @@ def rates(kernel, compromise, alone=None, redraws=NONE):
 
 
 def transitions(*group):
-    return carried(torch.eye(20).double()[None], *group)
+    return propagate(torch.eye(20).double()[None], *group)
 
 
 @pytest.mark.parametrize("compromise", [0.5, 0.23, 0.8])

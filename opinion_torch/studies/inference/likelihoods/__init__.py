@@ -22,7 +22,7 @@ LIKELIHOODS: list[type[Likelihood]] = [
 
 
 def choose_likelihood(data: Observations, links: bool | None = None) -> tuple[Observations, Likelihood]:
-    """`data` with `panel` settled, and the first likelihood that suits it. `links` says whether to follow people."""
+    """Return the data with `panel` settled, and the first likelihood that suits it. `links` is the option of `fit`."""
     if data.panel is None:
         data = replace(data, panel=data.people is not None or looks_like_panel(data))
     if links and not FollowedPeople.suits(data):
@@ -36,12 +36,8 @@ def choose_likelihood(data: Observations, links: bool | None = None) -> tuple[Ob
 
 def without_loners(data: Observations) -> Observations:
     """The data without any group of one person, who has nobody to meet."""
-    if (
-        not isinstance(data, Observations)
-        or not data.panel
-        or data.sizes is None
-        or ShownOpinions.suits(data)
-    ):
+    panel = isinstance(data, Observations) and data.panel
+    if not panel or data.sizes is None or ShownOpinions.suits(data):
         return data
     kept = (data.sizes > 1).any(1)
     if kept.all() or not kept.any():

@@ -4,18 +4,19 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ....dynamics.compromise import HALFWAY
 from ....dynamics.terms import Term
 from ....grid import Grid
 from ....training.data.observations import Observations
-from ..densities import default_grid
+from ..densities import default_grid, spanned
 from ..folds import Fold, fold_after, split
 from ..model import Model
 from ..scales import Scales
 from .errors import ErrorModel
-from .runs import from_start, training_runs
+from .runs import from_start, held_out_runs, training_runs
 
 NO_CHANGE, NO_INTERACTION, TERMS_ALONE = "no change", "no interaction", "terms alone"
 ANCHOR_ALONE, ONE_WEIGHT = "anchor alone", "one weight"
@@ -48,6 +49,11 @@ class Objective:
 
     def residuals(self) -> Tensor:
         raise NotImplementedError
+
+    @torch.no_grad()
+    def misfit(self) -> float:
+        """Return ‖r‖²."""
+        return float(self.residuals().square().sum())
 
     def linearize(self) -> tuple[Tensor, Tensor]:
         """The residuals, and their Jacobian (residuals, parameters)."""
@@ -128,7 +134,7 @@ class Likelihood:
         raise NotImplementedError
 
     def reweighed(self, objective: Any, stride: float) -> Objective:
-        """The objective with its weights moved this part of the way to those that the present fit calls for."""
+        """Return the objective with new weights, `stride` of the way to those that the present fit calls for."""
         return objective
 
     def warm_up(self, model: Model, data: Observations) -> Objective | None:
@@ -149,7 +155,8 @@ class Likelihood:
 
     def loss(self, model: Model, data: Observations) -> float:
         """The loss that a result reports."""
-        return float(training_runs(model, data).plain_loss())
+        runs = training_runs(model, data)
+        return float(runs.loss(runs.predict()))
 
     # The intervals
 
@@ -167,7 +174,7 @@ class Likelihood:
 
     def visible(self, model: Model, data: Observations, edges: list[float]) -> np.ndarray:
         """(bins,), whether the data can say anything of θ in each bin."""
-        raise NotImplementedError
+        return spanned(data, edges).numpy()
 
     def resampling_unit(self, data: Observations, asked: str | None) -> str:
         """What a bootstrap resamples. Raises if the data does not allow it."""
@@ -188,7 +195,7 @@ class Likelihood:
         return fold_after(data, first, last)
 
     def weakness(self, model: Model, data: Observations) -> str | None:
-        """The kind of doubt that there is if this data is too thin for it."""
+        """Return the kind of doubt to raise if the data is too thin for this likelihood."""
         return None
 
     def held_out(self, model: Model, fold: Fold) -> HeldOut:
@@ -197,7 +204,7 @@ class Likelihood:
 
     def baselines(self, model: Model, fold: Fold) -> dict[str, float]:
         """Sums over a fold that need no fit: `count`, the squared errors of `no_change`, and any others."""
-        raise NotImplementedError
+        return held_out_runs(model, fold).baselines()
 
     def figures(self, losses: dict[str, float], baselines: dict[str, float]) -> dict[str, Any]:
         """Further fields of a `Validation`, from the summed losses of "model" and of the `reported` rivals."""

@@ -89,9 +89,8 @@ class SeriesErrors(ErrorModel):
         series = residuals.reshape(self.seen.shape)
         lag = (series[:, :-1] * series[:, 1:]).sum() / (residuals @ residuals or 1.0)
         lag = np.clip(lag, 0, MOST_AUTOCORRELATION)
-        return np.tile(
-            [pearson * (1 + lag) / (1 - lag), np.inf if self.least else degrees], (len(contrasts), 1)
-        )
+        dispersion = pearson * (1 + lag) / (1 - lag)
+        return np.tile([dispersion, np.inf if self.least else degrees], (len(contrasts), 1))
 
     def scatter(self, residuals: np.ndarray, jacobian: np.ndarray) -> float | None:
         pearson = self.pearson(residuals, jacobian)[0]

@@ -18,10 +18,8 @@ def draw(shares: Tensor, sizes: np.ndarray, rng: np.random.Generator) -> Tensor:
 
 def padded_chances(shares: Tensor, sizes: Tensor | float) -> Tensor:
     """(..., answers), each answer's chance p, kept off zero. A poll's share of it has the variance p(1 − p) / size."""
-    return (
-        answer_shares(shares).clamp(min=0)
-        + PSEUDO_COUNT / torch.as_tensor(sizes, dtype=shares.dtype)[..., None]
-    )
+    padding = PSEUDO_COUNT / torch.as_tensor(sizes, dtype=shares.dtype)[..., None]
+    return answer_shares(shares).clamp(min=0) + padding
 
 
 def covariance(shares: Tensor, sizes: Tensor) -> Tensor:
@@ -33,13 +31,13 @@ def covariance(shares: Tensor, sizes: Tensor) -> Tensor:
 
 
 def on_arcsine_scale(answers: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """A poll's variance in arcsin √p, which is the same for all answers; and what a variance in p is multiplied by."""
+    """Return a poll's variance in arcsin √p, and the factor that takes a variance in p to that scale."""
     padded = (answers * sizes[..., None] + PSEUDO_COUNT) / (sizes[..., None] + 2 * PSEUDO_COUNT)
     return (0.25 / sizes[..., None]).expand_as(answers), 0.25 / (padded * (1 - padded))
 
 
 class Whitening:
-    """Maps errors in the shares to independent errors of unit variance.
+    """A map from errors in the shares to independent errors of unit variance.
 
     One row's errors have the covariance C + B·C₀·Bᵀ. C holds each wave's own sampling noise, and the
     second part is the noise of the first wave, carried to the later ones by the derivatives B.

@@ -1,12 +1,11 @@
 """A model's forecasts of the observed shares, and their derivatives."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ....dynamics.linearize import linearize
@@ -20,11 +19,9 @@ from ...numerics.knots import Knots
 from ..clock import wave_times
 from ..densities import match
 from ..folds import Fold
-from ..model import Model, trainable
+from ..model import Cache, Model, trainable
 from ..response import NUDGE, NoiseMoves, View
 from .multinomial import covariance
-
-Value = TypeVar("Value")
 
 
 class Linear(NamedTuple):
@@ -49,6 +46,7 @@ class Runs(Forecasts):
     waves: Tensor
     shape: Tensor | None = None
     knots: Knots | None = None
+    _cache: Cache = field(default_factory=Cache, init=False)
 
     @property
     def exact(self) -> bool:
@@ -73,11 +71,7 @@ class Runs(Forecasts):
 
     def predict(self) -> Tensor:
         """The model's shares in the shape of `target`."""
-        return self._remembered("shares", self.model, self._predict)
-
-    def plain_loss(self) -> Tensor:
-        """The paper's: half the mean squared error."""
-        return self.loss(self.predict())
+        return self._cache.recall("shares", self.model, self._predict)
 
     def baselines(self) -> dict[str, float]:
         """How many shares there are to predict, and the summed squared errors of two guesses that need no model."""
@@ -89,16 +83,16 @@ class Runs(Forecasts):
 
     @torch.no_grad()
     def linearize(self, extra_weights: Tensor | None = None, initial_jacobian: bool = False) -> Linear:
-        """Derivatives in the parameters and then along `extra_weights`; and in `first`, if asked and not `exact`."""
+        """Differentiate in the parameters and along `extra_weights`, and in `first` if asked and not `exact`."""
         if extra_weights is not None:
             return self._linearize(extra_weights, initial_jacobian)
         if initial_jacobian:
-            self._memory.pop("linear", None)
-        linear = self._remembered("linear", self.model, partial(self._linearize, None, initial_jacobian))
-        self._remembered("shares", self.model, lambda: linear.shares)
-        return (
-            linear if initial_jacobian else linear._replace(initial_jacobian=linear.initial_jacobian[..., :0])
-        )
+            self._cache.pop("linear", None)
+        linear = self._cache.recall("linear", self.model, partial(self._linearize, None, initial_jacobian))
+        self._cache.recall("shares", self.model, lambda: linear.shares)
+        if initial_jacobian:
+            return linear
+        return linear._replace(initial_jacobian=linear.initial_jacobian[..., :0])
 
     @torch.no_grad()
     def opinions(self) -> Tensor:
@@ -107,7 +101,7 @@ class Runs(Forecasts):
 
     def _predict(self) -> Tensor:
         view = self._view()
-        start, base = self._remembered("opinions", self.model.response, partial(self._opinions, view))
+        start, base = self._cache.recall("opinions", self.model.response, partial(self._opinions, view))
         density = self.model(start, self._passed(self._times(view)), base=base, start=self._age())
         shares = self._at_waves(view.shares(density).cpu(), view)
         return self.first[:, None] + shares if self._carries(view) else shares
@@ -115,7 +109,7 @@ class Runs(Forecasts):
     def _linearize(self, extra_weights: Tensor | None, initial_jacobian: bool) -> Linear:
         solver, clock, view = self.model.dynamics, self.model.clock, self._view()
         response, times, cuts = self.model.response, self._times(view), self.first.shape[1]
-        noise = self._remembered("noise", response, partial(NoiseMoves.of, view, response, self._opinions))
+        noise = self._cache.recall("noise", response, partial(NoiseMoves, view, response, self._opinions))
         moves, count = noise.in_start, 0
         if initial_jacobian and not self.exact:
             nudges = NUDGE * torch.eye(count := cuts, dtype=torch.float64)[:, None]
@@ -149,39 +143,23 @@ class Runs(Forecasts):
             shares, in_start = self.first[:, None] + shares, in_start + torch.eye(cuts, count)
         return Linear(shares, jacobian, in_start)
 
-    @cached_property
-    def _memory(self) -> dict[str, tuple[object, Any]]:
-        return {}
-
-    def _remembered(self, name: str, part: nn.Module | None, work_out: Callable[[], Value]) -> Value:
-        """Worked out anew only once that part of the model has changed. A search asks for much more than once."""
-        if torch.is_grad_enabled():
-            return work_out()
-        values = [(p.tolist(), p.requires_grad) for p in part.parameters()] if part else []
-        point = values, self.model.solver.max_step
-        if name not in self._memory or self._memory[name][0] != point:
-            self._memory[name] = point, work_out()
-        return self._memory[name][1]
-
     def _view(self) -> View:
-        response = self.model.response
-        return self._remembered(
-            "view", response, partial(View, self.model.solver.grid, self.thresholds, response)
-        )
+        grid, response = self.model.solver.grid, self.model.response
+        return self._cache.recall("view", response, partial(View, grid, self.thresholds, response))
 
     def _carries(self, view: View) -> bool:
         """Whether the first wave may hold more than its opinions explain. That part is taken to stay."""
         return view.below is not None and not self.exact
 
     def _times(self, view: View) -> Tensor:
-        """Those that the solver is asked for."""
+        """Return the times to solve for: the waves or their knots, after a 0 if the first wave is carried."""
         times = self.elapsed if self.knots is None else self.knots.times
         return pad(times, (1, 0)) if self._carries(view) else times
 
     def _at_waves(self, values: Tensor, view: View) -> Tensor:
         """From (rows, `_times`, ...) to (rows, waves, ...); only the change, where the first wave is carried."""
         values = values[:, 1:] - values[:, :1] if self._carries(view) else values
-        return values if self.knots is None else self.knots.spread(values)
+        return values if self.knots is None else self.knots.interpolate(values)
 
     def _passed(self, elapsed: Tensor) -> Tensor:
         return self.model.passed(self.waves, self.began, elapsed)
@@ -204,12 +182,12 @@ class Runs(Forecasts):
 
 
 def from_start(model: Model, data: Observations) -> Runs:
-    """Every wave from the population's start: its initial density, or else its first wave."""
+    """Predict every wave from the population's start: its initial density, or else its first wave."""
     return Runs(model=model, waves=wave_times(data), **vars(Forecasts.from_start(data)))
 
 
 def from_waves(model: Model, data: Observations, origins: Tensor) -> Runs:
-    """From each wave marked in `origins` (populations, waves), the next wave. No later wave enters a row."""
+    """Predict the next wave from each that `origins` (populations, waves) marks. No later wave enters a row."""
     refuse_coupling(model.solver, data, "predicting each wave from the one before")
     rows, waves = origins.nonzero().T
     runs = Runs(model=model, waves=wave_times(data)[rows], **vars(Forecasts.from_waves(data, origins)))
@@ -222,13 +200,12 @@ def from_waves(model: Model, data: Observations, origins: Tensor) -> Runs:
 
 def held_out_runs(model: Model, fold: Fold) -> Runs:
     """The runs that predict a fold's test data."""
-    runs = (
-        from_start(model, fold.test) if fold.origins is None else from_waves(model, fold.test, fold.origins)
-    )
+    test, origins = fold.test, fold.origins
+    runs = from_start(model, test) if origins is None else from_waves(model, test, origins)
     return replace(runs, target=runs.target.where(runs.elapsed[..., None] > 0, torch.nan))
 
 
 def training_runs(model: Model, data: Observations) -> Runs:
-    """What a fit predicts: all waves from the start, or, where resets need the past average, each from the last."""
+    """Return the runs that a fit scores. They go from wave to wave if resets need the past average."""
     runs, one_ahead = from_start(model, data), steps_from_each_wave(model.solver, data)
     return from_waves(model, data, has_next(data)) if one_ahead else runs

@@ -17,15 +17,12 @@ class Checkpoint:
     """Tensors and plain values by key. Without a path it keeps nothing.
 
     Every step of a fit follows from its inputs, so a resumed fit simply starts again and looks each piece up.
+    `fingerprint` says which fit it belongs to, and `entries` are what its file already holds.
     """
 
     def __init__(
-        self,
-        path: str | os.PathLike | None = None,
-        fingerprint: str = "",
-        entries: dict[str, Any] | None = None,
+        self, path: str | os.PathLike | None = None, fingerprint: str = "", entries: dict | None = None
     ) -> None:
-        """`fingerprint` says which fit it belongs to, and `entries` are what its file already holds."""
         self.path, self.fingerprint, self.entries = Path(path) if path else None, fingerprint, entries or {}
         self.due = time.monotonic() + SECONDS_BETWEEN_WRITES
         if entries is None:

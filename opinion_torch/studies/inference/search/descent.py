@@ -43,23 +43,6 @@ class Descent(TypedDict):
     steps: list[Step]
 
 
-class _Latest:
-    """The last residuals of each loss. A step begins where the one before ended, and need not solve there again."""
-
-    def __init__(self) -> None:
-        self.found: dict[int, tuple[list[float], Tensor]] = {}
-
-    @torch.no_grad()
-    def residuals(self, target: Loss) -> Tensor:
-        vector = target.objective.model.vector()
-        if id(target) not in self.found or self.found[id(target)][0] != vector:
-            self.found[id(target)] = vector, target.residuals()
-        return self.found[id(target)][1]
-
-    def loss(self, target: Loss) -> float:
-        return float(self.residuals(target).square().sum() / 2)
-
-
 def descend(
     target: Loss,
     method: Method,
@@ -75,8 +58,8 @@ def descend(
     """
     model = target.objective.model
     groups, params = parameter_groups(model, target.scales), trainable(model)
-    optimizer, latest = method(groups), _Latest()
-    run = Descent(vector=model.vector(), loss=latest.loss(target), converged=False, reason="", steps=[])
+    optimizer = method(groups)
+    run = Descent(vector=model.vector(), loss=target.item(), converged=False, reason="", steps=[])
     if (saved := checkpoint.get(key)) is not None:
         run, warm_up = saved["run"], warm_up if saved["leading"] else None
         model.set_vector(saved["vector"])
@@ -87,9 +70,9 @@ def descend(
     while not run["reason"]:
         before = flatten(params)
         try:
-            loss = _step(warm_up or target, optimizer, groups, latest)
+            loss = _step(warm_up or target, optimizer, groups)
             if warm_up is not None:
-                loss = latest.loss(target)
+                loss = target.item()
         except (InputError, FloatingPointError) as error:
             run["reason"] = f"a step left the range in which the model can be solved ({error})"
             break
@@ -114,12 +97,12 @@ def descend(
     return run
 
 
-def _step(target: Loss, optimizer: Any, groups: Groups, latest: _Latest) -> float:
-    """One step, and the loss after it."""
+def _step(target: Loss, optimizer: Any, groups: Groups) -> float:
+    """Take one step, and return the loss after it."""
 
     def residuals() -> Tensor:
         try:
-            return target.residuals() if torch.is_grad_enabled() else latest.residuals(target)
+            return target.residuals()
         except InputError:  # our own refusal of a negative or far too fast kernel; any other error is a bug
             return torch.tensor(math.inf)
 
@@ -141,7 +124,7 @@ def _step(target: Loss, optimizer: Any, groups: Groups, latest: _Latest) -> floa
     with torch.enable_grad():
         optimizer.step(closure)
     project()
-    return latest.loss(target)
+    return target.item()
 
 
 def _ending(target: Loss, optimizer: Any, groups: Groups, run: Descent, limit: int) -> tuple[bool, str]:
@@ -155,7 +138,7 @@ def _ending(target: Loss, optimizer: Any, groups: Groups, run: Descent, limit: i
         model = target.objective.model
         here = model.vector()
         model.set_vector(run["vector"])
-        if _step(target, gauss_newton(groups), groups, _Latest()) >= (1 - 1e-5) * run["loss"]:
+        if _step(target, gauss_newton(groups), groups) >= (1 - 1e-5) * run["loss"]:
             status = "converged"
         model.set_vector(here)
     if status == "converged":

@@ -28,11 +28,10 @@ class Jobs:
         pending = {f"{name} {number}": call for number, call in enumerate(calls, first)}
         futures = {}
         try:
-            if self.executor is not None:
+            if (executor := self.executor) is not None:
                 # A Dask client is no Executor itself, but hands one out.
-                executor = (
-                    self.executor.get_executor() if hasattr(self.executor, "get_executor") else self.executor
-                )
+                if hasattr(executor, "get_executor"):
+                    executor = executor.get_executor()
                 for key, call in pending.items():
                     if self.checkpoint.get(key) is None:
                         futures[key] = executor.submit(_run, _pickled(call))
@@ -48,7 +47,7 @@ class Jobs:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Also takes parametrized modules. They refuse, as plain pickle cannot find a class that is made on the fly."""
+    """A pickler for parametrized modules too, which refuse plain pickle because their class is made on the fly."""
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, nn.Module) and parametrize.is_parametrized(value):

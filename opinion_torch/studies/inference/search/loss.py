@@ -1,7 +1,7 @@
 """The likelihood's objective with a penalty on roughness, and a faint one on response noise."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from ....dynamics.linearize import parameter_jacobian
 from ....training.penalties import roughness
 from ..likelihoods.base import Objective
-from ..model import trainable
+from ..model import Cache, trainable
 from ..scales import Scales
 
 PRIOR_PRECISION = 9.0  # the gain in χ² that it takes to move a parameter of the response to its upper bound
@@ -24,32 +24,35 @@ class Loss:
     scales: Scales
     penalty: str | None = None
     strength: float = 0.0
+    _cache: Cache = field(default_factory=Cache, init=False)
 
     def residuals(self) -> Tensor:
-        residuals = self.objective.residuals().cpu()
-        return torch.cat([residuals, self._roughness(), residuals.norm() * self._prior()])
+        """Return r. It is cached, since each step begins where the one before ended."""
+        return self._cache.recall("residuals", self.objective.model, self._residuals)
 
     def value(self) -> Tensor:
         return self.residuals().square().sum() / 2
 
+    @torch.no_grad()
+    def item(self) -> float:
+        return float(self.value())
+
     def jacobian(self) -> Tensor:
-        (residuals, jacobian), parameters = self.objective.linearize(), trainable(self.objective.model)
-        residuals, jacobian = residuals.cpu(), jacobian.cpu()
+        residuals, jacobian = (part.cpu() for part in self.objective.linearize())
         with torch.enable_grad():
-            penalty = parameter_jacobian(self._roughness(), parameters).cpu()
+            penalty = parameter_jacobian(self._roughness(), trainable(self.objective.model)).cpu()
         size = residuals.norm().clamp(min=1e-300)
-        return torch.cat(
-            [
-                jacobian,
-                penalty,
-                size * self._prior_jacobian + self._prior().detach().outer(residuals @ jacobian / size),
-            ]
-        )
+        prior = size * self._prior_jacobian + self._prior().detach().outer(residuals @ jacobian / size)
+        return torch.cat([jacobian, penalty, prior])
+
+    def _residuals(self) -> Tensor:
+        residuals = self.objective.residuals().cpu()
+        return torch.cat([residuals, self._roughness(), residuals.norm() * self._prior()])
 
     def _prior(self) -> Tensor:
-        """Holds the response's parameters at zero unless the data speaks for more, in parts of the residuals' length.
+        """Return the residuals of a prior on the response's parameters, as parts of the other residuals' length.
 
-        Where nothing much moves, any noise fits, and a fit would else run to the largest with a wild θ.
+        Where little moves, any noise fits. Without the prior, a fit would then run to the most noise and a wild θ.
         """
         if not len(jacobian := self._prior_jacobian):
             return jacobian.new_zeros(0)
@@ -64,9 +67,8 @@ class Loss:
             if parameter.requires_grad:
                 most = model.response.limits(name)[1] if model.response and owner == "response" else math.inf
                 sizes += [most] * parameter.numel()
-        jacobian = (PRIOR_PRECISION / self.objective.independent) ** 0.5 / torch.tensor(
-            sizes, dtype=torch.float64
-        )
+        weight = (PRIOR_PRECISION / self.objective.independent) ** 0.5
+        jacobian = weight / torch.tensor(sizes, dtype=torch.float64)
         return jacobian * (torch.arange(len(jacobian)) == jacobian.nonzero())
 
     def _roughness(self) -> Tensor:

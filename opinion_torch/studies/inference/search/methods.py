@@ -13,7 +13,6 @@ from ....dynamics.solver import ForwardSolver
 from ....optim.gauss_newton import GaussNewton
 from ....optim.projected import AdaptiveProjectedGradient
 from ...numerics.one_person import Revision
-from ...numerics.quasi_newton import QuasiNewton
 from ..clock import Clock
 from ..response import Response
 from .parameters import Groups
@@ -22,17 +21,11 @@ Method = Callable[[Groups], Optimizer]
 OptimizerLike = str | Optimizer | Callable[[list[Tensor]], Optimizer]
 
 
-def gauss_newton(groups: Groups, tolerance: float = 1e-8, damping: float = 0.1) -> GaussNewton:
-    return GaussNewton(_plain(groups), tolerance=tolerance, damping=damping)
-
-
-def quasi_newton(groups: Groups, tolerance: float, damping: float = 1e-3) -> QuasiNewton:
-    """A log loss is far from zero at its least, and damping is relative to it, so there is less of that."""
-    return QuasiNewton(_plain(groups), tolerance=tolerance, damping=damping)
-
-
-def _plain(groups: Groups) -> Groups:
-    return [{key: group[key] for key in ("params", "lower", "upper", "scale")} for group in groups]
+def gauss_newton(
+    groups: Groups, tolerance: float = 1e-8, damping: float = 0.1, kind: type[GaussNewton] = GaussNewton
+) -> GaussNewton:
+    plain = [{key: group[key] for key in ("params", "lower", "upper", "scale")} for group in groups]
+    return kind(plain, tolerance=tolerance, damping=damping)
 
 
 def _projected(groups: Groups, spectral: bool) -> Optimizer:
@@ -40,25 +33,18 @@ def _projected(groups: Groups, spectral: bool) -> Optimizer:
     for group in groups:  # Algorithm 1 keeps the paper's step sizes whatever the units
         kind = (not group["signed"], group["scale"] if spectral else 1.0)
         merged.setdefault(kind, []).extend(group["params"])
-    return AdaptiveProjectedGradient(
-        [
-            {
-                "params": params,
-                "nonnegative": bounded,
-                "lr": 0.01 * size,
-                "lr_max": (0.1 if spectral else 0.05) * size,
-            }
-            for (bounded, size), params in merged.items()
-        ],
-        spectral=spectral,
-    )
+    largest = 0.1 if spectral else 0.05
+    settings = [
+        {"params": params, "nonnegative": bounded, "lr": 0.01 * size, "lr_max": largest * size}
+        for (bounded, size), params in merged.items()
+    ]
+    return AdaptiveProjectedGradient(settings, spectral=spectral)
 
 
 def _adam(groups: Groups) -> Optimizer:
+    settings = [{"params": group["params"], "lr": 0.03 * group["scale"]} for group in groups]
     # A loss of squared shares has tiny gradients, which Adam's usual eps would swamp.
-    return torch.optim.Adam(
-        [{"params": group["params"], "lr": 0.03 * group["scale"]} for group in groups], eps=1e-14
-    )
+    return torch.optim.Adam(settings, eps=1e-14)
 
 
 METHODS: dict[str, Method] = {
@@ -70,7 +56,7 @@ METHODS: dict[str, Method] = {
 
 
 def as_method(optimizer: OptimizerLike, originals: list[Tensor]) -> tuple[str, Method]:
-    """A name and a method. An instance is rebuilt with its settings on copies of the `originals`."""
+    """Return a name and a method. An instance is rebuilt with its settings on copies of the `originals`."""
     if optimizer is GaussNewton:
         optimizer = "gauss-newton"
     if isinstance(optimizer, Optimizer):
@@ -102,20 +88,16 @@ def as_method(optimizer: OptimizerLike, originals: list[Tensor]) -> tuple[str, M
 
 
 def _rebuild(kind: Callable[[Groups], Optimizer], recipe: Groups, groups: Groups) -> Optimizer:
-    rebuilt = [
-        group | {"params": [groups[place]["params"][0] for place in group["params"]]} for group in recipe
-    ]
+    params = [group["params"][0] for group in groups]
+    rebuilt = [group | {"params": [params[place] for place in group["params"]]} for group in recipe]
     # The user's instance cannot know of the parameters that the fit adds, so they get its first group's settings.
-    added = [
-        group["params"][0]
-        for group in groups
-        if isinstance(group["owner"], ForwardSolver | Response | Clock | Revision)
-    ]
+    ours = ForwardSolver | Response | Clock | Revision
+    added = [group["params"][0] for group in groups if isinstance(group["owner"], ours)]
     return _with_bounds(kind(rebuilt + ([recipe[0] | {"params": added}] if added else [])), groups)
 
 
 def _with_bounds(optimizer: Optimizer, groups: Groups) -> Optimizer:
-    """Our optimizers keep every entry at or above zero by default, so they are told which parameters have a sign."""
+    """Give our own optimizers each parameter's bounds, since by default they keep every entry nonnegative."""
     if not isinstance(optimizer, Optimizer):
         raise InputError(
             f"optimizer must return one torch optimizer, not a {type(optimizer).__name__}. To use a scheduler, "
@@ -126,17 +108,15 @@ def _with_bounds(optimizer: Optimizer, groups: Groups) -> Optimizer:
     ours, regrouped = {id(group["params"][0]): group for group in groups}, []
     for group in optimizer.param_groups:
         if isinstance(optimizer, AdaptiveProjectedGradient):
-            parts = [
-                [p for p in group["params"] if ours[id(p)]["signed"] == signed] for signed in (False, True)
-            ]
-            regrouped += [group | {"params": parts[0]}, group | {"params": parts[1], "nonnegative": False}]
+            signed = [p for p in group["params"] if ours[id(p)]["signed"]]
+            bounded = [p for p in group["params"] if not ours[id(p)]["signed"]]
+            regrouped += [group | {"params": bounded}, group | {"params": signed, "nonnegative": False}]
             continue
         for parameter in group["params"]:
             known = ours[id(parameter)]
             lower = known["lower"] if group["lower"] == 0 else max(group["lower"], known["lower"])
-            regrouped.append(
-                group | {"params": [parameter], "lower": lower, "upper": min(group["upper"], known["upper"])}
-            )
+            upper = min(group["upper"], known["upper"])
+            regrouped.append(group | {"params": [parameter], "lower": lower, "upper": upper})
     optimizer._groups_as_given = optimizer.param_groups  # type: ignore[union-attr]  # a checkpoint knows it by these
     optimizer.param_groups = [group for group in regrouped if group["params"]]
     return optimizer

@@ -25,9 +25,8 @@ def parameter_groups(model: Model, scales: Scales) -> Groups:
         owner = model.get_submodule(owner_path)
         if parameter.requires_grad:
             limits = _limits(model, owner, name, scales, not stays_nonnegative(model, path))
-            groups.append(
-                {"params": [parameter], "path": path, "name": name, "owner": owner, **limits._asdict()}
-            )
+            group = {"params": [parameter], "path": path, "name": name, "owner": owner}
+            groups.append(group | limits._asdict())
     return groups
 
 
@@ -46,9 +45,8 @@ def _limits(model: Model, owner: nn.Module, name: str, scales: Scales, signed: b
     if owner is model.solver:
         low, high = model.compromises
         return Limits("position", False, low, high, (high - low) / 2)
-    if owner in (model.response, model.clock, model.revision) and (
-        declared := owner.limits(name, scales.span)
-    ):  # type: ignore[operator]
+    added = owner in (model.response, model.clock, model.revision)
+    if added and (declared := owner.limits(name, scales.span)):  # type: ignore[operator]
         return Limits("size", declared[0] < 0, *declared)
     if units is None:
         return Limits("unknown", signed, -math.inf if signed else 0.0, math.inf, 1.0)

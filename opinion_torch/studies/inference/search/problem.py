@@ -42,10 +42,6 @@ class Problem:
         """The problem for a fold, a rival or a bootstrap draw: by Gauss–Newton, from at most this many starts."""
         old = changes.pop("settings", self.settings)
         limit = old.max_iterations if old.optimizer == "gauss-newton" else Settings.max_iterations
-        new = replace(
-            old,
-            optimizer="gauss-newton",
-            starts=min(starts, old.starts or starts),
-            max_iterations=max_iterations or limit,
-        )
+        starts = min(starts, old.starts or starts)
+        new = replace(old, optimizer="gauss-newton", starts=starts, max_iterations=max_iterations or limit)
         return replace(self, settings=new, **changes)

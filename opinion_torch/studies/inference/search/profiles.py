@@ -10,9 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import torch
 
-from ..likelihoods.base import Objective
 from ..model import NOISE, Model
 from ..scales import Scales
 from .loss import PRIOR_PRECISION
@@ -47,25 +45,25 @@ def profiled(search: Search, found: Found) -> tuple[Found, Profiles]:
 
 
 def refitted_at(problem: Problem, name: str, value: float) -> tuple[Model, float]:
-    """The best model with that parameter at the value, from the template's values; and its sum of squares."""
+    """Refit from the template with that parameter held at the value. Return the model and its misfit."""
     model = problem.template.fixing(name, value)
     found = Search(problem.refit(starts=1, template=model)).resume(model.vector())
     found.model.get_parameter(name).requires_grad_(problem.template.fits(name))
-    return found.model, _squares(found.objective)
+    return found.model, found.objective.misfit()
 
 
 def _profile(search: Search, found: Found, name: str) -> list[list[float]]:
-    """The fit's own value, χ² and parameters; then those of refits on each side of it, until χ² has risen far."""
-    problem, squares = search.problem, _squares(found.objective)
+    """Return rows of [value, χ², *parameters]: the fit's own, then refits on each side until χ² has risen far."""
+    problem, squares = search.problem, found.objective.misfit()
     # Errors that are weighed by their sampling noise cannot truly be smaller than that.
     unit = max(squares, 1.0 if problem.likelihood.reweighs else 1e-24) / found.objective.independent
     signal = math.sqrt(max(found.objective.no_change - squares, 0) / unit)
     power = 2 if name == NOISE else 1  # the steps are even in the SD, and not in the variance
     low, high = _range(search, name)
     steps = np.clip(signal / 5, FEWEST_STEPS, MOST_STEPS) if name == NOISE else 2 * FEWEST_STEPS
-    steps, largest = (
-        (JUMP_STEPS, 2 * LARGEST_RISE) if name in problem.likelihood.jumps else (steps, LARGEST_RISE)
-    )
+    largest = LARGEST_RISE
+    if name in problem.likelihood.jumps:
+        steps, largest = JUMP_STEPS, 2 * LARGEST_RISE
     step = (high ** (1 / power) - low ** (1 / power)) / steps
     points = [[found.model.get_parameter(name).item(), squares / unit, *found.model.vector()]]
     for direction, end in ((-1, low), (1, high)):
@@ -86,8 +84,3 @@ def _point(problem: Problem, name: str, value: float) -> tuple[float, list[float
 def _range(search: Search, name: str) -> tuple[float, float]:
     groups = parameter_groups(search.problem.template, Scales.of(search.problem.data))
     return next((group["lower"], group["upper"]) for group in groups if group["path"] == name)
-
-
-@torch.no_grad()
-def _squares(objective: Objective) -> float:
-    return float(objective.residuals().square().sum())

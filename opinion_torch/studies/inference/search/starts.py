@@ -4,18 +4,17 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
-
-import torch
+from typing import NamedTuple
 
 from ....optim.vectors import flatten
+from ...numerics.quasi_newton import QuasiNewton
 from ..likelihoods.base import FINE, Objective
 from ..model import Model, has_network, trainable
 from ..scales import Scales
 from .descent import EXACT, STALLED, Descent, Step, descend
 from .jobs import Jobs
 from .loss import Loss
-from .methods import Method, gauss_newton, quasi_newton
+from .methods import Method, gauss_newton
 from .parameters import parameter_groups, starting_point
 from .problem import SETTLED, Problem
 
@@ -42,7 +41,7 @@ class Found(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
-    """Solves a problem with `method`, by default Gauss–Newton, and tells `report` of each stage and step."""
+    """A solver of one problem by `method`, which is Gauss–Newton by default. `report` hears of each step."""
 
     problem: Problem
     method: Method | None = None
@@ -71,27 +70,25 @@ class Search:
                 break
         best = min(starts, key=lambda descent: descent["loss"])
         model.set_vector(best["vector"])
-        unfinished = (
-            self.tolerance(objective) < self._exploring(objective)
-            and len(best["steps"]) < problem.settings.max_iterations
-        )
-        if best["loss"] > EXACT and (problem.likelihood.reweighs or (unfinished and self.method is None)):
+        rough = self.tolerance(objective) < self._exploring(objective)
+        refine = rough and self.method is None and len(best["steps"]) < problem.settings.max_iterations
+        if best["loss"] > EXACT and (problem.likelihood.reweighs or refine):
             objective, best = self._finish(objective)
         return Found(model, objective, best, starts)
 
     def resume(self, vector: list[float], label: str = "") -> Found:
-        """Only the last stage, from values that are known to be near a minimum. `label` ends its name."""
+        """Run the last stage alone, from values near a minimum. `label` is appended to the stage's name."""
         model = self.problem.template.copy(vector)
-        return Found(
-            model, *self._finish(self.problem.likelihood.objective(model, self.problem.data), label), []
-        )
+        objective, last = self._finish(self.problem.likelihood.objective(model, self.problem.data), label)
+        return Found(model, objective, last, [])
 
     def _finish(self, objective: Objective, label: str = "") -> tuple[Objective, Descent]:
         if self.problem.likelihood.reweighs:
             objective, last = self._weigh(objective, label)
         else:
             self._steady_step(objective)
-            last = self._descend(objective, f"refining{label}", self.tolerance(objective))
+            method = self._method(objective, self.tolerance(objective))
+            last = self._descend(self._loss(objective), f"refining{label}", method)
         objective.model.solver.max_step = self.problem.template.solver.max_step
         return objective, last
 
@@ -116,34 +113,32 @@ class Search:
         # Every fourth start goes without a warm-up, in case that misleads.
         easier = problem.likelihood.warm_up(model, data) if self.method is None and index % 4 != 3 else None
         warm_up = None if easier is None else Loss(easier, scales)
-        return self._descend(objective, f"start {index + 1}", self._exploring(objective), warm_up)
+        method = self._method(objective, self._exploring(objective))
+        return self._descend(self._loss(objective), f"start {index + 1}", method, warm_up)
 
     def _loss(self, objective: Objective) -> Loss:
         settings = self.problem.settings
         return Loss(objective, Scales.of(self.problem.data), settings.penalty, settings.strength)
 
-    def _descend(
-        self,
-        objective: Objective,
-        stage: str,
-        tolerance: float,
-        warm_up: Loss | None = None,
-        near: bool = False,
-    ) -> Descent:
-        """`near` says that it starts close to the minimum."""
+    def _method(self, objective: Objective, tolerance: float, near: bool = False) -> Method:
+        """Return the user's method, or else the one that suits the objective. `near` is for a start near a minimum."""
+        method = partial(gauss_newton, tolerance=tolerance)
+        # Damping is relative to the loss, and a log loss stays far from zero, so it needs less.
+        if not objective.least_squares:
+            method = partial(method, kind=QuasiNewton, damping=1e-3)
         # Under a loose tolerance, the usual damping would make the first steps too short to count.
-        light = near and tolerance > FINE and not has_network(self.problem.template.solver)
-        newton = gauss_newton if objective.least_squares else quasi_newton
-        options: dict[str, Any] = {"damping": 1e-4} if light else {}
-        method = self.method or partial(newton, tolerance=tolerance, **options)
+        if near and tolerance > FINE and not has_network(self.problem.template.solver):
+            method = partial(method, damping=1e-4)
+        return self.method or method
+
+    def _descend(self, loss: Loss, stage: str, method: Method, warm_up: Loss | None = None) -> Descent:
         report, limit = partial(self.report, stage), self.problem.settings.max_iterations
-        return descend(self._loss(objective), method, limit, report, self.jobs.checkpoint, stage, warm_up)
+        return descend(loss, method, limit, report, self.jobs.checkpoint, stage, warm_up)
 
     def _enough(self, losses: list[float]) -> bool:
-        agree = (
-            sum(loss <= min(losses) * SAME_LOSS for loss in losses) >= self.problem.likelihood.agreeing_starts
-        )
-        return self.problem.settings.starts is None and (min(losses) <= EXACT or agree)
+        agreeing = sum(loss <= min(losses) * SAME_LOSS for loss in losses)
+        done = min(losses) <= EXACT or agreeing >= self.problem.likelihood.agreeing_starts
+        return done and self.problem.settings.starts is None
 
     def _steady_step(self, objective: Objective) -> bool:
         return self.problem.likelihood.steady_step(objective, self.problem.template, self.problem.data)
@@ -153,15 +148,14 @@ class Search:
         for number in range(1, MOST_ROUNDS + 1):
             if number < FULL_STRIDES:  # the first weights can move the rates a long way
                 self._steady_step(objective)
-            objective = self.problem.likelihood.reweighed(
-                objective, STRIDE_DECAY ** max(0, number - FULL_STRIDES)
-            )
-            with torch.no_grad():
-                before = float(self._loss(objective).value())
+            stride = STRIDE_DECAY ** max(0, number - FULL_STRIDES)
+            objective = self.problem.likelihood.reweighed(objective, stride)
+            before = self._loss(objective).item()
             # Gauss–Newton only creeps where residuals are large, and the next weights undo its last digits.
             loose = before > MISFIT or self.problem.settled > SETTLED
             tolerance = max(min(SLACK * max(moved, enough), ROUGH) * loose, self.tolerance(objective))
-            descent = self._descend(objective, f"weighing {number}{label}", tolerance, near=True)
+            method = self._method(objective, tolerance, near=True)
+            descent = self._descend(self._loss(objective), f"weighing {number}{label}", method)
             gain = (before - descent["loss"]) / max(descent["loss"], 0.05)  # in units of the scatter
             moved = max(gain, tolerance)
             if descent["converged"] and number > 1 and moved <= enough:
@@ -169,7 +163,5 @@ class Search:
             again = descent["reason"] == STALLED and (self._steady_step(objective) or tolerance > enough)
             if not (descent["converged"] or again):
                 return objective, descent
-        return objective, descent | {
-            "converged": False,
-            "reason": "the weights for sampling noise did not settle",
-        }
+        reason = "the weights for sampling noise did not settle"
+        return objective, descent | {"converged": False, "reason": reason}

@@ -40,20 +40,15 @@ class Answers(NamedTuple):
             own = one_hot(latest.clamp(min=0), steps).to(panel.present)
             share = panel.present[..., wave - 1, None]
             others = (panel.total(own, wave - 1)[panel.group, None] - share * own).clamp(min=0) + 1e-12
+            others = others / others.sum(-1, keepdim=True)
             kept, answers = panel.scored[..., wave] > 0, panel.answers[..., wave]
-            parts = (
-                latest,
-                others / others.sum(-1, keepdim=True),
-                answers,
-                panel.scored[..., wave],
-                0 * answers + wave,
-            )
+            parts = latest, others, answers, panel.scored[..., wave], torch.full_like(answers, wave)
             rows.append([part[kept].cpu() for part in parts])
             latest = answers.where(answers >= 0, latest)
         return cls(*map(torch.cat, zip(*rows)))
 
 
-class Moves(NamedTuple):
+class Moves:
     """What the regression needs of `Answers`, with equal ones merged. Lengths are in widths of the scale.
 
     Attributes:
@@ -64,30 +59,18 @@ class Moves(NamedTuple):
         answers: how many there were before they were merged.
     """
 
-    gap: np.ndarray
-    ends: np.ndarray
-    copied: np.ndarray
-    stayed: np.ndarray
-    weights: np.ndarray
-    answers: int
-    stray: float
-
-    @classmethod
-    def of(cls, answers: Answers, kept: Tensor, edges: Tensor) -> "Moves":
+    def __init__(self, answers: Answers, kept: Tensor, edges: Tensor) -> None:
         before, others, after, weights, _ = (part[kept] for part in answers)
         middles = (edges[1:] + edges[:-1]) / 2
         ends = pad(pad(edges[1:-1], (1, 0), value=-1e3), (0, 1), value=1e3)
         own, copied = middles[before], others.gather(1, after[:, None])[:, 0]
-        columns = (
-            (others * middles).sum(1) - own,
-            ends[after] - own,
-            ends[after + 1] - own,
-            copied,
-            after == before,
-        )
+        gap = (others * middles).sum(1) - own
+        columns = gap, ends[after] - own, ends[after + 1] - own, copied, after == before
         rows, place = np.unique(torch.stack(columns, 1).numpy(), axis=0, return_inverse=True)
-        merged, summed = rows.T.copy(), np.bincount(place.ravel(), weights.numpy())
-        return cls(merged[0], merged[1:3], merged[3], merged[4], summed, len(own), STRAY / len(middles))
+        merged = rows.T.copy()
+        self.gap, self.ends, self.copied, self.stayed = merged[0], merged[1:3], merged[3], merged[4]
+        self.weights = np.bincount(place.ravel(), weights.numpy())
+        self.answers, self.stray = len(own), STRAY / len(middles)
 
 
 def averaging_loss(train: Panel, test: Panel) -> float:
@@ -96,8 +79,8 @@ def averaging_loss(train: Panel, test: Panel) -> float:
     known, new, total = Answers.of(train), Answers.of(test), 0.0
     for first in (True, False):
         alike = (known.wave == 1) == first
-        fitted = _fit(Moves.of(known, alike if alike.any() else ~alike, edges))
-        total += _loss(fitted, Moves.of(new, (new.wave == 1) == first, edges))[0]
+        fitted = _fit(Moves(known, alike if alike.any() else ~alike, edges))
+        total += _loss(fitted, Moves(new, (new.wave == 1) == first, edges))[0]
     return total
 
 

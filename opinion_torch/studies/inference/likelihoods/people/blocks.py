@@ -17,13 +17,12 @@ BLOCK = 64  # people of one group in a row of the tensors, so that groups of any
 
 def own_steps(data: Observations) -> int:
     """How many answers the table has, or 0 if people gave finer ones than its thresholds tell apart."""
-    edges, people = answer_edges(data)[0], data.people
+    if (people := data.people) is None:
+        return 0
+    edges = answer_edges(data)[0]
     middles = (edges[1:] + edges[:-1]) / 2
-    finer = (
-        people is None
-        or ((people.values - middles[people.answers]).abs() > 1e-9 * (edges[-1] - edges[0])).any()
-    )
-    return 0 if finer else len(middles)
+    finer = (people.values - middles[people.answers]).abs() > 1e-9 * (edges[-1] - edges[0])
+    return 0 if finer.any() else len(middles)
 
 
 def _step_edges(data: Observations, grid: Grid) -> Tensor:

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import pad, softplus
+from torch import Tensor
+from torch.nn.functional import embedding, pad, softplus
 
 from ....._support.devices import move_together
 from ....._support.messages import InputError, option
 from .....dynamics.compromise import as_compromise
 from .....dynamics.terms import LinearTerm, add_up
 from .....grid import Grid
-from ....numerics.one_person import Rates, carried, generator_of, meeting_rates
+from ....numerics.one_person import Rates, generator_of, meeting_rates, propagate
 from ...model import Model, trainable
 from ...response import Readout, Response
 from .blocks import Panel
@@ -47,12 +47,8 @@ class Parts(NamedTuple):
     def tensors(self) -> list[Tensor]:
         return [*self.rates, *self[1:]]
 
-    @classmethod
-    def of(cls, tensors: list[Tensor]) -> Self:
-        return cls(Rates(*tensors[:4]), *tensors[4:])
 
-
-class Geometry(NamedTuple):
+class Geometry:
     """What `parts_of` needs of a panel and a grid, whatever the parameters.
 
     Attributes:
@@ -60,25 +56,20 @@ class Geometry(NamedTuple):
         variance: (groups, 1), of the first answers, in cells.
     """
 
-    readout: Readout
-    squares: Tensor
-    variance: Tensor
-
-    @classmethod
-    def of(cls, panel: Panel, grid: Grid) -> Self:
+    def __init__(self, panel: Panel, grid: Grid) -> None:
         first, sizes = panel.middles()[..., :1] / grid.dx, panel.sizes(0)[:, None]
         mean = panel.total(first, 0)
-        squares = sizes * (panel.total(first.square(), 0) - mean.square())
-        variance = (squares + POOLED * squares.sum() / (sizes - 1).sum().clamp(min=1)) / (sizes - 1 + POOLED)
-        return cls(
-            Readout.of(grid, panel.edges), -(grid.centers.to(mean) / grid.dx - mean).square() / 2, variance
-        )
+        within = sizes * (panel.total(first.square(), 0) - mean.square())
+        pooled = POOLED * within.sum() / (sizes - 1).sum().clamp(min=1)
+        self.readout = Readout(grid, panel.edges)
+        self.squares = -(grid.centers.to(mean) / grid.dx - mean).square() / 2
+        self.variance = (within + pooled) / (sizes - 1 + POOLED)
 
 
 def parts_of(
     model: Model, panel: Panel, more_weights: Tensor | float = 0.0, geometry: Geometry | None = None
 ) -> Parts:
-    """`more_weights` are added to the kernel's grid weights."""
+    """Return the model's `Parts`, with `more_weights` added to the kernel's grid weights."""
     solver, grid, response = model.solver, model.solver.grid, model.response or Response()
     weights = solver.kernel.weights(grid) + more_weights
     if own := solver._own_terms():
@@ -97,18 +88,18 @@ def parts_of(
         redraws = model.revision.redraws.to(weights, copy=True)
     rates = Rates(*meeting_rates(weights, as_compromise(solver.compromise, weights)), alone, redraws)
 
-    readout, squares, variance = geometry or Geometry.of(panel, grid)
-    emission = response.emission(grid, readout).to(weights)
+    geometry = geometry or Geometry(panel, grid)
+    emission = response.emission(grid, geometry.readout).to(weights)
     emission = pad((1 - STRAY) * emission + STRAY / len(emission), (0, 0, 0, 1), value=1.0)
     spans = model.passed(panel.times, panel.times[:, 0], panel.times - panel.times[:, :1]).diff().to(weights)
     # The noise's variance is taken off the answers', or regression to the mean would pass for influence.
-    variance = 0.25 + softplus(variance.sub(response.variance.to(weights), alpha=grid.dx**-2))
-    start = (1 - EVEN) * torch.softmax(squares / variance, -1) + EVEN / grid.cells
+    variance = 0.25 + softplus(geometry.variance.sub(response.variance.to(weights), alpha=grid.dx**-2))
+    start = (1 - EVEN) * torch.softmax(geometry.squares / variance, -1) + EVEN / grid.cells
     return Parts(rates, resets, emission, start, spans)
 
 
 def step_counts(parts: Parts, max_step: float | None) -> list[int]:
-    """For each step between waves."""
+    """Return how many RK4 steps to take between each two waves."""
     spans = parts.spans.detach().amax(0).tolist()
     asked = [math.ceil(span / (max_step or math.inf) - 1e-9) for span in spans]
     return list(map(max, parts.rates.steps(spans), asked))
@@ -121,9 +112,7 @@ def predictions(parts: Parts, panel: Panel, steps: list[int]) -> list[tuple[Tens
     """
 
     def answered(probs: Tensor, wave: int) -> tuple[Tensor, Tensor]:
-        joint = probs * nn.functional.embedding(
-            panel.answers[..., wave] % len(parts.emission), parts.emission
-        )
+        joint = probs * embedding(panel.answers[..., wave] % len(parts.emission), parts.emission)
         chance = joint.sum(-1)
         return joint * chance.reciprocal()[..., None], chance
 
@@ -137,42 +126,31 @@ def predictions(parts: Parts, panel: Panel, steps: list[int]) -> list[tuple[Tens
         rates = rates._replace(alone=rates.alone + parts.resets * torch.stack(shares).mean(0)[:, None])
         group = rates, shares[-1], size / (size - 1).clamp(min=0.5), parts.spans[:, wave], count
         if blocks == len(size) and width <= cells:  # a small group has fewer people than its matrix has rows
-            probs = carried(filtered_probs, *group)
+            probs = propagate(filtered_probs, *group)
         else:
-            transition_matrix = carried(torch.eye(cells).to(size).expand(len(size), -1, -1), *group)
+            transition_matrix = propagate(torch.eye(cells).to(size).expand(len(size), -1, -1), *group)
             probs = filtered_probs @ transition_matrix[panel.group]
         filtered_probs, chance = answered(probs := probs.clamp(min=0), wave + 1)
         found.append((probs, chance))
     return found
 
 
-def log_losses(parts: Parts, panel: Panel, steps: list[int]) -> Tensor:
+def model_losses(model: Model, panel: Panel, parts: Parts | None = None) -> Tensor:
     """(blocks, people, waves − 1): minus the log of each answer's chance given all earlier ones, times its weight."""
-    return (
-        -panel.scored[..., 1:]
-        * torch.stack([chance for _, chance in predictions(parts, panel, steps)], -1).log()
-    )
-
-
-def model_losses(model: Model, panel: Panel, more_weights: Tensor | float = 0.0) -> Tensor:
-    """The `log_losses` under the model, with `more_weights` added to the kernel's grid weights."""
-    parts = parts_of(model, panel, more_weights)
-    steps = step_counts(parts, model.solver.max_step)
-    return log_losses(*to_device(model, parts, panel), steps).to(parts.emission.device)
-
-
-def to_device(model: Model, parts: Parts, panel: Panel) -> tuple[Parts, Panel]:
-    """Where the solver takes its time steps, in a few transfers."""
-    device = model.solver._offloaded_to or parts.emission.device
-    moved = move_together([*parts.tensors(), *panel], device)
-    return Parts.of(moved[: -len(panel)]), Panel(*moved[-len(panel) :])
+    parts = parts or parts_of(model, panel)
+    steps, home = step_counts(parts, model.solver.max_step), parts.emission.device
+    # All of it goes to the device of the time steps at once, which takes few transfers.
+    moved = move_together([*parts.tensors(), *panel], model.solver._offloaded_to or home)
+    parts, panel = Parts(Rates(*moved[:4]), *moved[4 : -len(panel)]), Panel(*moved[-len(panel) :])
+    chances = torch.stack([chance for _, chance in predictions(parts, panel, steps)], -1)
+    return (-panel.scored[..., 1:] * chances.log()).to(home)
 
 
 class Filter:
     """The filter for one panel, for a search to call many times. On the CPU it is compiled, with first derivatives."""
 
     def __init__(self, model: Model, panel: Panel) -> None:
-        self.model, self.panel, self.geometry = model, panel, Geometry.of(panel, model.solver.grid)
+        self.model, self.panel, self.geometry = model, panel, Geometry(panel, model.solver.grid)
 
     @cached_property
     def _fused(self) -> "FusedFilter":
@@ -191,13 +169,12 @@ class Filter:
         fused = on_cpu and solver.backend != "torch" and len(parts.rates.alone) == 1
         return parts, step_counts(parts, solver.max_step), fused
 
-    def _in_torch(self, parts: Parts, steps: list[int]) -> Tensor:
-        return log_losses(*to_device(self.model, parts, self.panel), steps).to(parts.emission.device)
-
     def loss(self) -> Tensor:
         """The sum of the log losses."""
         parts, steps, fused = self._parts()
-        return self._fused.loss(steps, *parts.tensors()) if fused else self._in_torch(parts, steps).sum()
+        if fused:
+            return self._fused.loss(steps, *parts.tensors())
+        return model_losses(self.model, self.panel, parts).sum()
 
     @torch.enable_grad()
     def scores(self, bins: Tensor | None = None) -> Tensor:
@@ -210,14 +187,8 @@ class Filter:
         if fused:
             near, *values = parts.tensors()
             return self._fused.scores(steps, near, values, _tangents(values, inputs))
-        return torch.stack(
-            [column for (column,) in _tangents([self._in_torch(parts, steps).sum(-1)], inputs)], -1
-        )
-
-
-def scores(model: Model, panel: Panel, bins: Tensor | None = None) -> Tensor:
-    """`Filter.scores`, for a panel that is used once."""
-    return Filter(model, panel).scores(bins)
+        losses = model_losses(self.model, self.panel, parts).sum(-1)
+        return torch.stack([column for (column,) in _tangents([losses], inputs)], -1)
 
 
 def _tangents(outputs: list[Tensor], inputs: list[Tensor]) -> Iterator[tuple[Tensor, ...]]:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ....._support.messages import InputError
 from .....grid import Grid
 from .....kernels.piecewise import bin_weights
+from .....optim.vectors import flatten
 from .....training.data.observations import Observations
 from ....numerics.one_person import AnchoredRevision, Revision
 from ...densities import spanned
@@ -26,7 +27,7 @@ from ..errors import ErrorModel
 from ..runs import held_out_runs
 from .averaging import averaging_loss
 from .blocks import STEPS, Panel, own_steps
-from .following import Filter, model_losses, scores
+from .following import Filter, model_losses
 
 MOST_PACED_WAVES, SMALL_GROUP = 6, 15
 SAMPLE = 500  # people, in whole groups, whose scores give the search its first curvature
@@ -72,16 +73,13 @@ class PeopleObjective(Objective):
     @torch.enable_grad()
     def linearize(self) -> tuple[Tensor, Tensor]:
         residuals, groups = self.residuals(), self.data._changing
-        gradient = torch.autograd.grad(
-            residuals[0], trainable(self.model), allow_unused=True, materialize_grads=True
-        )
-        every = max(
-            1, min(self.panel.answers[..., 0].numel() // SAMPLE, len(groups) // (2 * FEWEST_CLUSTERS))
-        )
+        gradient = torch.autograd.grad(residuals[0], trainable(self.model), materialize_grads=True)
+        people = self.panel.answers[..., 0].numel()
+        every = max(1, min(people // SAMPLE, len(groups) // (2 * FEWEST_CLUSTERS)))
         sample = Panel.of(self.data.keep_populations(groups[::every]), self.model.solver.grid)
-        each = scores(self.model, sample).flatten(0, 1) / sample.observations**0.5
+        each = Filter(self.model, sample).scores().flatten(0, 1) / sample.observations**0.5
         root = torch.linalg.qr(nn.functional.pad(each, (0, 0, 0, each.shape[1])), mode="r").R
-        return residuals.detach(), torch.cat([torch.cat([part.flatten() for part in gradient])[None], root])
+        return residuals.detach(), torch.cat([flatten(gradient)[None], root])
 
     def felt(self, edges: list[float]) -> Tensor:
         return spanned(self.data, edges)
@@ -101,10 +99,8 @@ class FollowedPeople(Likelihood):
         return followed and bool(data.panel) and data.initial is None
 
     def options(self, data: Observations, given: dict[str, Any]) -> dict[str, Any]:
-        return {
-            "compromise": "fit",
-            "pace": "free" if data.waves.max() <= MOST_PACED_WAVES else "steady",
-        } | given
+        pace = "free" if data.waves.max() <= MOST_PACED_WAVES else "steady"
+        return {"compromise": "fit", "pace": pace} | given
 
     def grid(self, data: Observations) -> Grid:
         steps = own_steps(data) or STEPS
@@ -115,11 +111,8 @@ class FollowedPeople(Likelihood):
         model.revision = Revision(0.2 / scales.gap, scales.span / 10)
         # Noise is undone by the next answer, and a change of mind is not. That takes three waves to see.
         model.response = Response.named(response_noise, data, visible=int(data.waves.max()) >= 3)
-        if (
-            model.response
-            and response_noise in (None, "fit")
-            and Panel.shows_rounding(data, model.solver.grid)
-        ):
+        fitted = response_noise in (None, "fit")
+        if model.response and fitted and Panel.shows_rounding(data, model.solver.grid):
             model.response.rounded.requires_grad_()
 
     def objective(self, model: Model, data: Observations) -> PeopleObjective:
@@ -133,7 +126,7 @@ class FollowedPeople(Likelihood):
         panel = Panel.of(data, model.solver.grid)
         answers = (panel.scored > 0).sum(-1)
         kept = answers > 0
-        each = scores(model, panel, bin_weights(edges, model.solver.grid))[kept].numpy()
+        each = Filter(model, panel).scores(bin_weights(edges, model.solver.grid))[kept].numpy()
         root = (panel.scored.sum(-1)[kept] / answers[kept]).sqrt().numpy()
         groups = panel.group[:, None].expand_as(kept)[kept].numpy()
         clusters, design_effect = (groups, 1.0) if enough(groups) else (np.arange(len(groups)), PAIRED)
@@ -142,9 +135,6 @@ class FollowedPeople(Likelihood):
     def numerical_error(self, model: Model, data: Observations) -> float:
         """A person's place within their cell is forgotten at each wave, which makes μ and the pull too small."""
         return 0.04
-
-    def visible(self, model: Model, data: Observations, edges: list[float]) -> np.ndarray:
-        return spanned(data, edges).numpy()
 
     def resampling_unit(self, data: Observations, asked: str | None) -> str:
         if asked == "respondents" or len(data._changing) < FEWEST_CLUSTERS:
@@ -167,7 +157,7 @@ class FollowedPeople(Likelihood):
     def baselines(self, model: Model, fold: Fold) -> dict[str, float]:
         train, test = Panel.of(fold.train, model.solver.grid), _test_panel(fold, model.solver.grid)
         of_answers = {"averaging": averaging_loss(train, test), "weight": float(test.scored.sum())}
-        return held_out_runs(model, fold).baselines() | of_answers
+        return super().baselines(model, fold) | of_answers
 
     def figures(self, losses: dict[str, float], baselines: dict[str, float]) -> dict[str, Any]:
         sums = {
@@ -180,9 +170,8 @@ class FollowedPeople(Likelihood):
 
     def rivals(self, fitted: Model, data: Observations) -> dict[str, Model]:
         alone, anchored, scales = fitted.without_kernel(), fitted.without_kernel(), Scales.of(data)
-        alone.revision, anchored.revision = (
-            kind(0.5 / scales.gap, scales.span / 10) for kind in (Revision, AnchoredRevision)
-        )
+        alone.revision = Revision(0.5 / scales.gap, scales.span / 10)
+        anchored.revision = AnchoredRevision(0.5 / scales.gap, scales.span / 10)
         # On a log or standard axis every group is centred on zero, so an anchor there is its own mean.
         return {NO_INTERACTION: alone} | ({} if data.axis else {ANCHOR_ALONE: anchored})
 

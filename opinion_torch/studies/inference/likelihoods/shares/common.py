@@ -13,7 +13,7 @@ from .....dynamics.terms import TERMS, Anchor, LinearTerm, Term
 from .....training.data.observations import Observations
 from .....training.losses import resets_to_average
 from ....numerics.knots import Knots
-from ...densities import answers_per_wave, spanned
+from ...densities import answers_per_wave
 from ...folds import Fold
 from ...model import COMPROMISE, NOISE, Model, new_term
 from ...response import Response
@@ -69,18 +69,16 @@ class Shares(Likelihood):
         """The early waves alone. Early change is nearly linear in θ, so a fit to it leads past most local minima."""
         elapsed = data.times - data.start[:, None]
         early = elapsed <= Scales.of(data).horizon / 4
-        return (
-            self.objective(model, data.keep_waves(early))
-            if (early & (elapsed > 0)).sum(1).max() >= 3
-            else None
-        )
+        if (early & (elapsed > 0)).sum(1).max() < 3:
+            return None
+        return self.objective(model, data.keep_waves(early))
 
     def tolerance(self, objective: Objective, settled: float) -> float:
         # With noise, the looser tolerance is a few hundredths of a standard error.
         return 1e-5 if objective.model.has_response else FINE
 
     def steady_step(self, objective: ShareObjective, template: Model, data: Observations) -> bool:
-        """The loss jumps a little where the time step halves, so this takes a step that is well short of that."""
+        """The loss jumps a little where the time step halves, so the step leaves the rates room to rise."""
         solver, before = objective.model.solver, objective.model.solver.max_step
         # Data without sizes may be the solver's own output, which only the same time steps match exactly.
         if template.solver.max_step is not None or data.sizes is not None:
@@ -100,7 +98,7 @@ class Shares(Likelihood):
         answers = answers_per_wave(data)
         guessed = model.response is not None and data.initial is None and answers <= FEW_ANSWERS
         within_two = np.array(edges[1:]) < (2 + 1e-9) * Scales.of(data).span / answers
-        return spanned(data, edges).numpy() & ~(guessed & within_two)
+        return super().visible(model, data, edges) & ~(guessed & within_two)
 
     def resampling_unit(self, data: Observations, asked: str | None) -> str:
         count = len(data._changing)
@@ -121,9 +119,6 @@ class Shares(Likelihood):
         clusters = torch.tensor(fold.populations)[runs.population, None].expand_as(squares)
         polled = runs.seen.any(-1)
         return HeldOut(float(squares.sum()), squares[polled], clusters[polled])
-
-    def baselines(self, model: Model, fold: Fold) -> dict[str, float]:
-        return held_out_runs(model, fold).baselines()
 
     def rivals(self, fitted: Model, data: Observations) -> dict[str, Model]:
         alone = _noise_held(fitted).without_kernel()

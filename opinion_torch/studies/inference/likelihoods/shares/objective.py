@@ -47,11 +47,9 @@ class ShareObjective(Objective):
     @cached_property
     def independent(self) -> float:
         """How many independent errors the residuals are worth. A wave's cumulative shares err together."""
-        return (
-            self.count
-            if self.expected is not None
-            else min(self.count, WORTH_OF_A_WAVE * int(self.runs.seen.any(-1).sum()))
-        )
+        if self.expected is not None:
+            return self.count
+        return min(self.count, WORTH_OF_A_WAVE * int(self.runs.seen.any(-1).sum()))
 
     @cached_property
     def no_change(self) -> float:
@@ -62,11 +60,7 @@ class ShareObjective(Objective):
         return self.weighted(self.errors(self.runs.predict())).flatten()
 
     def linearize(self) -> tuple[Tensor, Tensor]:
-        """The residuals, and their derivatives (residuals, parameters)."""
-        linear = self.runs.linearize()
-        return self.weighted(self.errors(linear.shares)).flatten(), self.weighted(linear.jacobian).flatten(
-            0, 1
-        )
+        return self._residuals_and_jacobian(self.runs.linearize())
 
     def grid_error(self) -> float:
         try:
@@ -82,13 +76,18 @@ class ShareObjective(Objective):
 
     def error_fields(self, linear: Linear) -> dict[str, Any]:
         """The parts of a `SeriesErrors` under these weights, with each population as a cluster."""
-        seen, size = self.runs.seen.numpy(), self.count**0.5
+        seen = self.runs.seen.numpy()
+        residuals, jacobian = self._residuals_and_jacobian(linear)
         return {
-            "residuals": size * self.weighted(self.errors(linear.shares)).flatten().numpy(),
-            "jacobian": size * self.weighted(linear.jacobian).flatten(0, 1).numpy(),
+            "residuals": self.count**0.5 * residuals.numpy(),
+            "jacobian": self.count**0.5 * jacobian.numpy(),
             "clusters": self.runs.population.numpy().repeat(seen[0].size),
             "seen": seen,
         }
+
+    def _residuals_and_jacobian(self, linear: Linear) -> tuple[Tensor, Tensor]:
+        residuals = self.weighted(self.errors(linear.shares)).flatten()
+        return residuals, self.weighted(linear.jacobian).flatten(0, 1)
 
     def errors(self, shares: Tensor) -> Tensor:
         """Model minus data, as if the run had started from the first wave as observed. Gaps are zero."""
@@ -100,7 +99,7 @@ class ShareObjective(Objective):
         return self.weights(errors.where(self.runs.seen[..., None], 0.0)) / self.count**0.5
 
     def weighed_by_noise(self, linear: Linear, first_root: Tensor, stride: float = 1.0) -> Self:
-        """With weights for multinomial noise around `linear`. `stride` is the part of the way that they move."""
+        """Return the objective with its weights moved, by `stride`, to those for multinomial noise around `linear`."""
         runs = self.runs
         expected = linear.shares if self.expected is None else self.expected.lerp(linear.shares, stride)
         weights = Whitening(covariance(expected, runs.sizes), first_root, linear.initial_jacobian, runs.seen)
@@ -109,7 +108,7 @@ class ShareObjective(Objective):
         return replace(self, weights=weights, expected=expected, carried_noise=carried)
 
     def with_better_start(self, stride: float = 1.0) -> Self:
-        """Starting from an estimate of the first wave that draws on the later ones, once there are weights for it."""
+        """Return the objective with a first wave that is estimated from all waves. That takes weights for noise."""
         if not isinstance(self.weights, Whitening):
             return self
         noise = self.weights.first_wave_noise(self.errors(self.runs.predict())[..., None])

@@ -56,16 +56,14 @@ class FreshSamples(Shares):
             return errors
         # The first wave scatters as much as the others.
         scatter = max(errors.residuals @ errors.residuals / objective.count, errors.least)
-        return replace(
-            errors, noise_information=scatter * _noise_information(objective, bins, linear.jacobian)
-        )
+        information = scatter * _noise_information(objective, bins, linear.jacobian)
+        return replace(errors, noise_information=information)
 
     def resampled(self, data: Observations, unit: str, rng: np.random.Generator) -> Observations:
         if unit == "populations":
             return super().resampled(data, unit, rng)
-        shares = draw(
-            completed(data)[0].nan_to_num(0.0), wave_sizes(data).round().clamp(min=1).long().numpy(), rng
-        )
+        sizes = wave_sizes(data).round().clamp(min=1).long().numpy()
+        shares = draw(completed(data)[0].nan_to_num(0.0), sizes, rng)
         return replace(data, shares=shares.where(data.shares.isfinite(), torch.nan), people=None)
 
 
@@ -79,10 +77,8 @@ class RoughSamples(FreshSamples):
         return True
 
     def weakness(self, model: Model, data: Observations) -> str | None:
-        thin = (
-            data.sizes is not None and not data.panel and _estimates_start(self.objective(model, data).runs)
-        )
-        return "sparse waves" if thin else None
+        polls = data.sizes is not None and not data.panel
+        return "sparse waves" if polls and _estimates_start(self.objective(model, data).runs) else None
 
 
 class PanelCounts(RoughSamples):
@@ -124,18 +120,17 @@ class PanelCounts(RoughSamples):
 
 def _series_errors(objective: ShareObjective, linear: Linear, data: Observations) -> SeriesErrors:
     sized, clustered = data.sizes is not None, len(data._changing) >= MANY_POPULATIONS
-    return SeriesErrors(
-        **objective.error_fields(linear), least=float(sized), clustered=clustered, sized=sized
-    )
+    fields = objective.error_fields(linear)
+    return SeriesErrors(**fields, least=float(sized), clustered=clustered, sized=sized)
 
 
 def _estimates_start(runs: Runs) -> bool:
-    """Whether the start is estimated. One wave ahead the observed start is what a forecast has, so there it stays."""
+    """Whether the start is estimated. Runs from wave to wave keep the observed start, as a forecast must."""
     return not runs.exact and runs.base is None
 
 
 def _noise_information(objective: ShareObjective, bins: Tensor, jacobian: Tensor) -> np.ndarray:
-    """What errors in the first wave seem to tell about θ: from moving it one standard error along each axis."""
+    """Return the false information on θ in the first wave's noise, by moving it a standard error along each axis."""
     runs, total = objective.runs, jacobian.new_zeros(jacobian.shape[-1], jacobian.shape[-1])
     for error in cast(Whitening, objective.weights).first_wave_covariance_root().unbind(-1):
         moved = replace(runs, first=possible_shares(runs.first + error)).linearize(bins).jacobian
