@@ -34,6 +34,12 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
     assert all(value.converged for value in names.values() if isinstance(value, ot.FitResult))
     if page.name == "README.md":
         assert ot.relative_error(names["kernel"], names["truth"]) < 1e-5
+    if page.name == "kernels.md":
+        assert ot.relative_error(names["kernel"], names["truth"], 2) < 0.2
+    if page.name == "recipes.md":
+        for name in ("from_moments", "from_densities"):
+            assert ot.relative_error(names[name], names["truth"]) < 1e-3
+        assert torch.allclose(names["grid"].normalize(names["heights"]), names["f0"][3], atol=1e-3)
 
 
 def test_every_public_name_and_option_is_documented():
