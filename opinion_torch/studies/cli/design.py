@@ -8,38 +8,28 @@ import typer
 import opinion_torch as ot
 
 from ..._support.messages import InputError
-from .lists import numbers
+from .lists import about, numbers
 
 
 def design(
     context: typer.Context,
-    scale: Annotated[
-        tuple[float, float], typer.Option(metavar="LO HI", help="The ends of the opinion axis.")
-    ] = (0, 10),
-    times: Annotated[str, typer.Option(metavar="LIST", help="Candidate times after the start.")] = "1:10:1",
-    thresholds: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Candidates. By default 19, evenly spaced.")
-    ] = None,
+    scale: Annotated[tuple[float, float], about("LO HI", "The ends of the opinion axis.")] = (0, 10),
+    times: Annotated[str, about("LIST", "Candidate times after the start.")] = "1:10:1",
+    thresholds: Annotated[str | None, about("LIST", "Candidates. By default 19, evenly spaced.")] = None,
     population: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="LO,HI", help="A candidate that starts evenly spread over this range. May be repeated."
-        ),
+        about("LO,HI", "A candidate that starts evenly spread over this range. May be repeated."),
     ] = None,
     initial: Annotated[
         str | None,
-        typer.Option(metavar="FILE", help="Candidates from a table like read's: each one's latest wave."),
+        about("FILE", "Candidates from a table like read's: each one's latest wave."),
     ] = None,
     size: Annotated[int, typer.Option(help="Respondents in each wave.")] = 1000,
     first_wave_size: Annotated[
         int | None, typer.Option(help="Respondents who measure the start. By default it is known exactly.")
     ] = None,
-    response_noise: Annotated[
-        float, typer.Option(metavar="SD", help="The error to expect in each answer.")
-    ] = 0.0,
-    edges: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Bins of distance. By default five.")
-    ] = None,
+    response_noise: Annotated[float, about("SD", "The error to expect in each answer.")] = 0.0,
+    edges: Annotated[str | None, about("LIST", "Bins of distance. By default five.")] = None,
     rate: Annotated[
         float, typer.Option(help="A guess, to a factor of 2, of θ between close opinions.")
     ] = 0.5,

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +12,7 @@ import opinion_torch as ot
 
 from ..._support.messages import as_typed
 from .folders import CHECKPOINT, REPORT, clear_forecasts, run_folders
-from .lists import number_or_fit, numbers
+from .lists import about, number_or_fit, numbers
 from .running import MaxSteps, MaxWork, executor_for, limits
 from .table_options import table_notes, with_table
 
@@ -29,40 +30,33 @@ PASSED_ON = (
     "resample",
     "device",
 )
-
-
-def _option(panel: str, metavar: str | None, text: str, *names: str, **settings: Any) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, **settings)
+_model, _fitting, _running = (partial(about, panel=name) for name in ("Model", "Fitting", "Running"))
 
 
 @with_table
 def fit(
-    data: "ot.Observations | dict[str, ot.Observations]",
+    arms: "dict[str, ot.Observations]",
     context: typer.Context,
     file: Path,
-    kernel: Annotated[str, _option("Model", "KIND", "The form of θ: bins, bound, power or neural.")] = "bins",
-    edges: Annotated[str | None, _option("Model", "0,2,4", "The bins of distance, from 0.")] = None,
-    terms: Annotated[
-        str | None, _option("Model", "A,B", "Extra terms: resets, diffusion, drift, anchor.")
-    ] = None,
+    kernel: Annotated[str, _model("KIND", "The form of θ: bins, bound, power or neural.")] = "bins",
+    edges: Annotated[str | None, _model("0,2,4", "The bins of distance, from 0.")] = None,
+    terms: Annotated[str | None, _model("A,B", "Extra terms: resets, diffusion, drift, anchor.")] = None,
     response_noise: Annotated[
-        str | None, _option("Model", "fit|SD", "The error in each answer. By default fitted if it can be.")
+        str | None, _model("fit|SD", "The error in each answer. By default fitted if it can be.")
     ] = None,
     compromise: Annotated[
         str | None,
-        _option(
-            "Model",
+        _model(
             "fit|MU",
             "The fraction of the gap that each moves. By default fitted for people, else 0.5.",
         ),
     ] = None,
     pace: Annotated[
-        str | None, _option("Model", "steady|free", "free: each step between waves has its own speed.")
+        str | None, _model("steady|free", "free: each step between waves has its own speed.")
     ] = None,
     links: Annotated[
         bool | None,
-        _option(
-            "Model",
+        _model(
             None,
             "Follow each person. By default yes, if the table says who is who.",
             show_default=False,
@@ -70,37 +64,31 @@ def fit(
     ] = None,
     compare: Annotated[
         str | None,
-        _option("Model", "COL,...", "Fit each value of these columns as an arm, and compare the arms."),
+        _model("COL,...", "Fit each value of these columns as an arm, and compare the arms."),
     ] = None,
-    penalty: Annotated[str | None, _option("Model", "smooth|tv", "Penalise jumps between bins.")] = None,
+    penalty: Annotated[str | None, _model("smooth|tv", "Penalise jumps between bins.")] = None,
     strength: Annotated[
-        float | None, _option("Model", "X", "Of the penalty; 0 for none. By default it is chosen.")
+        float | None, _model("X", "Of the penalty; 0 for none. By default it is chosen.")
     ] = None,
     cells: Annotated[
-        int | None, _option("Model", "N", "Cells of the grid. By default chosen from the answers.")
+        int | None, _model("N", "Cells of the grid. By default chosen from the answers.")
     ] = None,
     optimizer: Annotated[
-        str, _option("Fitting", "NAME", "gauss-newton, algorithm1, spectral or adam.")
+        str, _fitting("NAME", "gauss-newton, algorithm1, spectral or adam.")
     ] = "gauss-newton",
-    starts: Annotated[
-        int | None, _option("Fitting", "N", "Starting points. By default until they agree.")
-    ] = None,
-    max_iterations: Annotated[int | None, _option("Fitting", "N", "The most steps for each start.")] = None,
-    seed: Annotated[int, _option("Fitting", "N", "For the starts and the bootstrap.", min=0)] = 0,
-    bootstrap: Annotated[int, _option("Fitting", "N", "Get intervals from N refits, which is slower.")] = 0,
-    resample: Annotated[
-        str | None, _option("Fitting", "UNIT", "What to resample: populations or respondents.")
-    ] = None,
+    starts: Annotated[int | None, _fitting("N", "Starting points. By default until they agree.")] = None,
+    max_iterations: Annotated[int | None, _fitting("N", "The most steps for each start.")] = None,
+    seed: Annotated[int, _fitting("N", "For the starts and the bootstrap.", min=0)] = 0,
+    bootstrap: Annotated[int, _fitting("N", "Get intervals from N refits, which is slower.")] = 0,
+    resample: Annotated[str | None, _fitting("UNIT", "What to resample: populations or respondents.")] = None,
     out: Annotated[
-        Path | None, _option("Running", "DIR", "The folder to write. By default a new one in runs/.")
+        Path | None, _running("DIR", "The folder to write. By default a new one in runs/.")
     ] = None,
-    resume: Annotated[
-        bool, _option("Running", None, "Go on with the stopped run in --out.", "--resume")
-    ] = False,
-    overwrite: Annotated[bool, _option("Running", None, "Replace the run in --out.", "--overwrite")] = False,
-    jobs: Annotated[int, _option("Running", "N", "Processes for starts, folds and refits.", min=1)] = 1,
-    scheduler: Annotated[str | None, _option("Running", "ADDRESS", "Run them on this Dask cluster.")] = None,
-    device: Annotated[str | None, _option("Running", "NAME", "Solve on this device, such as cuda.")] = None,
+    resume: Annotated[bool, _running(None, "Go on with the stopped run in --out.", "--resume")] = False,
+    overwrite: Annotated[bool, _running(None, "Replace the run in --out.", "--overwrite")] = False,
+    jobs: Annotated[int, _running("N", "Processes for starts, folds and refits.", min=1)] = 1,
+    scheduler: Annotated[str | None, _running("ADDRESS", "Run them on this Dask cluster.")] = None,
+    device: Annotated[str | None, _running("NAME", "Solve on this device, such as cuda.")] = None,
     max_steps: MaxSteps = None,
     max_work: MaxWork = None,
 ) -> None:
@@ -108,7 +96,6 @@ def fit(
     from ..inference.model import named_kernel, report_edges
     from ..wording import observed
 
-    arms = data if isinstance(data, dict) else {"": data}
     print(*table_notes(arms), sep="\n", flush=True)
     options: dict[str, Any] = {
         "kernel": named_kernel(

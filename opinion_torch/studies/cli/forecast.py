@@ -9,6 +9,7 @@ import opinion_torch as ot
 
 from ..._support.messages import InputError
 from .folders import COMPARISON
+from .lists import about
 from .running import MaxSteps, MaxWork, limits
 
 MOST_ROWS = 60
@@ -16,13 +17,13 @@ MOST_ROWS = 60
 
 def forecast(
     run: Annotated[Path, typer.Argument(metavar="RUN", help="The folder that fit wrote.")],
-    at: Annotated[list[str], typer.Option(metavar="TIME...", help="One or more later times, or dates.")],
+    at: Annotated[list[str], about("TIME...", "One or more later times, or dates.")],
     more: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
     level: Annotated[float, typer.Option(help="The probability that a band holds the poll's share.")] = 0.9,
     size: Annotated[
         float | None, typer.Option(help="Respondents of that poll. By default as in the last.")
     ] = None,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default the run's folder.")] = None,
+    out: Annotated[Path | None, about("DIR", "By default the run's folder.")] = None,
     max_steps: MaxSteps = None,
     max_work: MaxWork = None,
 ) -> None:

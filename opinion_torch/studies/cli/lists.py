@@ -1,15 +1,21 @@
-"""Options that hold several values: lists of numbers, and options that are given more than once."""
+"""What the options of all commands share: their help, lists of numbers, and being given more than once."""
 
 import math
 from copy import copy
 from typing import Any
 
+import typer
 from typer.core import TyperCommand
 
 from ..._support.messages import InputError
 
 # Two lists of answers or of named waves are more likely two scales than the halves of one, so they do not add up.
 _ADDING = ("population", "missing", "time", "compare", "terms")
+
+
+def about(form: str | None, text: str, *flags: str, panel: str | None = None, **settings: Any) -> Any:
+    """Return an option with the form of its value, and its help, which stands in this `panel`."""
+    return typer.Option(*flags, metavar=form, help=text, rich_help_panel=panel, **settings)
 
 
 class Command(TyperCommand):

@@ -4,19 +4,18 @@ import io
 import sys
 from typing import Annotated
 
-import typer
-
 import opinion_torch as ot
 
+from .lists import about
 from .table_options import table_notes, with_table
 
 
 @with_table
 def read(
-    data: "ot.Observations | dict[str, ot.Observations]",
+    arms: "dict[str, ot.Observations]",
     compare: Annotated[
         str | None,
-        typer.Option(metavar="COL,...", help="Split into arms as fit does, and print them in a column."),
+        about("COL,...", "Split into arms as fit does, and print them in a column."),
     ] = None,
 ) -> None:
     """Print a survey table as it is understood: cumulative shares as CSV, with notes on stderr."""
@@ -24,7 +23,6 @@ def read(
 
     from ..tables import to_frame, write_csv
 
-    arms = data if isinstance(data, dict) else {"": data}
     print(*table_notes(arms), sep="\n", file=sys.stderr)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # so that the output reads back under any locale

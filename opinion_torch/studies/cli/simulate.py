@@ -10,25 +10,21 @@ import opinion_torch as ot
 
 from ..._support.files import write_atomically
 from ..._support.messages import InputError
-from .lists import numbers
+from .lists import about, numbers
 
 
 def simulate(
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default the table is printed.")] = None,
+    out: Annotated[Path | None, about("FILE", "By default the table is printed.")] = None,
     populations: Annotated[int, typer.Option(min=1, max=10_000, help="How many populations.")] = 6,
     waves: Annotated[int, typer.Option(min=2, max=1_000, help="Polls of each, at times 0, 1, 2...")] = 6,
     size: Annotated[int, typer.Option(min=1, help="Respondents in each poll.")] = 1500,
-    edges: Annotated[
-        str, typer.Option(metavar="LIST", help="The kernel's bins of distance.")
-    ] = "0,2,4,6,8,11",
-    values: Annotated[str, typer.Option(metavar="LIST", help="Its rate in each bin.")] = "0.5,0.3,0.1,0,0",
+    edges: Annotated[str, about("LIST", "The kernel's bins of distance.")] = "0,2,4,6,8,11",
+    values: Annotated[str, about("LIST", "Its rate in each bin.")] = "0.5,0.3,0.1,0,0",
     agents: Annotated[
         int | None, typer.Option(min=2, max=10**7, help="Poll this many simulated agents, not the equation.")
     ] = None,
-    response_noise: Annotated[float, typer.Option(metavar="SD", help="The error in each answer.")] = 0.0,
-    compromise: Annotated[
-        float, typer.Option(metavar="MU", help="The fraction of the gap that each moves.")
-    ] = 0.5,
+    response_noise: Annotated[float, about("SD", "The error in each answer.")] = 0.0,
+    compromise: Annotated[float, about("MU", "The fraction of the gap that each moves.")] = 0.5,
     panel: Annotated[
         bool,
         typer.Option(

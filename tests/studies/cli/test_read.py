@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import opinion_torch as ot
-from opinion_torch.studies.cli.table_options import load_table
+from opinion_torch.studies.cli.table_options import OPTIONS
 
 PAGE = (Path(__file__).parents[3] / "docs" / "tables.md").read_text("utf-8")
 COUNTS = "population,time,answer,count\n=a,1,1,5\n=a,1,2,15\n=a,2,1,7\n=a,2,2,3\n"
@@ -68,7 +68,7 @@ def test_help_loads_no_heavy_library():
 
 
 def test_command_function_and_page_have_the_same_options():
-    names = list(inspect.signature(load_table).parameters)[1:]
+    names = list(OPTIONS)
     assert names == list(inspect.signature(ot.read_table).parameters)[1:]
     assert [name for name in names if f"`--{name.replace('_', '-')}" not in PAGE] == []
 

@@ -98,7 +98,7 @@ def test_a_command_gets_the_first_of_several_files(tmp_path):
     received = []
 
     def command(data, file: Path):
-        received.extend([file, data.times.tolist()])
+        received.extend([file, data[""].times.tolist()])
 
     app = typer.Typer()
     app.command()(with_table(command))
