@@ -5,7 +5,7 @@ import io
 import shlex
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextvars import ContextVar
 
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
@@ -35,6 +35,13 @@ def as_typed(words: Sequence[str]) -> str:
     return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
 
 
+def csv_row(cells: Iterable[object]) -> str:
+    """Return the cells with commas between, which is how an option takes a list."""
+    row = io.StringIO()
+    csv.writer(row, lineterminator="").writerow(cells)
+    return row.getvalue()
+
+
 def printable(text: str) -> str:
     """Return the text in characters that standard output can encode, which on Windows may be those of cp1252."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
@@ -58,10 +65,7 @@ class _Option:
             return f"{name}={value!r}"
         if isinstance(value, bool):
             return getattr(self, name if value else f"no_{name}")
-        if isinstance(value, list):
-            row = io.StringIO()
-            csv.writer(row, lineterminator="").writerow(value)
-            value = row.getvalue()
+        value = csv_row(value) if isinstance(value, list) else value
         arguments = value if isinstance(value, tuple) else (value,)
         return as_typed([getattr(self, name), *map(str, arguments)])
 

@@ -57,6 +57,10 @@ class Regression:
     def coefficient(self, column: int = 0) -> Estimate:
         return self.estimate(np.eye(self.design.shape[1])[column])
 
+    def limits(self, count: int) -> list[dict[str, float]]:
+        """Return each of the first `count` coefficients with its interval."""
+        return [self.coefficient(column).limits() for column in range(count)]
+
     def estimate(self, contrast: np.ndarray) -> Estimate:
         """The combination contrast·coefficients. Its error is infinite if the design does not determine it."""
         basis, singular, axes = self._decomposition

@@ -77,7 +77,7 @@ def contradicted(
         return missed
     for firm_ends in (False, True):
         regression = moves.weights(edges, firm_ends)
-        weights = [regression.coefficient(k).limits() for k in range(len(rates))]
+        weights = regression.limits(len(rates))
         value = np.array([one["value"] for one in weights])
         mass = np.square(regression.design[:, : len(rates)]).sum(0)
         attraction, level = mass @ value.clip(min=0), mass @ rates

@@ -1,10 +1,12 @@
 """Plots of what people did. None of them uses the model, but for the fitted curve beside the shown opinions."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import cycle, pairwise
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
-import torch
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -19,12 +21,19 @@ from ..wording.numbers import distances, time_unit
 
 MOST_POINTS, PER_POINT = 14, 30  # points in a plot, and moves behind each
 MOST_LINES = 60
+BAND: dict[str, Any] = {"fill": True, "alpha": 0.2, "lw": 0}
 ADOPTED = 0.95  # of the way to the shown opinion, since a mean of several can seldom be given exactly
+
+
+def _styled(arms: Mapping[str, Fitted], alone: str) -> Iterator[tuple[Fitted, dict[str, Any]]]:
+    """Yield each arm with its colour and its label, which is `alone` where it has no name."""
+    for (name, result), colour in zip(arms.items(), cycle(ARM_COLOURS)):
+        yield result, {"color": colour, "label": as_text(name or alone)}
 
 
 def draw_spreads(arms: Mapping[str, Fitted], ax: Axes) -> Axes:
     """The mean distance within groups in each wave: for each arm, or for a single one with a line for each group."""
-    for (name, result), colour in zip(arms.items(), cycle(ARM_COLOURS)):
+    for result, style in _styled(arms, "mean"):
         data, spreads = result.data, distances_by_wave(result.data)
         elapsed = (data.times - data.start[:, None]).numpy()
         if len(arms) == 1 and len(spreads) > 1:
@@ -36,9 +45,7 @@ def draw_spreads(arms: Mapping[str, Fitted], ax: Axes) -> Axes:
             np.nanmean(np.where(np.isfinite(spreads), part, np.nan)[:, shared], 0)
             for part in (elapsed, spreads)
         )
-        ax.plot(
-            times, means, color=colour, lw=2, marker="o" * (len(times) < 30), label=as_text(name or "mean")
-        )
+        ax.plot(times, means, lw=2, marker="o" * (len(times) < 30), **style)
     ax.autoscale_view()
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=bool((times % 1 == 0).all())))
     ax.set(xlabel=f"time since the start ({time_unit(data, plural=True)})", ylim=(0, None))
@@ -51,19 +58,13 @@ def draw_gaps(arms: Mapping[str, Fitted], ax: Axes) -> Axes:
     """The mean move against the gap to the opinions in view, for each arm."""
     ax.axhline(0, color="0.6", lw=0.8)
     ax.axline((0, 0), slope=1, color="0.6", ls=":", lw=1, label="the whole way")
-    for (name, result), colour in zip(arms.items(), cycle(ARM_COLOURS)):
+    for result, style in _styled(arms, "mean move"):
         if result.observed.weights and (moves := moves_of(result.data)):
             shown = isinstance(moves, Trials)
             kept = moves.measured & (moves.gap != 0) & ((moves.wave == 0) | shown)
             gap, move = (moves.span * part[kept] for part in (moves.gap, moves.move))
             total = summing(_points(gap)) * moves.weight[kept]
-            ax.plot(
-                *(total @ part / total.sum(1) for part in (gap, move)),
-                "o-",
-                color=colour,
-                ms=4,
-                label=as_text(name or "mean move"),
-            )
+            ax.plot(*(total @ part / total.sum(1) for part in (gap, move)), "o-", ms=4, **style)
     view = "what was shown" if shown else "the others' mean"
     ax.set(
         xlabel=f"gap to {view}\n({distance_unit(result.data)})",
@@ -76,29 +77,16 @@ def draw_gaps(arms: Mapping[str, Fitted], ax: Axes) -> Axes:
 def draw_weights(arms: Mapping[str, Fitted], ax: Axes) -> Axes:
     """The measured weight in each bin of distance with its interval, for each arm."""
     known = [0.0]
-    for (name, result), colour in zip(arms.items(), cycle(ARM_COLOURS)):
+    for result, style in _styled(arms, "measured"):
         if weights := result.observed.weights:
-            values, lower, upper = (np.array(weights[part]) for part in ("values", "lower", "upper"))
+            edges, values, lower, upper = map(
+                np.array, itemgetter("edges", "values", "lower", "upper")(weights)
+            )
             seen = np.isfinite(upper)
-            ax.stairs(
-                np.where(seen, values, np.nan),
-                weights["edges"],
-                baseline=None,
-                color=colour,
-                lw=2,
-                label=as_text(name or "measured"),
-            )
-            ax.stairs(
-                upper.clip(max=9),
-                weights["edges"],
-                baseline=lower.clip(min=-9),
-                fill=True,
-                color=colour,
-                alpha=0.2,
-                lw=0,
-            )
+            ax.stairs(np.where(seen, values, np.nan), edges, baseline=None, lw=2, **style)
+            ax.stairs(upper.clip(max=9), edges, baseline=lower.clip(min=-9), color=style["color"], **BAND)
             known += [*lower[seen].clip(min=-1), *upper[seen].clip(max=1.5), *values[seen]]
-            ax.set_xlim(0, farthest_shown(result.data) or weights["edges"][-1])
+            ax.set_xlim(0, farthest_shown(result.data) or edges[-1])
     margin = 0.08 * (np.ptp(known) or 1.0)
     ax.axhline(0, color="0.4", lw=0.8)
     ax.set(xlabel=f"distance between opinions ({distance_unit(result.data)})", ylabel="weight in one step")
@@ -107,7 +95,6 @@ def draw_weights(arms: Mapping[str, Fitted], ax: Axes) -> Axes:
     return opened(ax)
 
 
-@torch.no_grad()
 def add_measured_points(data: Observations, ax: Axes) -> Axes:
     """Add to a plot of θ the weights per unit of time in narrow bins, where opinions were shown."""
     if not isinstance(moves := moves_of(data), Trials) or not len(apart := moves.distances):
@@ -115,25 +102,12 @@ def add_measured_points(data: Observations, ax: Axes) -> Axes:
     points = _points(apart)
     edges = [0.0, *(apart[points == point].min() for point in range(1, points.max() + 1)), np.inf]
     regression = moves.regression(moves.gaps_by_distance(edges) * moves.duration[:, None])
-    limits = [regression.coefficient(column).limits() for column in range(len(edges) - 1)]
-    values, upper = (np.array([one[part] for one in limits]) for part in ("value", "upper"))
-    places, seen = summing(points) @ apart / np.bincount(points), np.isfinite(upper)
-    ax.errorbar(
-        places[seen],
-        values[seen],
-        (upper - values)[seen],
-        fmt="o",
-        color=ORANGE,
-        ms=4,
-        lw=1,
-        zorder=5,
-        label="data",
-    )
-    low, high = ax.get_ylim()
-    ax.set(
-        xlim=(0, apart.max()),
-        ylim=(min(low, 1.2 * values[seen].min(initial=0)), max(high, 1.2 * values[seen].max(initial=0))),
-    )
+    rows = pd.DataFrame(regression.limits(len(edges) - 1), summing(points) @ apart / np.bincount(points))
+    rows = rows[np.isfinite(rows["upper"])]
+    values, errors = rows["value"], rows["upper"] - rows["value"]
+    ax.errorbar(rows.index, values, errors, fmt="o", color=ORANGE, ms=4, lw=1, zorder=5, label="data")
+    heights = [*ax.get_ylim(), *1.2 * values]
+    ax.set(xlim=(0, apart.max()), ylim=(min(heights), max(heights)))
     legend_above(ax)
     return ax
 

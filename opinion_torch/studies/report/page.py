@@ -78,14 +78,12 @@ def _picture(plot: Callable, subject: object, **options: object) -> str:
 def _of_observed(arms: Mapping[str, FitResult]) -> dict[str, str]:
     """The pictures of what people did, as far as the data has each measure."""
     seen = [arm.observed for arm in arms.values()]
-    plots = {
-        "spread": draw_spreads if all(one.spread_fall and not one.weight for one in seen) else None,
-        "gaps": draw_gaps if any(one.weights for one in seen) else None,
-        "weights": draw_weights
-        if any(one.weights and (len(arms) > 1 or not one.weight) for one in seen)
-        else None,
-    }
-    return {name: _picture(plot, arms) for name, plot in plots.items() if plot}
+    plots = [
+        ("spread", draw_spreads, all(one.spread_fall and not one.weight for one in seen)),
+        ("gaps", draw_gaps, any(one.weights for one in seen)),
+        ("weights", draw_weights, any(one.weights and (len(arms) > 1 or not one.weight) for one in seen)),
+    ]
+    return {name: _picture(plot, arms) for name, plot, measured in plots if measured}
 
 
 def _render(template: str, path: Path, **values: object) -> Path:

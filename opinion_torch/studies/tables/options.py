@@ -1,14 +1,13 @@
 """The table options, checked and in one form."""
 
 import csv
-import io
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import pandas as pd
 
-from ..._support.messages import InputError, option
+from ..._support.messages import InputError, csv_row, option
 from ...training.data.calendar import Calendar
 from ...training.data.relative_axis import KINDS
 from .cells import Cell, key, text
@@ -208,11 +207,7 @@ def _as_lists(value: Cell, names: tuple[type, ...]) -> tuple[tuple[str, ...], ..
 
 def _as_row(value: Cell) -> str:
     """One name as it stands, or a list of names as a CSV row."""
-    if not isinstance(value, list | tuple):
-        return text(value)
-    row = io.StringIO()
-    csv.writer(row, lineterminator="").writerow(map(text, value))
-    return row.getvalue()
+    return csv_row(map(text, value)) if isinstance(value, list | tuple) else text(value)
 
 
 def _as_conditions(where: Cell) -> dict[str, tuple[str, ...]]:

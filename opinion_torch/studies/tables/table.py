@@ -96,11 +96,6 @@ class Table:
             places.setdefault(key(name), []).append(place)
         return places
 
-    @property
-    def unnamed(self) -> int | None:
-        """The place of a column without a name that comes before all others."""
-        return unnamed_column(self.header)
-
     def loaded(self) -> list[int]:
         """The places of the columns that were kept in memory."""
         return list(self.series)

@@ -10,6 +10,7 @@ import pandas as pd
 from ...training.data.observations import Observations
 from .answers.axis import implied_scale
 from .cells import Cell
+from .wording import exact
 
 # Text that already starts with apostrophes gets one more, so that removing one always restores it.
 _FORMULA = re.compile(r"'*(\s*[=+\-@＝＋－＠]|[\t\r])")
@@ -51,12 +52,7 @@ def write_csv(frame: pd.DataFrame, file: str | os.PathLike[str] | TextIO) -> Non
     for place, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
             safe.isetitem(place, frame.iloc[:, place].map(_escape).to_numpy())
-    safe.to_csv(
-        file,
-        index=False,
-        lineterminator="\n",
-        float_format=lambda value: repr(float(value)).removesuffix(".0"),
-    )
+    safe.to_csv(file, index=False, lineterminator="\n", float_format=exact)
 
 
 def unescape(text: str) -> str:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from ..._support.messages import option
+from ..inference.clock import wave_times
 from ..inference.diagnostics.moments import spreads_out
 from ..inference.observed.measures import independent_difference
 from ..inference.records import Fitted
@@ -150,10 +150,5 @@ def _by_bin(arm: Fitted) -> list[dict[str, float]]:
 
 def _lengths(arm: Fitted) -> tuple[str, str]:
     """The usual length of the first step and of the series, to two digits."""
-    elapsed = (arm.data.times - arm.data.start[:, None]).where(
-        arm.data.times > arm.data.start[:, None], torch.nan
-    )
-    first, last = (
-        np.nanmedian(ends(elapsed[arm.data._changing].numpy(), axis=1)) for ends in (np.nanmin, np.nanmax)
-    )
-    return f"{first:.2g}", f"{last:.2g}"
+    elapsed = (wave_times(arm.data) - arm.data.start[:, None])[arm.data._changing].numpy()
+    return f"{np.nanmedian(elapsed[:, 1]):.2g}", f"{np.median(np.nanmax(elapsed, 1)):.2g}"

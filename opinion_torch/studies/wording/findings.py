@@ -66,9 +66,9 @@ def verdict(evidence: Evidence, fitted_to: str) -> str:
 
 def findings(result: Fitted, evidence: Evidence, found: Intervals, held: Validation) -> list[str]:
     """What the verdict rests on, and what a reader of the kernel should know, in a sentence or two each."""
+    if result._saw_nothing:
+        return []
     if evidence.influence:
-        if evidence.observed.weight is None:
-            return []
         texts = advice.findings(evidence.influence, evidence.observed, result.data)
         return [*texts, *_on_the_bound(evidence, found), *_on_predictions(result, evidence, held)]
     parts = (
@@ -165,7 +165,7 @@ def _on_predictions(result: Fitted, evidence: Evidence, held: Validation) -> Ite
         f"{abs(gain.value) / gain.error:.1f} standard errors {'better' if gain.value > 0 else 'worse'} than "
         f"{RIVALS[name]}"
         for name, gain in evidence.gains.items()
-        if 0 < gain.error < math.inf and name != ONE_WEIGHT
+        if 0 < gain.error < math.inf
     ]
     if margins and evidence.draws_together is not False and not evidence.influence:
         yield f"On the same held-out data the kernel is {'; '.join(margins)}. It has to be better by more than one."
@@ -177,7 +177,7 @@ def _on_predictions(result: Fitted, evidence: Evidence, held: Validation) -> Ite
     if evidence.interaction and what == "shares":
         yield (
             "That does not show the cause: groups that each drift toward an answer of their own look the same. "
-            f"Only a control arm ({option.compare}) or a record of what people saw ({option.shown}) can show it."
+            f"Only a control arm ({option.compare}) or advice that chance assigned ({option.shown}) can show it."
         )
 
 
@@ -185,7 +185,7 @@ def _on_the_size(result: Fitted, evidence: Evidence, found: Intervals) -> Iterat
     if found.p_value >= 1 - LEVEL:
         yield f"Noise alone could give a kernel this large ({p_value(found.p_value)})."
     gap, pull, moves = evidence.observed.gap_closed, found.pull, moves_of(result.data)
-    if evidence.observed.weight or not (gap and pull and moves):
+    if not (gap and pull and moves):
         return
     step = float(np.median(moves.duration[moves.wave == 0]))
     value, low, high = (-math.expm1(-pull[end] * step) for end in ("value", "lower", "upper"))

@@ -59,7 +59,7 @@ def measure(data: Observations, edges: Sequence[float]) -> Observed:
     found["spread_fall"] = fall and fall.limits() | {"upper": min(fall.limits()["upper"], 1.0)}
     if moves is None or (isinstance(moves, Trials) and not moves.usual_gap):
         return Observed(**found)
-    bins = _leading(moves.weights(edges), len(edges) - 1)
+    bins = moves.weights(edges).limits(len(edges) - 1)
     weights = {name: [one[name.removesuffix("s")] for one in bins] for name in ("values", "lower", "upper")}
     found |= _of_advice(moves) if isinstance(moves, Trials) and "weight" in found else {}
     return Observed(weights={"edges": list(edges), **weights}, **found)
@@ -70,21 +70,16 @@ def _of_advice(trials: Trials) -> dict[str, Any]:
     more = ["truth"] * (trials.people.truth is not None) + ["alone"] * int(alone)
     kept = trials.measured & (np.abs(trials.gap) > RANK_TOLERANCE)
     taken = (trials.move[kept] / trials.gap[kept]).clip(0, 1)
-    above, below = _leading(*trials.split("direction"))
+    mean = on_constant(taken, trials.weight[kept], trials.clusters[:, kept])
+    above, below = Regression.limits(*trials.split("direction"))
     return {
         "adjusted_for": [*trials.adjusted_for, *more] if trials.adjusted_for else [],
         "unadjusted_weight": trials.changed(adjusted_for=()).weights().coefficient().limits(),
-        "mean_weight": on_constant(taken, trials.weight[kept], trials.clusters[:, kept])
-        .coefficient()
-        .limits(),
+        "mean_weight": mean.coefficient().limits(),
         "weight_above": above,
         "weight_below": below,
-        "weight_by_step": _leading(*trials.split("step")),
+        "weight_by_step": Regression.limits(*trials.split("step")),
     }
-
-
-def _leading(regression: Regression, count: int) -> list[Limits]:
-    return [regression.coefficient(column).limits() for column in range(count)]
 
 
 def differences(arms: Sequence[tuple[Observations, Observed]]) -> Iterator[dict[str, Any]]:

@@ -44,13 +44,9 @@ def tracker(table: Table) -> LongForm:
     rest = _rest(table.only(others), place, times) if others.any() else None
     left_out = listed(map(text, labels.present(~wanted)), 6)
     table.keep(wanted, f"named in neither {option.answers} nor {option.size}: {left_out}")
-    after = [
-        text(table.header[at]) for at in range(table.dated[0], len(table.header)) if at not in table.dated
-    ]
-    if any(after):
-        table.notes.append(
-            f"Skipped the columns that are not headed by a time: {listed(filter(None, after))}."
-        )
+    undated = (name for at, name in enumerate(table.header) if at > table.dated[0] and at not in table.dated)
+    if skipped := listed(filter(None, map(text, undated))):
+        table.notes.append(f"Skipped the columns that are not headed by a time: {skipped}.")
     describe(table, layout)
     blocks = _blocks(groups(table, aggregated=True), table.column(place))
     is_size = table.column(place).among(size_row)

@@ -10,7 +10,7 @@ from ...._support.messages import InputError, option
 from ..cells import Cell, is_blank, is_number, key, keys, text
 from ..limits import check_limit
 from ..numbers import numbers
-from ..table import Column, Table
+from ..table import Column, Table, unnamed_column
 from ..wording import listed, quoted
 from . import dates
 from .parts import YEAR_NAME, joined
@@ -45,9 +45,9 @@ def time_column(table: Table) -> Column:
 
 def _unnamed_times(table: Table) -> Column | None:
     """Plain numbers there are the names of rows, unless they are years."""
-    if table.unnamed is None:
+    if (place := unnamed_column(table.header)) is None:
         return None
-    column = table.column(table.unnamed)
+    column = table.column(place)
     cells = [cell for cell in column.present()[:100] if not is_blank(cell)]
     timely = [
         dates.is_date(cell)
