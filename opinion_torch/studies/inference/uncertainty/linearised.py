@@ -28,6 +28,10 @@ class LinearisedFit:
 
     def __init__(self, result: Fitted, model: Model | None = None, edges: list[float] | None = None) -> None:
         self.result, self.model, self.scales = result, (model or result._model).copy(), Scales.of(result.data)
+        if (revision := self.model.revision) is not None and not revision.rate:
+            # The size of jumps that nobody makes is wherever the search left it, so the usual one stands in.
+            revision.spread.data.fill_(revision.limits("spread", self.scales.span)[2])  # type: ignore[index]
+            revision.shift.data.zero_()
         kernel, self.groups = self.model.solver.kernel, parameter_groups(self.model, self.scales)
         self.edges = edges or report_edges(kernel, result.data)
         self._paths = per_entry(self.groups, "path").astype(str)
