@@ -1,5 +1,6 @@
 from ._support.messages import RunTooLargeError as RunTooLargeError
 from .dynamics.agents import simulate_agents as simulate_agents
+from .dynamics.aggregation import AggregationSolver as AggregationSolver
 from .dynamics.solver import ForwardSolver as ForwardSolver
 from .dynamics.terms import Anchor as Anchor
 from .dynamics.terms import Diffusion as Diffusion
@@ -9,7 +10,10 @@ from .dynamics.terms import Term as Term
 from .grid import Grid as Grid
 from .kernels.base import Kernel as Kernel
 from .kernels.compare import relative_error as relative_error
+from .kernels.groups import GroupKernel as GroupKernel
 from .kernels.neural import NeuralKernel as NeuralKernel
+from .kernels.neural import NeuralPairKernel as NeuralPairKernel
+from .kernels.pairs import PairKernel as PairKernel
 from .kernels.parametric import ConfidenceBoundKernel as ConfidenceBoundKernel
 from .kernels.parametric import PowerLawKernel as PowerLawKernel
 from .kernels.piecewise import PiecewiseConstantKernel as PiecewiseConstantKernel

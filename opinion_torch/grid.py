@@ -18,6 +18,7 @@ from ._support.derivatives import (
     with_derivative_of,
 )
 from ._support.messages import InputError
+from ._support.precision import exact_matmul
 from ._support.tensors import ArrayLike, as_list, as_tensor, is_ordinary, largest
 
 CACHED_ENTRIES = 2**17  # A matrix with more entries is not kept, which holds each cache to some 16 MB.
@@ -93,18 +94,20 @@ class Grid:
         thresholds = as_tensor(thresholds if thresholds.ndim else thresholds[None], "thresholds", density)
         below = _widths_below(thresholds, self)
         if thresholds.ndim == 1:
-            return density @ below
+            return exact_matmul(density, below)
         if thresholds.ndim > 2 or density.ndim < 2 or len(density) != len(thresholds):
             raise InputError(
                 "thresholds must be a list, or have one row for each population of the density; "
                 f"the shapes are {tuple(thresholds.shape)} and {tuple(density.shape)}."
             )
-        return (density.reshape(len(density), -1, self.cells) @ below).reshape(*density.shape[:-1], -1)
+        return exact_matmul(density.reshape(len(density), -1, self.cells), below).reshape(
+            *density.shape[:-1], -1
+        )
 
     def mean(self, density: ArrayLike) -> Tensor:
         """Return the mean opinion: (..., cells) to (...)."""
         density = self._cells(density, "density")
-        return density @ self._centers(density) * self.dx
+        return exact_matmul(density, self._centers(density)) * self.dx
 
     def variance(self, density: ArrayLike) -> Tensor:
         """Return the variance of opinion, with each cell's mass at its centre: (..., cells) to (...)."""

@@ -120,6 +120,12 @@ def extremes(tensor: Tensor) -> tuple[float, float]:
     return lowest, highest
 
 
+def check_finite(tensor: Tensor, name: str) -> None:
+    """Raise unless every entry is finite."""
+    if not (size := largest(tensor.detach().abs())) < math.inf:
+        raise (RunTooLargeError if size > 0 else InputError)(f"{name} must be finite, but holds {size:g}.")
+
+
 def check_nonnegative(tensor: Tensor, name: str, cure: str = "") -> None:
     """Raise unless every entry is finite and at least zero."""
     lowest, highest = extremes(tensor)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support.messages import InputError
 from .._support.tensors import peek
-from . import reference
+from . import plain
 from .offload import Offload
 from .terms import Term
 
@@ -27,7 +27,7 @@ def choose_backend(solver: _Solver, f0: Tensor) -> Any:
     on_cpu = device.type == "cpu" and peek(f0) is not None
     own = solver._own_terms()
     if solver.backend == "torch" or (solver.backend == "auto" and (own or not on_cpu)):
-        return reference if solver._offloaded_to is None else Offload(device)
+        return plain if solver._offloaded_to is None else Offload(device)
     if own:
         raise InputError(
             f"The fused backend is compiled, so it cannot call the Python code of {type(own[0]).__name__}. "

@@ -9,22 +9,22 @@ from torch.utils.checkpoint import checkpoint
 
 from .._support.derivatives import in_forward_mode
 from .._support.tensors import in_transform
-from .equation import Equation, Schedule
+from .equation import Equation
+from .schedule import Schedule
 
 GRAPH_BYTES = 2**29  # A run whose autograd graph would be larger is checkpointed.
 
 
 class Checkpointing:
-    """This is the plan by which one run is cut into pieces that each fit into `GRAPH_BYTES`."""
+    """The plan by which one run is cut into pieces that each fit into `GRAPH_BYTES`."""
 
     def __init__(self, equation: Equation, f0: Tensor, schedule: Schedule) -> None:
-        # A step's four stages each work on three windows of half the reach, or if partway on all pairs thrice.
-        # Meeting halfway saves only a few densities of that for the backward pass, but a user's term may save all.
-        working = 6 * len(equation.pair_rates) if equation.compromise is None else 12 * f0.shape[1]
-        saved = 32 if equation.compromise is None and equation.own is None else working
+        working, saved = equation.operator.footprint(f0.shape[1])
+        saved = saved if equation.own is None else working  # A user's term may save anything.
         density_bytes = f0.numel() * f0.element_size()
         self.segment_length = max(1, GRAPH_BYTES // (saved * density_bytes))
         self.batch_size = max(1, GRAPH_BYTES // (working * density_bytes))
+        self.rows_at_once = max(1, GRAPH_BYTES * len(f0) // (working * density_bytes))
         steps = int(schedule.full_steps.max()) + schedule.has_side_steps * schedule.remainder.shape[1]
         plain_backward = torch.is_grad_enabled() and not (in_transform() or in_forward_mode())
         self.recompute = steps > self.segment_length and plain_backward

@@ -1,4 +1,4 @@
-"""This module keeps the solver out of `torch.compile`, which can trace neither its NumPy nor its numba."""
+"""No tracer can record a solver, whose steps depend on its values. `torch.compile` skips it, and others are refused."""
 
 import sys
 from collections.abc import Callable
@@ -6,6 +6,8 @@ from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
 import torch
+
+from .._support.messages import InputError
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -24,3 +26,14 @@ def outside_compiler(function: Callable[Arguments, Result]) -> Callable[Argument
         return function(*arguments, **options)
 
     return wrapper
+
+
+def refuse_tracing(solver: object) -> None:
+    """Raise under `torch.export`, `torch.jit.trace` or `make_fx`, whose graph would fix the number of steps."""
+    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")  # Nothing can be recording without it.
+    recording = getattr(proxies, "get_proxy_mode", None) or getattr(proxies, "get_innermost_proxy_mode", bool)
+    if torch.jit.is_tracing() or torch.compiler.is_compiling() or recording():
+        raise InputError(
+            f"{type(solver).__name__} cannot be traced or exported, because the number of its time steps depends on "
+            "the kernel's values and on the times. Trace the kernel alone, or save the solver with torch.save."
+        )

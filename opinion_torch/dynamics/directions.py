@@ -1,4 +1,4 @@
-"""This module finds the tangents of a run's inputs in each of a solver's parameters."""
+"""The tangents of a run's inputs in each of a solver's parameters."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -16,7 +16,7 @@ from .terms import LinearTerm, add_up
 
 
 class Directions(NamedTuple):
-    """These are tangents of some inputs, with a direction for each entry of their first axes.
+    """Tangents of some inputs, with a direction for each entry of their first axes.
 
     Attributes:
         parameters: those whose entries the directions stand for, one each unless there is a `chain`.
@@ -33,9 +33,11 @@ def trainable(module: nn.Module) -> Sequence[Tensor]:
 
 
 @torch.enable_grad()
-def parameter_directions(solver: ForwardSolver, equation: Equation, base: Tensor) -> list[Directions]:
+def parameter_directions(
+    solver: ForwardSolver, equation: Equation, base: Tensor, reach: int
+) -> list[Directions]:
     """Return the directions of all trainable parameters. One that two parts share appears in those of both."""
-    found = [*_of_compromise(solver, base), _of_kernel(solver, len(equation.pair_rates))]
+    found = [*_of_compromise(solver, base), _of_kernel(solver, reach)]
     for term in solver.terms:
         if isinstance(term, LinearTerm) and trainable(term):
             found += _of_linear_term(term, solver.grid, base)

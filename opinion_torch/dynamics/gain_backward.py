@@ -1,4 +1,4 @@
-"""This is a backward pass for the gain term of meeting halfway, which saves only the densities.
+"""A backward pass for the gain term of meeting halfway, which saves only the densities.
 
 Autograd would keep the product of every pair of cells at every stage, which is gigabytes on a fine grid.
 """
@@ -11,11 +11,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._support.derivatives import only_backward
+from .equation import times_vector
 
 
 def with_custom_backward(gain: Callable[[Tensor], Tensor], pair_rates: Tensor) -> Callable[[Tensor], Tensor]:
     """Wrap `gain`, the gain term at these rates, for backward passes. Other modes differentiate it as it is."""
-    rates = pad(pair_rates[2:], (2, 0))
+    rates = pad(pair_rates[:, 2:], (2, 0))
     return lambda f: _Gain.apply(gain, f, rates) if only_backward(f, rates) else gain(f)
 
 
@@ -34,12 +35,12 @@ class _Gain(torch.autograd.Function):
     def backward(ctx: Any, grad_output: Tensor) -> tuple[None, Tensor, Tensor]:
         """Compute the VJP in torch's own operations, so that it has derivatives too."""
         f, rates = ctx.saved_tensors
-        grad_output, rates = grad_output.to(f.dtype), rates.to(f.dtype)  # autocast may have lowered them
-        cells, reach = f.shape[-1], len(rates)
+        cells, reach = f.shape[-1], rates.shape[1]
         # Entry i + j is what a meeting of the cells i and j is worth where the two land.
         twice = torch.stack([grad_output, grad_output], -1).reshape(*grad_output.shape[:-1], 2 * cells)
         at_midpoint = pad(twice[..., :-1] + twice[..., 1:], (reach - 1, reach - 1)).unfold(-1, reach, 1)
         partners = pad(f, (reach - 1, reach - 1)).unfold(-1, reach, 1)
         above = partners[..., reach - 1 :, :] * at_midpoint[..., reach - 1 :: 2, :]
         below = partners[..., :cells, :] * at_midpoint[..., : 2 * cells - 1 : 2, :]
-        return None, above @ rates + below @ rates.flip(0), f.reshape(-1) @ above.reshape(-1, reach)
+        in_rates = (f[..., None, :] @ above)[..., 0, :].sum_to_size(rates.shape)
+        return None, times_vector(above, rates) + times_vector(below, rates.flip(1)), in_rates

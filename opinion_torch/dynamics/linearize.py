@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -9,14 +10,13 @@ from torch import Tensor
 from .._support.derivatives import outside_inference_mode
 from .._support.messages import InputError
 from .._support.tensors import ArrayLike
-from . import reference, tangents
 from .backends import choose_backend
 from .directions import Directions, base_tangents, parameter_directions, trainable
 from .directions import parameter_jacobian as parameter_jacobian
-from .equation import Inputs
+from .equation import Inputs, inputs_of
+from .reference import DistanceOperator
 from .solver import ForwardSolver
 from .stepping import plan_steps
-from .terms import base_densities
 
 
 def linearize(
@@ -32,7 +32,7 @@ def linearize(
     in_times: bool = False,
     start: ArrayLike = 0.0,
 ) -> tuple[Tensor, Tensor]:
-    """Return the shares (populations, times, thresholds), and their derivatives along one more axis.
+    """Return the shares (populations, times, thresholds) under one θ(r), and their derivatives along one more axis.
 
     That axis runs over the entries of the trainable parameters in the order of `solver.parameters()`, then
     over `extra_weights` (directions, cells), which are changes to the kernel's grid weights, then over
@@ -54,28 +54,29 @@ def linearize(
             )
     grid, kernel, f0 = solver.grid, solver.kernel, solver.kernel._tensor(f0)
     readout = thresholds if callable(thresholds) else partial(grid.cdf, thresholds=thresholds)
-    base = base_densities(base, f0, grid)
+    base = solver._base(base, f0)
     with torch.no_grad():
         equation = solver._equation(base, start)
         backend, schedule = choose_backend(solver, f0), plan_steps(solver, equation, f0, times)
-    if extra_weights is not None:  # they may reach beyond the kernel's own support
-        missing = grid.cells - len(equation.pair_rates)
-        equation = equation._replace(pair_rates=torch.nn.functional.pad(equation.pair_rates, (0, missing)))
+    pair_rates, compromise = cast(DistanceOperator, equation.operator)
+    if extra_weights is not None:  # They may reach beyond the kernel's own support.
+        pair_rates = torch.nn.functional.pad(pair_rates, (0, grid.cells - pair_rates.shape[1]))
+        equation = equation._replace(operator=DistanceOperator(pair_rates, compromise))
 
-    learned = parameter_directions(solver, equation, base)
+    learned = parameter_directions(solver, equation, base, pair_rates.shape[1])
     groups = [directions.tangents for directions in learned]
     if extra_weights is not None:
         groups.append({"pair_rates": 2 * grid.dx * kernel._tensor(extra_weights)})
     if f0_directions is not None:
         groups.append({"f0": kernel._tensor(f0_directions)})
-        if base_directions is not None:
+        if base_directions is not None and equation.source is not None:
             groups[-1] |= base_tangents(solver, base, kernel._tensor(base_directions))
     if in_times:
         schedule = schedule._replace(time_shift=f0.new_zeros(schedule.remainder.shape))
         groups.append({"time_shift": f0.new_ones(1, *schedule.remainder.shape)})
 
-    sensitivities = tangents.sensitivities if backend is reference else backend.sensitivities
-    density, derivative = sensitivities(equation, f0, schedule, _stack(groups, f0))
+    tangents = _stack(groups, inputs_of(equation, f0, schedule))
+    density, derivative = backend.sensitivities(equation, f0, schedule, tangents)
     if equation.own is not None:
         equation.own.check_run(f0, density, schedule.times, schedule.step)
         if not derivative.isfinite().all():
@@ -85,15 +86,15 @@ def linearize(
     return readout(density), _by_parameter(readout(derivative).transpose(2, 3), learned, trainable(solver))
 
 
-def _stack(groups: list[Inputs], f0: Tensor) -> Inputs:
+def _stack(groups: list[Inputs], inputs: Inputs) -> Inputs:
     """Stack all directions along one axis, with zeros for the inputs that a direction leaves alone."""
     counts = [_count(group) for group in groups]
-    stacked, first = {"f0": f0.new_zeros(sum(counts), *f0.shape)}, 0
+    stacked, first = {"f0": inputs["f0"].new_zeros(sum(counts), *inputs["f0"].shape)}, 0
     for group, count in zip(groups, counts):
         for name, tangent in group.items():
             if name not in stacked:
-                stacked[name] = tangent.new_zeros(sum(counts), *tangent.shape[1:])
-            stacked[name][first : first + count] = tangent.detach()
+                stacked[name] = tangent.new_zeros(sum(counts), *inputs[name].shape)
+            stacked[name][first : first + count] = tangent.detach().reshape(count, *inputs[name].shape)
         first += count
     return stacked
 

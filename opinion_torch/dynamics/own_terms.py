@@ -1,4 +1,4 @@
-"""This module sums a user's terms within one run, finds the time step that they need, and checks what they do."""
+"""A user's terms within one run: their sum, the time step that they need, and checks of what they do."""
 
 import math
 from typing import NamedTuple
@@ -21,7 +21,7 @@ NEGATIVE_MASS = 1e-3  # central differences dip a little below zero beside a sha
 
 
 class OwnTerms(NamedTuple):
-    """These are the terms that a user wrote, which run in plain torch.
+    """The terms that a user wrote, which run in plain torch.
 
     Attributes:
         state: each term's parameters and buffers as they were when the run began, by (place, name). A long
@@ -56,7 +56,7 @@ class OwnTerms(NamedTuple):
         level = 1 / (self.grid.high - self.grid.low)
         f = (1 - UNIFORM_SHARE) * f.detach().clamp(min=0) + UNIFORM_SHARE * level
         # A zigzag is what diffusion and transport damp fastest; the chirp adds every other wavelength.
-        cells = np.arange(self.grid.cells)
+        cells = np.arange(f.shape[-1])
         probe = torch.from_numpy((-1.0) ** cells + np.sin(cells**2) / 2).to(f).expand_as(f)
         here, rates = self(f, time), []
         for _ in range(POWER_STEPS):
@@ -77,7 +77,7 @@ class OwnTerms(NamedTuple):
                     "empty cell."
                 )
             # The constant covers a change that is only the rounding of a difference, as at an equilibrium.
-            slack = _rounding(f0) * (1 + largest(change.abs().sum(-1)) * self.grid.dx)
+            slack = _rounding(self.start) * (1 + largest(change.abs().sum(-1)) * self.grid.dx)
             if largest((change - self._one(place, f0, 0.0)).abs()) * self.grid.dx > slack:
                 raise InputError(
                     f"{name} gives two answers for one density. Call .eval() on it if it has dropout, and "
@@ -104,7 +104,7 @@ class OwnTerms(NamedTuple):
                 "what leaves a cell proportional to what is in it."
             )
         leak = largest((outputs.sum(-1) - f0.sum(-1, keepdim=True)).abs()) * dx
-        if leak > _rounding(f0):
+        if leak > _rounding(self.start):
             raise _leak(names, f"{leak:.3g} within the run")
         times = np.broadcast_to(times, outputs.shape[:2])
         last = torch.stack([row[place] for row, place in zip(outputs, times.argmax(1).tolist())])
@@ -118,12 +118,15 @@ class OwnTerms(NamedTuple):
     def _one(self, place: int, f: Tensor, time: float | Tensor) -> Tensor:
         term = self.terms[place]
         state = {name: tensor for (owner, name), tensor in self.state.items() if owner == place}
-        change = torch.func.functional_call(term, state, (f, self.start + time, self.grid))
-        if not isinstance(change, Tensor) or change.shape not in (f.shape, f.shape[1:]):
+        # A term sees each group as a population of its own, in the solver's dtype.
+        density = f.reshape(-1, self.grid.cells).to(self.start.dtype)
+        now = (self.start + time).expand(-1, len(density) // len(f)).reshape(-1, 1).to(density.dtype)
+        change = torch.func.functional_call(term, state, (density, now, self.grid))
+        if not isinstance(change, Tensor) or change.shape not in (density.shape, density.shape[1:]):
             raise InputError(
-                f"{type(term).__name__}.forward must return a tensor of the density's shape, {tuple(f.shape)}."
+                f"{type(term).__name__}.forward must return a tensor of the density's shape, {tuple(density.shape)}."
             )
-        return change.to(f.dtype).expand_as(f)
+        return change.to(f.dtype).expand_as(density).reshape(f.shape)
 
 
 def _rounding(like: Tensor) -> float:

@@ -1,34 +1,31 @@
 """`ForwardSolver` is the paper's forward problem as a module: from a kernel and f0 to the densities f(x, t).
 
-The time loop is `solve` in reference.py. This file prepares its inputs.
+Here θ becomes the rates at which cells meet. The right-hand side and the time loop are in reference.py.
 """
 
-import math
-from collections.abc import Iterable
-from typing import Any, ClassVar, cast
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from .._support.batches import Batch, common_batch
 from .._support.messages import InputError
 from .._support.tensors import ArrayLike
-from ..grid import Grid, as_density
-from ..kernels.base import Kernel
-from .backends import BACKENDS, choose_backend
-from .compiler import outside_compiler
+from ..grid import Grid
+from ..kernels.base import Kernel, check_single
+from ..kernels.common import BaseKernel
+from .base import SOLVER_OPTIONS as SOLVER_OPTIONS
+from .base import Solver
 from .compromise import COMPROMISE_BOUNDS, HALFWAY, as_compromise
-from .equation import Equation
-from .offload import Offloadable
-from .own_terms import OwnTerms
-from .stepping import plan_steps, refuse_if_too_large
-from .terms import LinearTerm, Term, add_up, as_terms, base_densities
-from .times import read_start
-
-SOLVER_OPTIONS = ("backend", "max_step", "max_steps", "max_work")
+from .equation import Operator
+from .pairs import pair_operator
+from .reference import DistanceOperator
+from .terms import Term
 
 
-class ForwardSolver(Offloadable, nn.Module):
-    """This module solves the paper's equation, in which two people who meet move to their midpoint:
+class ForwardSolver(Solver):
+    """The solver of the paper's equation, in which two people who meet move to their midpoint:
 
         ∂f/∂t = ∬ θ(x₁ − x₂) f(x₁) f(x₂) [2δ(x − (x₁ + x₂)/2) − δ(x − x₁) − δ(x − x₂)] dx₁ dx₂.
 
@@ -36,15 +33,16 @@ class ForwardSolver(Offloadable, nn.Module):
     order 2 in dx and 4 in time. The paper has no `compromise` and no `terms`; their defaults give its equation.
 
     Args:
-        kernel: θ.
+        kernel: a `Kernel` θ(r), as in the paper; or a `PairKernel` or `GroupKernel`, under which the mean may move.
         grid: the cells of the opinion axis.
-        compromise: the fraction 0 < μ ≤ 1 of the gap that each person moves (½ in the paper), or an `nn.Parameter`
-            to learn it. μ and 1 − μ give the same densities, so their derivative at ½ is zero: start below ½,
-            and stay there.
+        compromise: the fraction 0 < μ ≤ 1 of the gap that each person moves (½ in the paper), a batch of them, or an
+            `nn.Parameter` to learn it. Under θ(r), μ and 1 − μ give the same densities, so their derivative at ½ is
+            zero: start below ½, and stay there. A function or module μ(x, y) may be negative, which is repulsion.
+            A move past an end of the grid stops there.
         terms: added to the right-hand side: `Resets`, `Diffusion`, `Drift`, `Anchor`, or a `Term` of your own.
         backend: "torch" is plain torch, "fused" is compiled CPU code, and "auto" picks "fused" where it can.
-        max_step: the longest time step. It is halved as often as the rates need. By default the step
-            is 0.2, and is also doubled where the rates are slow.
+        max_step: the longest time step. It is halved as often as the fastest row of a batch needs. By default
+            the step is 0.2, and is also doubled where the rates are slow.
         max_steps, max_work: a run with more steps, or more populations × steps × cells², is refused
             with a `RunTooLargeError`.
 
@@ -62,94 +60,76 @@ class ForwardSolver(Offloadable, nn.Module):
     """
 
     _units: ClassVar = {"compromise": (0, 0)}  # `fit` reads from this that μ has no unit of time or opinion.
-    _refuse_if_too_large = refuse_if_too_large
+    _coefficient = "compromise"
+    compromise: ArrayLike
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: BaseKernel,
         grid: Grid,
         *,
-        compromise: float | Tensor = HALFWAY,
+        compromise: ArrayLike | Callable[[Tensor, Tensor], Tensor] = HALFWAY,
         terms: Iterable[Term] = (),
         backend: str = "auto",
         max_step: float | None = None,
         max_steps: float = 1e5,
         max_work: float = 1e11,
     ) -> None:
-        super().__init__()
-        if not isinstance(kernel, Kernel):
-            raise TypeError("kernel must be a Kernel. Subclass Kernel, or wrap a network in NeuralKernel.")
-        if backend not in BACKENDS:
-            raise InputError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}.")
-        if max_step is not None and not 0 < max_step < math.inf:
-            raise InputError(f"max_step must be a positive time, not {max_step}.")
-        checked = as_compromise(compromise)
-        self.compromise = compromise if isinstance(compromise, Tensor) else float(checked)
-        self.kernel, self.grid = kernel, grid
-        self.terms = nn.ModuleList(as_terms(terms, kernel._like.dtype))
-        self.backend, self.max_step, self.max_steps, self.max_work = backend, max_step, max_steps, max_work
-        self._move_to_kernel_device()
-        self._refuse_if_too_large(populations=1, steps=1)
+        if getattr(kernel, "signed", False):
+            raise InputError(
+                "A signed kernel is no rate of meeting. Solve it with AggregationSolver, or model repulsion here "
+                "with a compromise that is a function of x and y."
+            )
+        if not callable(compromise):
+            checked = as_compromise(compromise, batch=True)
+            compromise = (
+                compromise if isinstance(compromise, Tensor) else checked if checked.ndim else float(checked)
+            )
+        super().__init__(kernel, grid, compromise, terms, backend, max_step, max_steps, max_work)
+        if not self._is_by_distance:
+            self._refuse_if_too_large(
+                1, 1, " A table of all pairs of cells counts as 1,000 steps.", outputs=1000
+            )
 
-    @outside_compiler
-    def forward(
-        self, f0: ArrayLike, times: ArrayLike, *, base: ArrayLike | None = None, start: ArrayLike = 0.0
-    ) -> Tensor:
-        """Return the densities (populations, times, cells), or (times, cells) for a single f0.
+    @property
+    def _is_by_distance(self) -> bool:
+        return isinstance(self.kernel, Kernel) and not callable(self.compromise)
 
-        Args:
-            f0: the densities at t = 0, (populations, cells) or (cells,). A population is one f0 of the paper's set.
-            times: any times ≥ 0, as one list or (populations, times).
-            base: the densities that `Resets` draws from, if it has none of its own; by default f0.
-            start: the time that a `Term` sees at f0, or one for each population. `times` still count from f0.
-        """
-        f0 = as_density(f0, self.grid, "f0", like=self.kernel._like)
-        batch = f0 if f0.ndim == 2 else f0[None]
-        equation = self._equation(base_densities(base, batch, self.grid), start)
-        schedule = plan_steps(self, equation, batch, times)
-        # This is the time loop: `solve` in reference.py, or its compiled twin in fused/.
-        density = choose_backend(self, batch).solve(equation, batch, schedule)
-        if equation.own is not None:  # A term that the user wrote may have lost mass or blown up.
-            equation.own.check_run(batch, density, schedule.times, schedule.step)
-        return density if f0.ndim == 2 else density[0]
+    def _operator(self) -> tuple[Operator, Batch]:
+        kernel, grid, compromise = self.kernel, self.grid, self.compromise
+        if not self._is_by_distance:
+            return pair_operator(kernel, compromise, grid)
 
-    def project_(self) -> None:
-        """Move negative parameters of the kernel and the terms back to zero, and μ back into its range."""
-        for part in (self.kernel, *cast(Iterable[Term], self.terms)):
-            part.project_()
-        if isinstance(self.compromise, Tensor) and self.compromise.is_leaf:
-            with torch.no_grad():
-                self.compromise.clamp_(*COMPROMISE_BOUNDS)
-
-    def _equation(self, base: Tensor, start: ArrayLike = 0.0) -> Equation:
-        """Discretize the equation at the present parameters. θ enters only through `pair_rates`."""
-        kernel, grid, terms = self.kernel, self.grid, cast(list[Term], list(self.terms))
         # The double integral counts each pair twice, as (x₁, x₂) and as (x₂, x₁).
         pair_rates = 2 * grid.dx * kernel.weights(grid)
         # Cells further apart than this never meet. The margin is for the width of the two cells, and for rounding.
-        reach = kernel.support / grid.dx + 3
-        if reach < grid.cells:
-            pair_rates = pair_rates[: int(reach)]
-
-        # The rest is not in the paper. The built-in terms add up to A·f + b, with the `bands` of A and a `source` b.
-        halfway = not isinstance(self.compromise, Tensor) and self.compromise == HALFWAY
-        for term in terms:
-            term._check()
-        linear, own = [term for term in terms if isinstance(term, LinearTerm)], self._own_terms()
-        bands, source = add_up(linear, grid, base) if linear else (None, None)
-        return Equation(
-            pair_rates,
-            bands,
-            source,
-            compromise=None if halfway else as_compromise(self.compromise, base),
-            own=OwnTerms.of(own, grid, read_start(start, base)) if own else None,
+        reach = int(min(kernel.support / grid.dx + 3, grid.cells))
+        rows, batch = pair_rates[..., :reach].reshape(-1, reach), pair_rates.shape[:-1]
+        if not isinstance(compromise, Tensor) and compromise == HALFWAY:
+            return DistanceOperator(rows), batch
+        compromise = as_compromise(compromise, rows, batch=True)
+        return DistanceOperator(rows, compromise.reshape(-1)), common_batch(
+            kernel=batch, compromise=compromise.shape
         )
 
-    def _own_terms(self) -> list[Term]:
-        """Return the terms that the user wrote, which have no matrix form."""
-        return [term for term in cast(Iterable[Term], self.terms) if not isinstance(term, LinearTerm)]
+    def project_(self) -> None:
+        """Move negative parameters of the kernel and the terms back to zero, and μ back into its range."""
+        super().project_()
+        if isinstance(self.compromise, Tensor) and self.compromise.is_leaf:
+            with torch.no_grad():
+                self.compromise.clamp_(*COMPROMISE_BOUNDS)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "compromise"):  # It was pickled by a version that had none.
             self.compromise = HALFWAY
+
+
+def check_plain(solver: Solver, user: str) -> None:
+    """Refuse all but a `ForwardSolver` with one kernel θ(r) and one number μ, for a `user` that needs those."""
+    check_single(solver.kernel, user)
+    if not isinstance(solver, ForwardSolver):
+        raise InputError(
+            f"{user} is for ForwardSolver. Train {type(solver).__name__} in a loop, with share_loss."
+        )
+    as_compromise(solver.compromise)

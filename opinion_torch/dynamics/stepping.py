@@ -1,4 +1,4 @@
-"""This module chooses the time steps of a run, and refuses a run that would be too large."""
+"""The choice of a run's time steps, and the refusal of a run that would be too large."""
 
 import math
 from typing import Protocol
@@ -8,11 +8,14 @@ from torch import Tensor
 from .._support.messages import ON_COMMAND_LINE, InputError, RunTooLargeError, option
 from .._support.tensors import ArrayLike
 from ..grid import Grid
-from .equation import DEFAULT_STEP, Equation, Schedule, choose_step
+from ..kernels.base import Kernel
+from .equation import DEFAULT_STEP, Equation, choose_step
+from .schedule import Schedule
 from .times import read_times
 
 
 class _Solver(Protocol):
+    kernel: Kernel
     grid: Grid
     max_step: float | None
     max_steps: float
@@ -40,13 +43,13 @@ def refuse_if_too_large(
     solver: _Solver, populations: int, steps: float, cause: str = "", outputs: int = 0
 ) -> None:
     """Raise a `RunTooLargeError` if such a run would pass the solver's `max_steps` or `max_work`."""
-    work = populations * (steps + outputs) * solver.grid.cells**2
+    work = populations * (steps + outputs) * ((solver.kernel._groups or 1) * solver.grid.cells) ** 2
     for amount, what, limit in (
         (steps, "steps", "max_steps"),
         (work, "populations × steps × cells²", "max_work"),
     ):
         if amount > getattr(solver, limit):
-            where = " of fit or forecast" if ON_COMMAND_LINE.get() else " in ForwardSolver or fit"
+            where = " of fit or forecast" if ON_COMMAND_LINE.get() else f" in {type(solver).__name__} or fit"
             raise RunTooLargeError(
                 f"This run needs {amount:.3g} {what}, over the limit of {getattr(solver, limit):.3g}.{cause} "
                 f"Ask for less, or raise the limit with {getattr(option, limit)}{where}."

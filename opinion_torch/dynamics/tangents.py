@@ -1,6 +1,7 @@
-"""This module takes Jacobian–vector products along many directions at once, in plain torch."""
+"""Jacobian–vector products for one kernel θ(r) along many directions at once, in plain torch."""
 
 from collections.abc import Callable
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -8,7 +9,8 @@ from torch import Tensor
 from .._support.derivatives import forward_mode
 from . import reference
 from .compromise import HALFWAY, landing
-from .equation import Equation, Inputs, Schedule, inputs_of, with_inputs
+from .equation import Equation, Inputs, inputs_of, with_inputs
+from .schedule import Schedule
 
 # Each layer of a network is copied for each direction, and larger batches than this fall out of the cache.
 DIRECTIONS_AT_ONCE = 32
@@ -38,12 +40,12 @@ def jvp_batches(
     equation: Equation, f0: Tensor, schedule: Schedule, batches: list[Inputs]
 ) -> tuple[Tensor, Tensor]:
     """Return the `sensitivities` for tangents that are `in_batches`."""
-    cells, inputs = f0.shape[1], inputs_of(equation, f0, schedule)
-    jacobian = _collision_jacobian(equation, cells)
+    kind, cells, inputs = type(equation.operator), f0.shape[1], inputs_of(equation, f0, schedule)
+    jacobian = _collision_jacobian(cast(reference.DistanceOperator, equation.operator), cells)
 
     def run(moved: Inputs) -> Tensor:
-        moved_equation, moved_f0, moved_schedule = with_inputs(inputs | moved, schedule, equation.own)
-        interact = reference.interactions(moved_equation, cells)
+        moved_equation, moved_f0, moved_schedule = with_inputs(kind, inputs | moved, schedule, equation.own)
+        interact = moved_equation.operator.interactions(cells)
 
         def linearized(f: Tensor) -> Tensor:
             """Compute the interactions to first order, so that all directions share one matrix and need no pairs."""
@@ -64,11 +66,11 @@ def jvp_batches(
     return densities[0], torch.cat(derivatives, dim=2)
 
 
-def _collision_jacobian(equation: Equation, cells: int) -> Callable[[Tensor], Tensor]:
+def _collision_jacobian(operator: reference.DistanceOperator, cells: int) -> Callable[[Tensor], Tensor]:
     """Return the map from f (..., cells) to the matrix whose row j is the derivative of the interactions in f_j."""
-    rates = reference.rate_matrix(equation.pair_rates, cells)
+    rates = reference.rate_matrix(operator.pair_rates, cells)[0]
     index = torch.arange(cells, device=rates.device)
-    compromise = rates.new_full((), HALFWAY) if equation.compromise is None else equation.compromise
+    compromise = rates.new_full((), HALFWAY) if operator.compromise is None else operator.compromise[0]
     near, far, chance = landing(index[:, None], index, compromise)
     arrivals = ((near, 1 - chance), (far, chance), (near.T, 1 - chance), (far.T, chance))
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._support.messages import InputError
 from .._support.tensors import ArrayLike, check_nonnegative
-from ..grid import Grid, as_density, regrid
+from ..grid import Grid, regrid
 from ..kernels.arguments import copy_of, copy_of_number
 from ..kernels.bounded import Bounded
 from ..kernels.overrides import computes_as
@@ -191,16 +191,6 @@ def as_terms(terms: Term | Iterable[Term], dtype: torch.dtype) -> list[Term]:
     if not all(isinstance(term, Term) for term in terms):
         raise TypeError("terms must be instances of Resets, Diffusion, Drift, Anchor or a subclass of Term.")
     return [term if isinstance(term, LinearTerm) else term.to(dtype) for term in terms]
-
-
-def base_densities(base: ArrayLike | None, f0: Tensor, grid: Grid) -> Tensor:
-    """Return the densities that `Resets` draws from, in the shape of f0: `base`, or else f0 itself."""
-    if base is None:
-        return f0
-    base = torch.atleast_2d(as_density(base, grid, "base", f0))
-    if len(base) not in (1, len(f0)):
-        raise InputError(f"base has {len(base)} densities, but f0 has {len(f0)}.")
-    return base.expand_as(f0)
 
 
 def add_up(terms: list[LinearTerm], grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:

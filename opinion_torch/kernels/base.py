@@ -1,35 +1,33 @@
-"""The base class of all kernels makes θ(r) symmetric and turns it into grid weights."""
+"""A kernel of the distance: its base class makes θ(r) symmetric and turns it into grid weights."""
 
 import math
-import warnings
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._support.messages import InputError
-from .._support.tensors import ArrayLike, as_tensor, check_nonnegative, largest
+from .._support.precision import exact_matmul
+from .._support.tensors import ArrayLike, largest
 from ..grid import Grid
-from .bounded import Bounded
-
-_LEGENDRE = np.polynomial.legendre.leggauss(6)
-NODES, WEIGHTS = (_LEGENDRE[0] + 1) / 2, _LEGENDRE[1] / 2  # This is Gauss–Legendre quadrature on (0, 1).
-_UNSTEADY_IN_TRAINING = (
-    nn.BatchNorm1d,
-    nn.SyncBatchNorm,
-    nn.Dropout,
-    nn.Dropout1d,
-    nn.AlphaDropout,
-    nn.RReLU,
-)
+from .common import BaseKernel
 
 
-class Kernel(Bounded):
-    """A kernel is the rate θ(r) ≥ 0 at which two people whose opinions differ by r meet and agree.
+def gauss_legendre(count: int) -> np.ndarray:
+    """Return the nodes and the weights (2, count) of Gauss–Legendre quadrature on (0, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return np.stack([(nodes + 1) / 2, weights / 2])
+
+
+QUADRATURE = gauss_legendre(6)
+
+
+class Kernel(BaseKernel):
+    """The rate θ(r) ≥ 0 at which two people whose opinions differ by r meet and agree.
 
     A subclass defines `forward(r)`, which sees only r ≥ 0, and lists in `nonnegative` the parameters
-    that `fit` must keep at or above zero. It then works with every backend and optimizer.
+    that `fit` must keep at or above zero. It then works with every backend and optimizer. A `forward` that
+    returns (batch, n) for n distances is a batch of kernels. Set `signed = True` if θ may be negative.
 
     Returns:
         Called with distances, θ at each, in their shape.
@@ -43,31 +41,18 @@ class Kernel(Bounded):
         [0.75, 0.0]
     """
 
-    _dtype_probe: Tensor
     _jumps_at: str | None = None  # This parameter places a jump, so `forward` has no derivative in it.
 
-    def __init__(self) -> None:
-        super().__init__()
-        # It follows .to(), so that a kernel without parameters has a dtype and a device too.
-        self.register_buffer("_dtype_probe", torch.zeros((), dtype=torch.float64), persistent=False)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_anchor" in self._buffers:  # Older pickles have the probe under this name.
-            probe = self._buffers.pop("_anchor")
-            self._non_persistent_buffers_set.discard("_anchor")
-            self.register_buffer("_dtype_probe", probe, persistent=False)
-
     def __call__(self, r: ArrayLike) -> Tensor:
-        return super().__call__(as_tensor(r, "r", next(self.parameters(), self._dtype_probe)).abs())
+        return super().__call__(self._argument(r, "r").abs())
 
     @property
     def support(self) -> float:
-        """This is a distance beyond which θ and its derivatives are zero. The solver skips pairs further apart."""
+        """A distance beyond which θ and its derivatives are zero. The solver skips pairs that are further apart."""
         return math.inf
 
     def weights(self, grid: Grid) -> Tensor:
-        """Return the rate (cells,) of two cells d apart: the average of θ under a hat of half-width dx at d·dx."""
+        """Return the rate (..., cells) of cells d apart: the average of θ under a hat of half-width dx at d·dx."""
         self._check()
         with self._computing():
             return self._weights(grid)
@@ -84,43 +69,16 @@ class Kernel(Bounded):
 
     def _weights(self, grid: Grid) -> Tensor:
         self._warn_of_parts()
-        nodes, weights = self._tensor(np.stack([NODES, WEIGHTS]))
+        nodes, weights = self._tensor(QUADRATURE)
         cells = torch.arange(grid.cells, dtype=nodes.dtype, device=nodes.device)
         values = self._sample((cells[:, None] + nodes) * grid.dx)
-        outer_half, inner_half = values @ (weights * (1 - nodes)), values @ (weights * nodes)
-        return outer_half + torch.cat([outer_half[:1], inner_half[:-1]])
+        return join_hats(*(exact_matmul(values, weights * hat) for hat in (1 - nodes, nodes)))
 
     def _sample(self, r: Tensor) -> Tensor:
-        values = self(r.flatten())
-        name = f"{type(self).__name__}.forward(r)"
-        if not isinstance(values, Tensor) or values.shape != (r.numel(),):
-            raise InputError(f"{name} must return a tensor of the same shape as r.")
-        check_nonnegative(
-            values, name, "End it with a softplus or an exp, or list its rates in `nonnegative`."
-        )
-        return self._tensor(values).reshape(r.shape)
-
-    def _warn_of_parts(self) -> None:
-        name = type(self).__name__
-        for part in self.modules():
-            if part.training and isinstance(part, _UNSTEADY_IN_TRAINING):
-                warnings.warn(
-                    f"{name} holds a {type(part).__name__} in training mode, so θ at one distance depends on "
-                    "chance or on the others. Call .eval() on the kernel; its weights still train.",
-                    stacklevel=1,
-                )
-            jump = part._jumps_at if isinstance(part, Kernel) else None
-            if jump and getattr(part, jump).requires_grad and (part is not self or self._moves_jump()):
-                warnings.warn(
-                    f"{name} has no derivative in the {jump} of its {type(part).__name__}, since it sees "
-                    "that only at single distances. Make the jump a sigmoid, or freeze it with "
-                    "requires_grad_(False).",
-                    stacklevel=1,
-                )
-
-    def _moves_jump(self) -> bool:
-        """Tell whether `forward` has taken the jump away from `_jumps_at`, where quadrature would see it."""
-        return False
+        """Return θ in the shape (..., *r.shape), once it has passed the checks."""
+        flat = r.flatten()
+        values = self._checked(self(flat), flat.shape, "r")
+        return values.reshape(*values.shape[:-1], *r.shape)
 
     @torch.no_grad()
     def _is_pointwise(self, reach: float) -> bool:
@@ -129,12 +87,25 @@ class Kernel(Bounded):
         together, apart = self(r), torch.cat([self(part) for part in r.chunk(4)])
         return largest((together - apart).abs()) <= 1e-5 * largest(together)
 
-    @property
-    def _like(self) -> Tensor:
-        """This is an empty tensor of the dtype and on the device that the kernel computes in."""
-        probe, own = self._dtype_probe, next(iter(self._parameters.values()), None)
-        first = next(self.parameters(), probe) if own is None else own  # A walk through the parts is slow.
-        return torch.empty(0, dtype=probe.dtype, device=first.device)
 
-    def _tensor(self, value: ArrayLike, name: str = "r") -> Tensor:
-        return as_tensor(value, name, self._like)
+def join_hats(outer_halves: Tensor, inner_halves: Tensor) -> Tensor:
+    """Return the weights, from the halves of hats that fall and rise in each cell. The hat at 0 falls both ways."""
+    return outer_halves + torch.cat([outer_halves[..., :1], inner_halves[..., :-1]], -1)
+
+
+def check_single(kernel: BaseKernel, user: str) -> None:
+    """Refuse all but one θ(r) ≥ 0, for a `user` that can take nothing else."""
+    if not isinstance(kernel, Kernel) or kernel.signed:
+        kind = "a signed kernel" if kernel.signed else f"a {type(kernel).__name__}"
+        raise InputError(
+            f"{user} is for a kernel θ(r) ≥ 0 of the distance, and cannot take {kind}. Learn that in a training "
+            "loop, with share_loss and an optimizer."
+        )
+    with torch.no_grad():
+        check_no_batch(kernel([0.0, 1.0]).shape[:-1], user)
+
+
+def check_no_batch(batch: tuple[int, ...], user: str) -> None:
+    """Refuse a batch, for a `user` that can take only one kernel."""
+    if batch:
+        raise InputError(f"{user} takes one kernel, not a batch of {batch[0]}. Pass it one row at a time.")

@@ -14,13 +14,13 @@ from .parametrized import Parametrizations, keeps_sign
 
 
 class Bounded(CopiesArguments):
-    """This is a module with parameters that must stay at or above zero.
+    """A module with parameters that must stay at or above zero.
 
     Attributes:
         nonnegative: the names of those parameters.
     """
 
-    nonnegative: ClassVar[tuple[str, ...]] = ()
+    nonnegative: tuple[str, ...] = ()
     # The powers of time and of opinion in each parameter's unit. With them a fit is the same in any units.
     _units: ClassVar[dict[str, tuple[int, int]]] = {}
 
@@ -36,7 +36,7 @@ class Bounded(CopiesArguments):
                 getattr(self, name).clamp_(min=0)
             elif extremes(getattr(self, name))[0] < 0:
                 self._project_parametrized(name)
-        _project_parts(self)
+        project_parts(self)
 
     def extra_repr(self) -> str:
         values = ((name, peek(getattr(self, name))) for name in self._units)
@@ -71,9 +71,10 @@ class Bounded(CopiesArguments):
             check_nonnegative(getattr(self, name), f"{type(self).__name__}: {name}", cure)
 
 
-def _project_parts(module: nn.Module) -> None:
+def project_parts(module: nn.Module) -> None:
+    """Call `project_` on the kernels and terms within a module."""
     for part in module.children():
         if isinstance(part, Bounded):
             part.project_()
         else:
-            _project_parts(part)
+            project_parts(part)

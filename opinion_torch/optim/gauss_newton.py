@@ -14,7 +14,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from .._support.derivatives import forward_mode, outside_inference_mode
 from .._support.messages import InputError
-from .vectors import assign, bounded_least_squares, flatten
+from .vectors import assign, bounded_least_squares, flatten, is_signed
 
 
 class GaussNewton(Optimizer):
@@ -24,7 +24,8 @@ class GaussNewton(Optimizer):
     "lr" is the fraction of δ that is taken: 1, unless a scheduler changes it.
 
     Args:
-        lower, upper: bounds on every entry. Pass `lower=-math.inf` for parameters of either sign.
+        lower, upper: bounds on every entry. Pass `lower=-math.inf` for parameters of either sign. Those
+            of a signed kernel have no bound at zero.
         scale: the typical size of a parameter. These three can be set for each parameter group.
         damping: its first value. It falls after good steps and rises after bad ones.
         tolerance: converged once a step promises less than this fraction of the loss.
@@ -100,11 +101,15 @@ class GaussNewton(Optimizer):
             raise InputError(
                 "A parameter was made in inference mode, so it has no derivatives. Make it outside."
             )
-        start = _array(flatten(params))
+        with torch.no_grad():
+            residuals = (
+                closure()
+            )  # A signed kernel marks its parameters when it is used, so this comes first.
+        signed = np.concatenate([np.full(p.numel(), is_signed(p)) for p in params])
+        start, lower = _array(flatten(params)), np.where(signed & (lower == 0), -math.inf, lower)
         if (start < lower).any() or (start > upper).any():
             raise InputError("A parameter starts outside its bounds. For either sign, pass lower=-math.inf.")
         with torch.no_grad():
-            residuals = closure()
             r, rounding = _array(residuals).ravel(), torch.finfo(residuals.dtype).eps ** 0.75
             matrix = _array(_forward_jacobian(closure, params) if jacobian is None else jacobian())
         matrix = matrix.reshape(len(r), len(start))

@@ -16,9 +16,9 @@ def warn_of_scheduler(group: dict[str, Any]) -> None:
         )
 
 
-def warn_of_negative(group: dict[str, Any], theta: Tensor) -> None:
+def warn_of_negative(theta: Tensor) -> None:
     """Warn if parameters that are to stay nonnegative are negative already, as a network's weights are."""
-    if group["nonnegative"] and bool((theta < 0).any()):
+    if (theta < 0).any():
         warnings.warn(
             "Some parameters are negative, and Algorithm 1 will set them to zero. For a network's weights, pass "
             "nonnegative=False, or use torch.optim.Adam.",

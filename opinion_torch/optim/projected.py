@@ -11,7 +11,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from .._support.messages import InputError
 from .misuse import warn_of_negative, warn_of_scheduler
 from .variants import spectral_step, unconstrained_step
-from .vectors import assign, flatten
+from .vectors import assign, flatten, is_signed
 
 
 def algorithm_1(
@@ -46,7 +46,7 @@ class AdaptiveProjectedGradient(Optimizer):
         spectral: use Barzilai–Borwein step sizes in place of the paper's. The first step has length `lr`,
             none is longer than `lr_max`, and a scheduler scales each by as much as it has changed `lr`.
         nonnegative: False for a group without bounds, such as a network's weights. With no bound to halve it,
-            α then stops doubling at `lr_max`.
+            α then stops doubling at `lr_max`. The parameters of a signed kernel never have a bound.
 
     Returns:
         `step` returns what its closure does, or None without one.
@@ -92,12 +92,15 @@ class AdaptiveProjectedGradient(Optimizer):
                 )
             if gradient.norm() == 0:
                 continue
-            warn_of_negative(group, theta)
+            bounded = (
+                flatten(torch.full_like(p, group["nonnegative"] and not is_signed(p)) for p in params) > 0
+            )
+            warn_of_negative(theta[bounded])
             if group["spectral"]:
-                theta = spectral_step(theta, gradient, group, self.state)
+                theta = spectral_step(theta, gradient, bounded, group, self.state)
             else:
                 warn_of_scheduler(group)
-                rule = algorithm_1 if group["nonnegative"] else unconstrained_step
+                rule = algorithm_1 if bounded.all() else unconstrained_step
                 theta, group["lr"] = rule(theta, gradient, group["lr"], group["lr_min"], group["lr_max"])
-            assign(params, theta)
+            assign(params, theta.where(~bounded, theta.clamp(min=0)))
         return loss

@@ -13,8 +13,10 @@ def unconstrained_step(
     return theta - max(alpha, alpha / float(r.norm())) * r, min(2 * alpha, alpha_max)
 
 
-def spectral_step(theta: Tensor, gradient: Tensor, group: dict[str, Any], state: dict[Tensor, Any]) -> Tensor:
-    """Return the next Θ of spectral projected gradient descent, and update the optimizer's `state`.
+def spectral_step(
+    theta: Tensor, gradient: Tensor, bounded: Tensor, group: dict[str, Any], state: dict[Tensor, Any]
+) -> Tensor:
+    """Return the next Θ of spectral projected gradient descent before its projection, and update `state`.
 
     The step size alternates between the two Barzilai–Borwein sizes on the free entries, by the ABBmin rule.
     At an optimum, the changes s of Θ and y of the gradient are rounding errors, and their ratio may be anything.
@@ -22,7 +24,7 @@ def spectral_step(theta: Tensor, gradient: Tensor, group: dict[str, Any], state:
     """
     key = group["params"][0]
     before = state[key]
-    free = (theta > 0) | (gradient < 0) | (not group["nonnegative"])
+    free = (theta > 0) | (gradient < 0) | ~bounded
     norm = float(gradient[free].norm())
     if norm == 0:
         return theta
@@ -43,5 +45,4 @@ def spectral_step(theta: Tensor, gradient: Tensor, group: dict[str, Any], state:
     # The dict is new each time, so that a state_dict taken earlier does not change with it.
     state[key] = {"theta": theta, "gradient": gradient, "first_lr": first_lr}
     state[key] |= {"size": size, "short_sizes": short_sizes}
-    moved = theta - group["lr"] / first_lr * size * gradient
-    return moved.clamp(min=0) if group["nonnegative"] else moved
+    return theta - group["lr"] / first_lr * size * gradient

@@ -1,4 +1,4 @@
-"""This module treats parameters as one vector, and solves linear least squares under bounds."""
+"""Parameters as one vector, and linear least squares under bounds."""
 
 from collections.abc import Iterable, Sequence
 
@@ -19,6 +19,11 @@ def assign(params: Sequence[Tensor], vector: Tensor) -> None:
     """Copy `vector` into the parameters. Unlike `vector_to_parameters`, this shares no memory with it."""
     for param, part in zip(params, vector.split([param.numel() for param in params])):
         param.copy_(part.reshape(param.shape))
+
+
+def is_signed(param: Tensor) -> bool:
+    """Tell whether its module has marked it as one of either sign, to which no bound at zero applies."""
+    return getattr(param, "_signed", False)
 
 
 def bounded_least_squares(

@@ -16,6 +16,8 @@ from .._support.tensors import ArrayLike, as_tensor
 from ..dynamics.linearize import linearize
 from ..dynamics.solver import ForwardSolver
 from ..grid import Grid, as_density
+from ..kernels.base import check_single
+from ..kernels.common import BaseKernel
 from ..kernels.piecewise import PiecewiseConstantKernel, is_binned
 from .inference.densities import answer_shares
 from .inference.likelihoods.multinomial import padded_chances
@@ -88,6 +90,9 @@ def design_survey(
     thresholds = as_tensor(thresholds, "thresholds").detach().cpu().unique()
     if not (len(thresholds) and grid.low < thresholds[0] and thresholds[-1] < grid.high):
         raise InputError(f"thresholds must lie inside the scale, between {grid.low:g} and {grid.high:g}.")
+    for kernel in kernels:
+        if isinstance(kernel, BaseKernel):
+            check_single(kernel, "design_survey")
     if not kernels or not all(is_binned(k) and k.values.any() for k in kernels):
         raise InputError(
             "kernels must be binned kernels that are not zero, such as those of plausible_kernels."

@@ -13,7 +13,7 @@ from .._support.derivatives import asks_for_gradient, between
 from .._support.messages import InputError
 from .._support.tensors import ArrayLike, as_tensor, largest
 from ..dynamics.compromise import as_compromise, landing
-from ..dynamics.solver import ForwardSolver
+from ..dynamics.solver import ForwardSolver, check_plain
 from ..grid import as_density
 
 
@@ -63,6 +63,7 @@ def frechet_derivative(
 
 def _graph_if_asked(solver: ForwardSolver, *inputs: object) -> torch.set_grad_enabled:
     """Enable gradients only if asked. Parameters require them unasked, and a graph is in the way of plotting."""
+    check_plain(solver, "The paper's adjoint problem")
     inputs = (*inputs, solver.kernel.weights(solver.grid), solver.compromise)
     return torch.set_grad_enabled(any(map(asks_for_gradient, inputs)))
 

@@ -1,6 +1,6 @@
 """The paper's two uniqueness theorems give θ from initial rates of change, with no optimizer.
 
-Both theorems are about people who meet halfway. `initial_rates` holds for any solver.
+Both theorems are about people who meet halfway. `initial_rates` holds for any compromise and terms.
 """
 
 import torch
@@ -9,13 +9,14 @@ from torch import Tensor
 from .._support.messages import InputError
 from .._support.tensors import ArrayLike, as_tensor
 from ..dynamics.reference import right_hand_side
-from ..dynamics.solver import ForwardSolver
+from ..dynamics.solver import ForwardSolver, check_plain
 from ..grid import Grid, as_density
 from ..kernels.piecewise import PiecewiseConstantKernel
 
 
 def initial_rates(solver: ForwardSolver, f0: ArrayLike, thresholds: ArrayLike) -> Tensor:
     """Return ∂M(a, t; f0)/∂t at t = 0, as (populations, thresholds): the paper's μ[f0] and ν(a)."""
+    check_plain(solver, "initial_rates")
     f0 = as_density(f0, solver.grid, "f0", solver.kernel._like)
     batch = torch.atleast_2d(f0)
     equation = solver._equation(batch)

@@ -5,13 +5,13 @@ import torch
 
 from .._support.messages import InputError
 from .._support.tensors import largest
-from ..dynamics.solver import ForwardSolver
+from ..dynamics.base import Solver
 from ..dynamics.terms import LinearTerm
 from .data.observations import Observations
 
 
 @torch.no_grad()
-def refuse_coupling(solver: ForwardSolver, data: Observations, action: str) -> None:
+def refuse_coupling(solver: Solver, data: Observations, action: str) -> None:
     """Refuse the `action` if a term acts otherwise on a population alone than on it among the others."""
     grid, rows, like = solver.grid, max(len(data.populations), 2), solver.kernel._tensor
     for term in (term for term in solver.terms if not isinstance(term, LinearTerm)):

@@ -16,10 +16,10 @@ from torch.utils.tensorboard import SummaryWriter
 from .._support.devices import on_host
 from .._support.files import new_run_folder
 from .._support.messages import InputError
-from ..kernels.base import Kernel
+from ..kernels.common import BaseKernel
 from .hparams import plain, write_hparams
 from .progress import Progress
-from .readings import Readings
+from .readings import readings_for
 
 # TensorBoard sorts the groups by name, and opens the first two.
 FIT, BINS = "1 fit", "2 kernel"
@@ -31,9 +31,10 @@ SMALLEST = 1e-32  # It stands in for zero, which has no logarithm.
 class TensorBoardLogger:
     """A callback for `fit`, or a logger for a loop of your own. Use it in a `with` block, as `fit` does.
 
-    The group "1 fit" has the logarithms of the loss and the error, and "2 kernel" has θ in each bin. In a fit, each
-    start and each later stage is a run of its own in those groups. While a fit weighs by sampling noise its loss
-    has another unit, and goes to "1 fit/weighed loss". The tag "loss" is the whole record, as in `result.losses`.
+    The group "1 fit" has the logarithms of the loss and the error, and "2 kernel" has θ in each bin, or its mean
+    for a `PairKernel` and for each pair of groups. In a fit, each start and each later stage is a run of its own in
+    those groups. While a fit weighs by sampling noise its loss has another unit, and goes to "1 fit/weighed loss".
+    The tag "loss" is the whole record, as in `result.losses`.
 
     Args:
         log_dir: a folder, or a URL that `SummaryWriter` takes. By default it is a new folder in `runs/`.
@@ -49,14 +50,14 @@ class TensorBoardLogger:
     def __init__(
         self,
         log_dir: str | os.PathLike | None = None,
-        truth: Kernel | None = None,
+        truth: BaseKernel | None = None,
         *,
         max_distance: float | None = None,
         figure_every: int = 100,
         purge_step: int | None = None,
         hparams: Mapping[str, Any] | None = None,
     ) -> None:
-        if truth is not None and not isinstance(truth, Kernel):
+        if truth is not None and not isinstance(truth, BaseKernel):
             raise TypeError(
                 "truth must be a Kernel. To use a function, return it from the forward of a subclass."
             )
@@ -73,7 +74,7 @@ class TensorBoardLogger:
         self._hparams, self._settings = plain(hparams or {}), dict[str, Any]()
         self._writer: Any = None
         self._stage: tuple[str, SummaryWriter] | None = None
-        self._last: tuple[int, float, Kernel, Readings] | None = None
+        self._last: tuple[int, float, BaseKernel, Any] | None = None
 
     @property
     def writer(self) -> SummaryWriter:
@@ -105,7 +106,7 @@ class TensorBoardLogger:
         stage = re.sub(r"^weighing \d+", "weighing", progress.stage)  # A round may be a single step.
         self._record(progress.step, progress.kernel, numbers, shown, stage)
 
-    def log(self, step: int, loss: float | Tensor, kernel: Kernel, **scalars: float | Tensor) -> None:
+    def log(self, step: int, loss: float | Tensor, kernel: BaseKernel, **scalars: float | Tensor) -> None:
         """Record one step, with any further numbers under their own names."""
         numbers = {
             name: value.item() if isinstance(value, Tensor) else value
@@ -141,11 +142,16 @@ class TensorBoardLogger:
     @on_host
     @torch.no_grad()
     def _record(
-        self, step: int, kernel: Kernel, numbers: dict[str, float], shown: dict[str, float], stage: str = ""
+        self,
+        step: int,
+        kernel: BaseKernel,
+        numbers: dict[str, float],
+        shown: dict[str, float],
+        stage: str = "",
     ) -> None:
         """Write `numbers` to the run itself, and `shown` to the run of the stage if there is one."""
         reach = self._max_distance or self._settings.get("span")
-        readings = self._last[-1] if self._last else Readings(kernel, self._truth, reach)
+        readings = self._last[-1] if self._last else readings_for(kernel, self._truth, reach)
         bins, error = readings.numbers(kernel)
         shown |= {f"{BINS}/{name}": value for name, value in bins.items()}
         if error is not None:

@@ -15,8 +15,8 @@ from torch.autograd import forward_ad
 import opinion_torch as ot
 from opinion_torch import grid as grids
 from opinion_torch._support.tensors import FEW, extremes, largest
-from opinion_torch.dynamics import equation
-from opinion_torch.dynamics.equation import Schedule
+from opinion_torch.dynamics import schedule
+from opinion_torch.dynamics.schedule import Schedule
 from opinion_torch.kernels.piecewise import bin_weights
 
 
@@ -26,7 +26,7 @@ def numbers(*values):
 
 @contextmanager
 def uncached():
-    with mock.patch.object(grids, "CACHED_ENTRIES", -1), mock.patch.object(equation, "CACHED_TIMES", -1):
+    with mock.patch.object(grids, "CACHED_ENTRIES", -1), mock.patch.object(schedule, "CACHED_TIMES", -1):
         yield
 
 
@@ -176,7 +176,7 @@ def test_no_input_and_no_graph_is_held(learned):
     "build, too_many",
     [
         (lambda points: bin_weights(points, ot.Grid(0, 1, 64)), grids.CACHED_ENTRIES // 64 + 1),
-        (lambda points: Schedule.of(points[None], 0.2).remainder, equation.CACHED_TIMES + 1),
+        (lambda points: Schedule.of(points[None], 0.2).remainder, schedule.CACHED_TIMES + 1),
     ],
 )
 def test_only_a_few_small_results_are_kept(build, too_many):

@@ -153,7 +153,7 @@ def test_only_a_parameter_enters_the_state_and_it_is_projected():
         assert run.compromise.item() == inside
 
 
-@pytest.mark.parametrize("compromise", [0, -0.2, 1.01, float("nan"), [0.2, 0.3], "fit", None])
+@pytest.mark.parametrize("compromise", [0, -0.2, 1.01, float("nan"), [[0.2, 0.3]], [0.2, 2], "fit", None])
 def test_a_bad_compromise_is_named(compromise):
     with pytest.raises(ValueError, match="compromise"):
         ot.ForwardSolver(ONE, GRID, compromise=compromise)

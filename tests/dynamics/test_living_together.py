@@ -38,8 +38,8 @@ def solver(**options):
 
 
 def test_the_tape_goes_with_the_graph_and_not_with_the_loss(monkeypatch):
-    made, aligned = [], packing._aligned
-    monkeypatch.setattr(packing, "_aligned", lambda *shape: made.append(aligned(*shape)) or made[-1])
+    made, aligned = [], packing.aligned
+    monkeypatch.setattr(packing, "aligned", lambda *a, **k: made.extend(aligned(*a, **k)) or made[-1:])
     model = solver()
     loss = GRID.variance(model(F0, [1])).sum()
     tape = weakref.ref(made.pop())
@@ -202,7 +202,10 @@ def test_an_offloaded_run_is_sent_in_one_transfer():
     with Counting():
         sent, f0, *_ = Offload(torch.device("meta"))._send(equation, F0, schedule, [{"f0": F0[None]}])
     assert len(transfers) == 1
-    assert all(part.is_meta for part in (f0, *sent[:4], sent.own.start, *sent.own.state.values()))
+    assert all(
+        part.is_meta
+        for part in (f0, *sent.operator, sent.bands, sent.source, sent.own.start, *sent.own.state.values())
+    )
 
 
 def test_check_device_passes_sound_results_and_fails_others(cli, monkeypatch):

@@ -1,4 +1,4 @@
-"""This module ties the compiled sweeps into autograd. What they cannot differentiate goes to plain torch."""
+"""The compiled sweeps, tied into autograd. What they cannot differentiate goes to plain torch."""
 
 from typing import Any
 
@@ -8,26 +8,30 @@ from torch.autograd import forward_ad
 
 from ..._support.derivatives import has_tangent
 from ..._support.tensors import as_tensor, has_storage, in_transform
-from .. import reference
-from ..equation import Equation, Inputs, Schedule, inputs_of, with_inputs
+from .. import plain
+from ..equation import Equation, Inputs, inputs_of, with_inputs
+from ..schedule import Schedule
+from . import transforms
 from .packing import Run
 
 
 def solve(equation: Equation, f0: Tensor, schedule: Schedule) -> Tensor:
     """Return the densities (populations, times, cells)."""
-    inputs = inputs_of(equation, f0, schedule)
+    kind, inputs = type(equation.operator), inputs_of(equation, f0, schedule)
     if not _are_plain(*inputs.values()):
-        return reference.solve(equation, f0, schedule)
+        if transforms.can_run():
+            return transforms.solve(solve, kind, inputs, schedule)
+        return plain.solve(equation, f0, schedule)
     needs_graph = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs.values())
     if not any(map(has_tangent, inputs.values())):
-        return _Solve.apply((inputs, schedule, needs_graph), *inputs.values())
+        return _Solve.apply((kind, inputs, schedule, needs_graph), *inputs.values())
     duals = {name: forward_ad.unpack_dual(tensor) for name, tensor in inputs.items()}
     tangents = {
         name: (torch.zeros_like(dual.primal) if dual.tangent is None else dual.tangent)[None]
         for name, dual in duals.items()
     }
     if needs_graph or any(not _are_plain(tangent) or tangent.requires_grad for tangent in tangents.values()):
-        return reference.solve(equation, f0, schedule)
+        return plain.solve(equation, f0, schedule)
     density, derivative = sensitivities(equation, f0, schedule, tangents)
     return forward_ad.make_dual(density.contiguous(), derivative[:, :, 0])
 
@@ -36,7 +40,8 @@ def sensitivities(
     equation: Equation, f0: Tensor, schedule: Schedule, tangents: Inputs
 ) -> tuple[Tensor, Tensor]:
     """Return the densities and their derivatives, as `tangents.sensitivities` does."""
-    rows = torch.from_numpy(Run(inputs_of(equation, f0, schedule), schedule, tangents).forward()).to(f0.dtype)
+    run = Run(type(equation.operator), inputs_of(equation, f0, schedule), schedule, tangents)
+    rows = torch.from_numpy(run.forward()).to(f0.dtype)
     return rows[:, :, 0], rows[:, :, 1:]
 
 
@@ -47,14 +52,14 @@ def _are_plain(*tensors: Tensor) -> bool:
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, call: tuple[Inputs, Schedule, bool], *inputs: Tensor) -> Tensor:
-        named, schedule, record = call
+    def forward(ctx: Any, call: tuple[type, Inputs, Schedule, bool], *inputs: Tensor) -> Tensor:
+        ctx.kind, named, schedule, record = call
         # The schedule is kept without its `time_shift`, which would hold a graph for as long as the loss lives.
         ctx.schedule, ctx.names = (
             Schedule(schedule.step, schedule.full_steps, schedule.remainder),
             tuple(named),
         )
-        ctx.run = Run(named, schedule, record=record)
+        ctx.run = Run(ctx.kind, named, schedule, record=record)
         # Reshaped in NumPy, since autograd forbids changing a view made in here in place.
         density = as_tensor(torch.from_numpy(ctx.run.forward()[:, :, 0]), "density", inputs[0])
         # Autograd frees what is saved this way after the backward pass; attributes live as long as the loss.
@@ -75,7 +80,9 @@ class _Solve(torch.autograd.Function):
                     "f0": torch.zeros_like(inputs["f0"])[None],
                     "time_shift": torch.ones_like(time_shift)[None],
                 }
-                time_derivatives = sensitivities(*with_inputs(inputs, ctx.schedule), later)[1][:, :, 0]
+                time_derivatives = sensitivities(*with_inputs(ctx.kind, inputs, ctx.schedule), later)[1][
+                    :, :, 0
+                ]
                 gradients["time_shift"] = (
                     (grad_output * time_derivatives).sum(-1).sum_to_size(time_shift.shape)
                 )
@@ -85,5 +92,5 @@ class _Solve(torch.autograd.Function):
         with torch.enable_grad():
             # Fresh nodes, because the source may itself depend on f0 and must not count twice.
             fresh = [t.clone() if t.requires_grad else t.detach().requires_grad_() for t in inputs.values()]
-            density = reference.solve(*with_inputs(dict(zip(inputs, fresh)), ctx.schedule))
+            density = plain.solve(*with_inputs(ctx.kind, dict(zip(inputs, fresh)), ctx.schedule))
         return None, *torch.autograd.grad(density, fresh, grad_output, create_graph=create_graph)

@@ -23,40 +23,47 @@ _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 class Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"Lanes{WIDTH}")
+    def __init__(self, count: int) -> None:
+        self.vector = ir.VectorType(ir.DoubleType(), count)
+        super().__init__(name=f"Lanes{count}")
 
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
-lanes = Lanes()
+lanes, register = Lanes(WIDTH), Lanes(STRIDE)
 
 
-def _address(
-    context: Any, builder: Any, array_type: Any, array: Any, offset: Any, kind: Any = _VECTOR
-) -> Any:
+def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, kind: Any) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
 
 
-@intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature.args[0], *arguments[:2]), align=8)
+def _loader(kind: Lanes) -> Any:
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            address = _address(context, builder, signature.args[0], arguments[0], arguments[1], kind.vector)
+            return builder.load(address, align=8)
 
-    return lanes(array, types.intp), emit
+        return kind(array, types.intp), emit
+
+    return load
+
+
+load, load_register = _loader(lanes), _loader(register)
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature.args[0], *arguments[:2]), align=8)
+        address = _address(context, builder, signature.args[0], arguments[0], arguments[1], value.vector)
+        builder.store(arguments[2], address, align=8)
 
-    return types.void(array, types.intp, lanes), emit
+    return types.void(array, types.intp, value), emit
 
 
 @intrinsic
@@ -160,11 +167,11 @@ def _define(symbol: Callable, instruction: str) -> None:
             # "contract" allows fused multiply-adds and nothing else, so NaN still propagates.
             return getattr(builder, instruction)(*arguments, flags=("contract",))
 
-        return lanes(lanes, lanes), emit
+        return left(left, left), emit
 
     @overload(symbol)
     def _(left, right):  # type: ignore[no-untyped-def]  # numba wants the lambda's exact signature
-        return (lambda left, right: apply(left, right)) if left == right == lanes else None
+        return (lambda left, right: apply(left, right)) if isinstance(left, Lanes) and left == right else None
 
 
 _define(operator.add, "fadd")

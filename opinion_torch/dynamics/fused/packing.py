@@ -1,92 +1,90 @@
-"""This module lays tensors out as the padded rows that the sweeps work on, and reads their results back."""
+"""A run lays its tensors out as the arrays that the sweeps work on, and reads their results back."""
 
 import math
 from collections.abc import Collection, Sequence
-from functools import lru_cache
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..compromise import landing
-from ..equation import Inputs, Schedule, cached_by_times
+from ..equation import Inputs
+from ..fluxes import FluxOperator
+from ..pairs import PairOperator
+from ..reference import DistanceOperator
+from ..schedule import Schedule, cached_by_times
 from . import sweeps
+from .distances import Distances
+from .fluxes import Fluxes
+from .interface import PAD, aligned
 from .lanes import WIDTH
+from .pairs import Pairs
 from .runner import run
-from .stencils import F0_GRADIENT, PAD, SOURCE_GRADIENT, SPILL, SPILL_GRADIENT
+from .terms import SOURCE
 
-TAPE_BYTES = 2**26  # a run with more stage states than this keeps some, and replays the rest
+COMPILED: dict[type, Any] = {DistanceOperator: Distances, PairOperator: Pairs, FluxOperator: Fluxes}
+TAPE_BYTES = 2**26  # A run with more stage states than this keeps some, and replays the rest.
+# Populations that share a kernel form at most this many blocks, whose gradients add up alike on any number of threads.
+BLOCKS = 64
+_ABSENT = np.zeros((0, 1, 0))
 
 
 class Run:
-    """A run is one pass through time, with tangents or with a tape for the adjoint. It computes in float64."""
+    """One pass through time, with tangents or with a tape for the adjoint. It computes in float64.
+
+    `kind` is the class of the operator. `tangents` holds f0 and any other inputs, with directions along a first axis.
+    """
 
     def __init__(
-        self, inputs: Inputs, schedule: Schedule, tangents: Inputs | None = None, record: bool = False
+        self,
+        kind: Any,
+        inputs: Inputs,
+        schedule: Schedule,
+        tangents: Inputs | None = None,
+        record: bool = False,
     ) -> None:
-        self.starts, rates = _array(inputs["f0"])[None].copy(), _array(inputs["pair_rates"])
-        _, populations, cells = self.starts.shape
-        reach, length = len(rates), 2 * PAD + WIDTH * math.ceil(cells / WIDTH)
-        directions = 0 if tangents is None else len(tangents["f0"])
-        rows = 1 + 3 * math.ceil(directions / 3)
-        self.populations, self.cells, self.reach, self.length = populations, cells, reach, length
+        tangents = tangents or {}
+        arrays = {name: _with_tangents(tensor, tangents.get(name)) for name, tensor in inputs.items()}
+        self.starts, self.fields = arrays["f0"], kind._fields
+        self.shapes = {name: tensor.shape for name, tensor in inputs.items()}
+        (orders, populations, cells), compiled = self.starts.shape, COMPILED[kind]
+        rows, length = compiled.state_rows(orders - 1), 2 * PAD + WIDTH * math.ceil(cells / WIDTH)
 
-        copies = populations // len(schedule.full_steps)
-        steps, side_steps, ordered = _in_order(schedule.full_steps, schedule.remainder, copies=copies)
-        self.schedule: tuple = (float(schedule.step), *ordered)
-        self.work = populations * (steps + side_steps) * cells * max(reach, WIDTH) * rows
-        self.output_shape = (*ordered[0].shape, 1 + directions, cells)
+        tensors = tuple(arrays.get(name, _ABSENT) for name in self.fields)
+        is_shared = all(tensor.shape[1] == 1 for tensor in tensors)
+        self.blocks = min(populations, BLOCKS) if is_shared else populations
+        cuts = np.arange(self.blocks + 1) * populations // self.blocks
+        self.equation = (
+            tensors,
+            arrays.get("bands", _ABSENT),
+            arrays.get("source", _ABSENT),
+            cuts,
+            is_shared,
+        )
+        self.new_operator = partial(compiled.of, tensors, rows, cells, length)
+
+        steps, side_steps, ordered = _in_order(schedule.full_steps, schedule.remainder)
+        self.schedule = (float(schedule.step), *ordered)
+        self.work = (
+            populations * (steps + side_steps) * cells * min(max(tensors[0].shape[2], WIDTH), cells) * rows
+        )
+        self.output_shape = (populations, ordered[0].shape[1], orders, cells)
+        self.time_tangents = np.zeros((*self.output_shape[:2], orders - 1 if "time_shift" in tangents else 0))
+        if "time_shift" in tangents:
+            self.time_tangents += arrays["time_shift"][1:].transpose(1, 2, 0)
 
         fits = 64 * populations * steps * length <= TAPE_BYTES
-        slots = 1 if not record else steps if fits else math.isqrt(steps)
-        laps = math.ceil(steps / slots) if record else 1
-        taped = populations if record else 0
-        self.tapes: tuple = (_aligned(taped, slots, 8, rows, length), np.zeros((taped, laps, rows, length)))
-
-        systems, sources = np.zeros((rows, 5, length)), np.zeros((0, populations, cells))
-        systems[0, 0, PAD + 2 : PAD + reach] = rates[2:]
-        if "bands" in inputs:
-            systems[0, 1:4, PAD : PAD + cells] = _array(inputs["bands"])
-        if "source" in inputs:
-            sources = _append(sources, inputs["source"])
-        self.time_tangents = np.zeros((*ordered[0].shape, 0))
-        if tangents is not None:
-            sources = self._add_tangents(systems[1 : 1 + directions], sources, tangents)
-
-        shifts, active = np.zeros(0, np.int64), systems[:, 0, PAD:]
-        if "compromise" in inputs:
-            shifts = self._add_spills(systems, float(inputs["compromise"].detach()), tangents or {})
-            active = np.logical_or(active, systems[:, SPILL, PAD:])
-        self.equation = (systems, sources, _ranges(active), _mirrored(systems[0, 0, PAD:]), shifts)
-
-    def _add_tangents(self, systems: np.ndarray, sources: np.ndarray, tangents: Inputs) -> np.ndarray:
-        """Lay the tangents out in their rows of the `systems`, and return the sources with theirs."""
-        self.starts = _append(self.starts, tangents["f0"])
-        if "pair_rates" in tangents:
-            systems[:, 0, PAD + 2 : PAD + self.reach] = _array(tangents["pair_rates"])[..., 2:]
-        if "bands" in tangents:
-            systems[:, 1:4, PAD : PAD + self.cells] = _array(tangents["bands"])
-        if "time_shift" in tangents:
-            in_times = _array(tangents["time_shift"]).transpose(1, 2, 0)
-            self.time_tangents = np.broadcast_to(in_times, (*self.output_shape[:2], len(systems))).copy()
-        return _append(sources, tangents["source"]) if "source" in tangents else sources
-
-    def _add_spills(self, systems: np.ndarray, compromise: float, tangents: Inputs) -> np.ndarray:
-        """Fill in the rates of landing one cell further on, and return the whole cells moved at each distance."""
-        shifts, self.chance, chance_derivative = _landings(compromise, self.reach)
-        rates, spills = (systems[:, row, PAD : PAD + self.reach] for row in (0, SPILL))
-        spills[:], self.spill_derivative = rates * self.chance, rates[0] * chance_derivative
-        if "compromise" in tangents:
-            spills[1 : self.output_shape[2]] += (
-                _array(tangents["compromise"])[:, None] * self.spill_derivative
-            )
-        return shifts
+        lap = steps if fits else math.isqrt(steps)
+        (stages,) = aligned((populations if record and fits else 0, lap, 8, rows, length), make=np.empty)
+        marks = np.zeros((populations if record and not fits else 0, math.ceil(steps / lap), rows, length))
+        self.tapes: tuple = (stages, marks)
 
     def forward(self) -> np.ndarray:
         """Return the densities and then their tangents, as (populations, times, 1 + directions, cells)."""
         out = np.empty(self.output_shape)
         arguments = (self.equation, self.schedule, self.tapes, self.starts, self.time_tangents, out)
-        run(sweeps.forward, self.populations, self.work, *arguments)
+        run(sweeps.forward, self.blocks, self.work, *arguments, scratch=partial(self.new_operator, ()))
         return out
 
     def give_up_tapes(self) -> list[Tensor]:
@@ -96,83 +94,51 @@ class Run:
 
     def backward(self, cotangents: Tensor, tapes: Sequence[Tensor], wanted: Collection[str]) -> Inputs:
         """Return those of the gradients in f0 and in the parts of the equation that are `wanted`."""
-        out = np.zeros((self.populations, 7, self.length))
-        arguments = (
-            self.equation,
-            self.schedule,
-            tuple(map(_array, tapes)),
-            self.reach,
-            np.ascontiguousarray(_array(cotangents)),
-            out,
+        (populations, _, cells), length = cotangents.shape, tapes[0].shape[-1]
+        in_tensors = tuple(np.zeros((self.blocks, tensor.shape[2])) for tensor in self.equation[0])
+        in_terms, in_f0 = np.zeros((populations, 4, length)), np.zeros((populations, length))
+        seeds, out = np.ascontiguousarray(_array(cotangents)), (in_tensors, in_terms, in_f0)
+        arguments = (self.equation, self.schedule, tuple(map(_array, tapes)), seeds, out)
+        run(
+            sweeps.backward,
+            self.blocks,
+            2 * self.work,
+            *arguments,
+            scratch=partial(self.new_operator, wanted),
         )
-        run(sweeps.backward, self.populations, 2 * self.work, *arguments)
-        out = out[..., PAD : PAD + self.cells]
-        summed = np.add.reduce(out)
-        summed[0, :2] = 0
+        inside = slice(PAD, PAD + cells)
         parts = {
-            "f0": out[:, F0_GRADIENT],
-            "pair_rates": summed[0, : self.reach],
-            "bands": summed[1:4],
-            "source": out[:, SOURCE_GRADIENT],
+            "f0": in_f0[:, inside],
+            "bands": in_terms[:, :SOURCE, inside],
+            "source": in_terms[:, SOURCE, inside],
         }
-        if len(self.equation[-1]):
-            in_spill = summed[SPILL_GRADIENT, : self.reach]
-            parts["pair_rates"] += in_spill * self.chance
-            parts["compromise"] = np.array(in_spill @ self.spill_derivative)
-        return {name: torch.from_numpy(part.copy()) for name, part in parts.items() if name in wanted}
+        parts.update(zip(self.fields, in_tensors))
+        return {name: _as_gradient(part, self.shapes[name]) for name, part in parts.items() if name in wanted}
 
 
 @cached_by_times
-def _in_order(
-    full_steps: np.ndarray, remainder: np.ndarray, *, copies: int
-) -> tuple[int, int, tuple[np.ndarray, ...]]:
-    """Count the states and the side steps of a schedule, sort it by time, and make `copies` of each row."""
+def _in_order(full_steps: np.ndarray, remainder: np.ndarray) -> tuple[int, int, tuple[np.ndarray, ...]]:
+    """Count the states and the side steps of a schedule, and sort it by time."""
     order, row = full_steps.argsort(1), np.arange(len(full_steps))[:, None]
-    ordered = tuple(part.repeat(copies, 0) for part in (full_steps[row, order], remainder[row, order], order))
+    ordered = tuple(map(np.ascontiguousarray, (full_steps[row, order], remainder[row, order], order)))
     return int(full_steps.max()) + 1, int(remainder.any(0).sum()), ordered
-
-
-@lru_cache(maxsize=16)  # a fit asks for the value and then for the Jacobian at the same compromise
-def _landings(compromise: float, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return, by distance, the whole cells moved, the chance of one more, and its derivative in the compromise."""
-    with torch.inference_mode(False), torch.enable_grad():
-        apart = torch.arange(reach, device="cpu")
-        each = torch.full((reach,), compromise, dtype=torch.float64, device="cpu", requires_grad=True)
-        # A caller's hooks, such as those of checkpointing, must not see a graph that is built only on a miss.
-        with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
-            shifts, _, chance = landing(torch.zeros_like(apart), apart, each)
-        (derivative,) = torch.autograd.grad(chance.sum(), each)
-    return shifts.numpy(), _array(chance), _array(derivative)
-
-
-def _aligned(*shape: int) -> np.ndarray:
-    """Return an empty array that starts on a cache line, so that a block of cells straddles none."""
-    memory = np.empty(math.prod(shape) + 8)
-    return memory[-memory.ctypes.data // 8 % 8 :][: math.prod(shape)].reshape(shape)
 
 
 def _array(tensor: Tensor) -> np.ndarray:
     return (tensor if tensor.dtype == torch.float64 else tensor.detach().double()).numpy(force=True)
 
 
-def _append(rows: np.ndarray, more: Tensor) -> np.ndarray:
-    """Return `rows` (rows, populations, cells) with one or several more."""
-    return np.ascontiguousarray(np.concatenate([rows, _array(more).reshape(-1, *rows.shape[1:])]))
+def _with_tangents(tensor: Tensor, tangents: Tensor | None) -> np.ndarray:
+    """Return a copy as (orders, rows, entries), with the value first and any tangents after it."""
+    value = _array(tensor)[None]
+    orders = (
+        value.copy() if tangents is None else np.ascontiguousarray(np.concatenate([value, _array(tangents)]))
+    )
+    return orders.reshape(len(orders), len(tensor), -1)
 
 
-def _ranges(active: np.ndarray) -> np.ndarray:
-    """Return for each row the distances near ≤ d < far outside which it is not `active`."""
-    found = [row.nonzero()[0] for row in active]
-    return np.array([(d.item(0), d.item(-1) + 1) if len(d) else (0, 0) for d in found], np.int64)
-
-
-def _mirrored(rates: np.ndarray) -> np.ndarray:
-    mirrored = rates.take(_mirror(len(rates)), mode="clip")  # the last rate is padding
-    mirrored[1] *= 2
-    return mirrored
-
-
-@lru_cache(maxsize=16)
-def _mirror(count: int) -> np.ndarray:
-    apart = np.arange(-count, count)
-    return np.abs([apart, 2 * apart, 2 * apart + 1])
+def _as_gradient(rows: np.ndarray, shape: torch.Size) -> Tensor:
+    """Return the gradient of an input in this shape. That of one row, which all share, is the sum."""
+    return torch.from_numpy(
+        (np.add.reduce(rows) if shape[0] == 1 else np.ascontiguousarray(rows)).reshape(shape)
+    )

@@ -1,22 +1,36 @@
-"""These are the stencils for any compromise. Rows and `system` are as in `stencils.py`.
+"""The stencils for θ(r) and any compromise, as `halfway.py` has them for one half.
 
 Of a pair in the cells i and i + d, the lower lands in i + shifts[d], or spills into the cell above. The upper
-does the mirror image. The rate of spilling is a row of `system`, so df/dt is still linear in the system.
+does the mirror image. `system` holds the rates of meeting and of spilling by distance, and df/dt is linear in it.
 """
 
-from numba import njit
+import math
+
 from numpy import ndarray, uintp
 
+from .halfway import meeting_rate
+from .interface import PAD, inlined, inner
 from .lanes import WIDTH, Lanes, fill, load, spread, store, total
-from .stencils import PAD, SPILL, SPILL_GRADIENT, add_terms, inner, jvp_terms, meeting_rate, vjp_terms
 
-inlined = njit(inline="always")  # a call would pass the vectors through memory
+
+@inner
+def landing(compromise: float, apart: int) -> tuple[int, float, float]:
+    """Return the whole cells moved, the chance of one more as in `compromise.spill`, and its derivative in μ."""
+    whole = math.ceil(compromise * apart) - 1
+    rest, ramp = compromise * apart - whole, min(compromise, 1 - compromise)
+    if ramp < rest <= 1 - ramp:
+        excess = (rest - 0.5) / (1 - ramp)
+        return whole, 0.5 + excess, (apart + (excess if compromise <= 0.5 else -excess)) / (1 - ramp)
+    # On a ramp, the mass that is cut off is a triangle with this base.
+    base, corner = rest if rest <= ramp else rest - 1, 2 * ramp * (1 - ramp)
+    triangle = base * abs(base) / corner
+    return whole, (rest > ramp) + triangle, (2 * abs(base) * apart - triangle * (2 - 4 * compromise)) / corner
 
 
 @inlined
 def _arrival(system: ndarray, shifts: ndarray, d: int, upper: int) -> tuple[int, Lanes, Lanes]:
     """Return how far above i one of a pair lands, and the rates of landing there and one cell higher."""
-    rate, spill = spread(system, PAD + d), spread(system, SPILL * system.shape[1] + PAD + d)
+    rate, spill = spread(system, d), spread(system, system.shape[1] + d)
     shift = shifts[uintp(d)]  # unsigned, which spares numba's test for a negative index
     return (d - 1 - shift, spill, rate - spill) if upper else (shift, rate - spill, spill)
 
@@ -24,7 +38,6 @@ def _arrival(system: ndarray, shifts: ndarray, d: int, upper: int) -> tuple[int,
 @inner
 def rhs(
     system: ndarray,
-    source: ndarray,
     span: ndarray,
     shifts: ndarray,
     cells: int,
@@ -33,11 +46,11 @@ def rhs(
     loss: ndarray,
     spare: ndarray,
 ) -> None:
-    """Compute df/dt, as `stencils.rhs` does."""
+    """Compute df/dt, as `halfway.rhs` does."""
     near, far = span[0], span[1]
     for k in range(0, cells, WIDTH):
         at = PAD + k
-        store(loss, at, meeting_rate(system[0, PAD:], near, far, cells, f, k))
+        store(loss, at, meeting_rate(system[0], near, far, cells, f, k))
         here = above = fill(0.0)
         for upper in range(2):
             for d in range(near, far):
@@ -47,21 +60,29 @@ def rhs(
                 pairs = load(f, at - shift) * load(f, at - shift + d)
                 here += to_here * pairs
                 above += to_above * pairs
-        store(out, at, add_terms(system, source, f, loss, at, here))
+        store(out, at, here - load(loss, at) * load(f, at))
         store(spare, at, above)
     for at in range(PAD, PAD + cells, WIDTH):
         store(out, at, load(out, at) + load(spare, at - 1))
 
 
 @inner
-def vjp(problem: tuple, f: ndarray, g: ndarray, out: ndarray, gradient: ndarray, uppers: ndarray) -> None:
-    """Compute the VJP, as `stencils.vjp` does. `uppers` gathers what is due to the upper cell of each pair."""
-    system, _, shifts, _, reach, cells = problem
+def vjp(
+    system: ndarray,
+    shifts: ndarray,
+    cells: int,
+    f: ndarray,
+    g: ndarray,
+    out: ndarray,
+    gradient: ndarray,
+    uppers: ndarray,
+) -> None:
+    """Compute the VJP, as `halfway.vjp` does. `uppers` gathers what is due to the upper cell of each pair."""
     for at in range(PAD, PAD + cells + WIDTH, WIDTH):
         store(out, at, fill(0.0))
         store(uppers, at, fill(0.0))
-    for d in range(2, reach):
-        rate, spill, shift = spread(system, PAD + d), spread(system[SPILL], PAD + d), shifts[d]
+    for d in range(2, len(shifts)):
+        rate, spill, shift = spread(system, d), spread(system[1], d), shifts[d]
         in_rate = in_spill = fill(0.0)
         for at in range(PAD, PAD + cells - d, WIDTH):
             landed = load(g, at + shift) + load(g, at + d - shift)
@@ -72,11 +93,11 @@ def vjp(problem: tuple, f: ndarray, g: ndarray, out: ndarray, gradient: ndarray,
             store(uppers, at + d, load(uppers, at + d) + adjoint * lower)
             in_rate += lower * upper * moved
             in_spill += lower * upper * spilled
-        gradient[0, PAD + d] += total(in_rate)
-        gradient[SPILL_GRADIENT, PAD + d] += total(in_spill)
+        gradient[0, d] += total(in_rate)
+        gradient[1, d] += total(in_spill)
     store(uppers, PAD + cells, fill(0.0))  # partners beyond the last cell must not feed back into g
     for at in range(PAD, PAD + cells, WIDTH):
-        store(out, at, load(out, at) + load(uppers, at) + vjp_terms(system, f, g, gradient, at))
+        store(out, at, load(out, at) + load(uppers, at))
 
 
 @inner
@@ -86,7 +107,6 @@ def jvp(
     shifts: ndarray,
     cells: int,
     state: ndarray,
-    loss: ndarray,
     out: ndarray,
     panel: ndarray,
 ) -> None:
@@ -96,7 +116,7 @@ def jvp(
         first, last = max(-WIDTH, k - far + 1), min(cells + 1, k + far)
         leaving = fill(0.0) - load(state, PAD + k)
         for j in range(first, last):
-            store(panel, (WIDTH + j) * WIDTH, spread(system, PAD + abs(j - k)) * leaving)
+            store(panel, (WIDTH + j) * WIDTH, spread(system, abs(j - k)) * leaving)
         for upper in range(2):
             for d in range(near, far):
                 shift, to_here, to_above = _arrival(system, shifts, d, upper)
@@ -115,7 +135,6 @@ def jvp(
             store(out, begin + k, x)
             store(out, begin + row + k, y)
             store(out, begin + 2 * row + k, z)
-        jvp_terms(system, state, loss, out, k)
 
 
 @inner

@@ -1,4 +1,4 @@
-"""This module compiles the sweeps once, and runs them on as many threads as torch may use."""
+"""The sweeps are compiled once, and run on as many threads as torch may use."""
 
 import hashlib
 import sys
@@ -24,7 +24,7 @@ _COMPILED_IN = ("opinion_torch.dynamics.fused", "opinion_torch.studies.numerics"
 
 
 class _Announcer(event.Listener):
-    """This listener says when numba compiles our code, which it does not when it finds it in its cache."""
+    """A listener that says when numba compiles our code, which it does not when it finds it in its cache."""
 
     said = False
 
@@ -47,8 +47,10 @@ event.register("numba:compile", _Announcer())
 @cache
 def _compiled(sweep: Callable) -> Callable:
     # numba watches only the file of the function that it caches, so the others go into the cache's name.
-    names = ("lanes.py", "stencils.py", "partway.py")
-    sources = b"".join((Path(__file__).parent / name).read_bytes() for name in names)
+    folder = Path(__file__).parent
+    sources = b"".join(
+        path.read_bytes() for path in [*sorted(folder.glob("*.py")), folder.parent / "fluxes.py"]
+    )
     sweep.__qualname__ = f"{sweep.__name__}_{hashlib.sha256(sources).hexdigest()[:12]}_{WIDTH}"
     try:
         return numba.njit(sweep, nogil=True, error_model="numpy", cache=True)
@@ -60,16 +62,23 @@ def _compiled(sweep: Callable) -> Callable:
         return numba.njit(sweep, nogil=True, error_model="numpy")
 
 
-def run(sweep: Callable, populations: int, work: float, *arguments: object) -> None:
-    """Call `sweep(first, last, stop, *arguments)` on ranges that cover the populations."""
+def run(
+    sweep: Callable, blocks: int, work: float, *arguments: object, scratch: Callable | None = None
+) -> None:
+    """Call `sweep(first, last, stop, *arguments)` on ranges that cover the blocks.
+
+    If `scratch` is given, each call has what that returns, for itself alone, ahead of the arguments.
+    """
     compiled = _compiled(sweep)
-    threads = max(1, int(min(allowed_threads(), populations, work // WORK_PER_THREAD)))
+    threads = max(1, int(min(allowed_threads(), blocks, work // WORK_PER_THREAD)))
     stop = np.zeros(1, np.int64)
+    cuts = pairwise([blocks * part // threads for part in range(threads + 1)])
+    calls: list = [
+        partial(compiled, *cut, stop, *([scratch()] if scratch else []), *arguments) for cut in cuts
+    ]
     if threads == 1 and work < LONG_WORK:
-        compiled(0, populations, stop, *arguments)
+        calls[0]()
         return
-    cuts = [populations * part // threads for part in range(threads + 1)]
-    calls: list = [partial(compiled, first, last, stop, *arguments) for first, last in pairwise(cuts)]
     if work < LONG_WORK:
         share_out(calls)
         return

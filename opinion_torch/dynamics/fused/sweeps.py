@@ -1,19 +1,19 @@
-"""These are the Runge–Kutta sweeps through time, forward and backward, for a range of populations.
+"""The Runge–Kutta sweeps through time, forward and backward, for any compiled operator.
 
-A state is a stack of padded rows: the density, then its tangents if there are any. `systems` and `ranges`
-have a matching entry for each row. `starts` and `sources` are (rows, populations, cells) without padding, and
-the rows that they lack are zero. `full_steps` and `remainder` are the schedule, sorted by time,
-and `order` says where each of its entries belongs among the outputs. `shifts` is empty for meeting halfway.
-Another thread may set `stop[0]`, which ends a sweep at its next step and leaves the output unfinished.
+The populations are cut into blocks that share a kernel, and block b runs from `cuts[b]` to `cuts[b + 1]`. A sweep
+takes a range of blocks. `full_steps` and `remainder` are the schedule (1 or populations, times), sorted by time, and
+`order` says where each of its entries belongs among the outputs. Another thread may set `stop[0]`, which ends a
+sweep at its next step and leaves the output unfinished.
 """
 
-import numpy as np
-from numba import njit
-from numpy import ndarray, uintp
+from typing import Any
 
-from . import partway
+import numpy as np
+from numpy import ndarray
+
+from .interface import PAD, copy, give, inner, rhs, row_of, take, vjp
 from .lanes import WIDTH, fill, flush, load, store
-from .stencils import F0_GRADIENT, PAD, inner, jvp, rhs, vjp
+from .terms import add_terms, add_terms_vjp, take_terms
 
 
 @inner
@@ -36,23 +36,6 @@ def _clear_padding(stages: ndarray) -> None:
 
 
 @inner
-def _rhs_rows(problem: tuple, work: tuple, state: ndarray, loss: ndarray) -> None:
-    """Compute each row's rate of change. df/dt is linear in the system, so `rhs` gives a tangent's forcing too."""
-    systems, sources, ranges, mirrored, shifts, cells = problem
-    change, _, spare, halves, panel = work
-    for row in range(len(state)):
-        system, source, span = systems[row], sources[row], ranges[row]
-        if len(shifts):
-            partway.rhs(system, source, span, shifts, cells, state[0], change[row], loss[row], spare)
-        else:
-            rhs(system, source, span, cells, state[0], change[row], loss[row], spare)
-    if len(state) > 1 and len(shifts):
-        partway.jvp(systems[0], ranges[0], shifts, cells, state, loss[0], change, panel)
-    elif len(state) > 1:
-        jvp(systems[0], mirrored, ranges[0, 1], cells, state, loss[0], change, halves, panel)
-
-
-@inner
 def _advance(
     out: ndarray, base: ndarray, step: float, parts: int, change: ndarray, time_tangents: ndarray
 ) -> None:
@@ -63,70 +46,42 @@ def _advance(
 
 
 @inner
-def _step(
-    problem: tuple, work: tuple, step: float, time_tangents: ndarray, stages: ndarray, out: ndarray
-) -> None:
-    """Take one step from `stages[0]` to `out`. It leaves the four stage states, then their losses, in `stages`."""
-    change, total = work[:2]
+def _step(problem: tuple, step: float, time_tangents: ndarray, stages: ndarray, out: ndarray) -> None:
+    """Take one step from `stages[0]` to `out`. It leaves the four stage states, then their notes, in `stages`."""
+    operator, terms, work = problem
+    change, total = work[0], work[1]
     for stage in range(4):
-        _rhs_rows(problem, work, stages[stage], stages[4 + stage])
-        parts = 3 if stage in (1, 2) else 6
-        _advance(
-            out if stage == 3 else total,
-            stages[0] if stage == 0 else total,
-            step,
-            parts,
-            change,
-            time_tangents,
-        )
+        rhs(operator, stages[stage], stages[4 + stage], change)
+        if len(terms):
+            add_terms(terms, stages[stage], change)
+        base, parts = stages[0] if stage == 0 else total, 3 if stage in (1, 2) else 6
+        _advance(out if stage == 3 else total, base, step, parts, change, time_tangents)
         if stage < 3:
             _advance(stages[stage + 1], stages[0], step, 1 if stage == 2 else 2, change, time_tangents)
 
 
 @inner
-def _step_back(
-    problem: tuple, work: tuple, step: float, stages: ndarray, g: ndarray, gradient: ndarray
-) -> None:
+def _step_back(problem: tuple, step: float, stages: ndarray, g: ndarray, in_terms: ndarray) -> None:
     """Apply the exact adjoint of `_step` to g, in place."""
-    shifts, cells = problem[2], problem[-1]
-    dual, stage_vjp, total, midpoints = work
+    operator, terms, work = problem
+    dual, stage_vjp, total = work[2, 0], work[3, 0], work[4, 0]
     for stage in range(3, -1, -1):
         weight = fill(step / 3 if stage in (1, 2) else step / 6)
         onward = fill(0.0 if stage == 3 else step if stage == 2 else step / 2)
-        for at in range(PAD, PAD + cells, WIDTH):
+        for at in range(PAD, len(g) - PAD, WIDTH):
             store(dual, at, weight * load(g, at) + onward * load(stage_vjp, at))
-        if len(shifts):
-            partway.vjp(problem, stages[stage, 0], dual, stage_vjp, gradient, midpoints)
-        else:
-            vjp(problem, stages[stage, 0], stages[4 + stage, 0], dual, stage_vjp, gradient, midpoints)
-        for at in range(PAD, PAD + cells, WIDTH):
+        vjp(operator, stages[stage, 0], stages[4 + stage, 0], dual, stage_vjp)
+        if len(terms):
+            add_terms_vjp(terms, stages[stage, 0], dual, stage_vjp, in_terms)
+        for at in range(PAD, len(g) - PAD, WIDTH):
             store(g if stage == 0 else total, at, load(g if stage == 3 else total, at) + load(stage_vjp, at))
-
-
-@inner
-def _copy(out: ndarray, values: ndarray, count: int) -> None:
-    for i in range(count):
-        out[uintp(i)] = values[uintp(i)]
-
-
-@inner
-def _lay_out(out: ndarray, values: ndarray, population: int) -> None:
-    """Fill the first rows of `out` from `values` (rows, populations, cells)."""
-    for row in range(len(values)):
-        _copy(out[row, PAD:], values[row, population], values.shape[2])
-
-
-@njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def _workspace(rows: int, length: int, cells: int, mirrored: ndarray) -> tuple:
-    change, total = np.zeros((rows, length)), np.zeros((rows, length))
-    panel = np.zeros((cells + WIDTH + 1, WIDTH))
-    return change, total, np.zeros(length), np.zeros((2, mirrored.shape[1])), panel
 
 
 def forward(
     first: int,
     last: int,
     stop: ndarray,
+    operator: Any,
     equation: tuple,
     schedule: tuple,
     tapes: tuple,
@@ -134,109 +89,118 @@ def forward(
     time_tangents: ndarray,
     out: ndarray,
 ) -> None:
-    """Fill `out` (populations, times, rows, cells).
+    """Fill `out` (populations, times, 1 + directions, cells).
 
-    `tapes` are (stages, marks), and are empty if no backward pass follows. `stages` (populations, slots, 8, rows,
-    length) takes the stage states of each step, and wraps around. `marks` (populations, laps, rows, length) takes
-    the state at the start of each lap. `time_tangents` (populations, times, directions or 0) are the tangents of the
-    output times.
+    For a backward pass, one of the two `tapes` is not empty. `stages` (populations, steps, 8, rows, length) takes the
+    stage states of every step. If that would be too large, `marks` (populations, laps, rows, length) takes the state at
+    the start of each lap, which has as many steps as `stages` has room for. `time_tangents` (populations, times,
+    directions or 0) are the tangents of the output times.
     """
-    systems, sources, ranges, mirrored, shifts = equation
-    step, full_steps, remainder, order = schedule
-    stages, marks = tapes
-    slots, rows, length, cells = stages.shape[1], stages.shape[3], stages.shape[4], out.shape[3]
-    work, side = _workspace(rows, length, cells, mirrored), np.zeros((rows, length))
-    start, source, scratch = (
-        np.zeros((rows, length)),
-        np.zeros((rows, length)),
-        np.zeros((1, 8, rows, length)),
+    (tensors, bands, source, cuts, is_shared), (step, full_steps, remainder, order), (stages, marks) = (
+        equation,
+        schedule,
+        tapes,
     )
-    problem, no_time_tangents, taped = (
-        (systems, source, ranges, mirrored, shifts, cells),
-        np.zeros(0),
-        len(stages) > 0,
-    )
-    for p in range(first, last):
-        tape = stages[p] if taped else scratch
-        _lay_out(start, starts, p)
-        _lay_out(source, sources, p)
-        _combine(tape[0, 0], start, 0.0, start)
-        if taped:
-            _clear_padding(tape[0])
-            _combine(marks[p, 0], start, 0.0, start)
-        done = 0
-        for t in range(full_steps.shape[1]):
-            while done < full_steps[p, t] and not stop[0]:
-                _step(problem, work, step, no_time_tangents, tape[done % slots], tape[(done + 1) % slots, 0])
-                done += 1
-                if taped:
-                    _clear_padding(tape[done % slots])
-                if taped and done % slots == 0:
-                    _combine(marks[p, done // slots], tape[0, 0], 0.0, start)
-            if stop[0]:
-                return
-            state = tape[done % slots, 0]
-            if remainder[p, t] > 0 or time_tangents.shape[2]:
-                _step(problem, work, remainder[p, t], time_tangents[p, order[p, t]], tape[done % slots], side)
-                state = side
-            for row in range(out.shape[2]):
-                _copy(out[p, order[p, t], row], state[row, PAD:], cells)
+    lap, rows, length, cells = stages.shape[1], stages.shape[3], stages.shape[4], out.shape[3]
+    terms, work = np.zeros((max(len(bands), len(source)), 4, length)), np.zeros((4, rows, length))
+    problem, start, side = (operator, terms, work), work[2], work[3]
+    scratch, fixed_time = np.zeros((1, 8, rows, length)), np.zeros(0)
+    for block in range(first, last):
+        if block == first or not is_shared:
+            take(operator, tensors, cuts[block])
+        for p in range(cuts[block], cuts[block + 1]):
+            take_terms(terms, bands, source, p)
+            for row in range(len(starts)):
+                copy(start[row, PAD:], row_of(starts, row, p), cells)
+            tape, plan, done = stages[p] if len(stages) else scratch, p % len(order), 0
+            _combine(tape[0, 0], start, 0.0, start)
+            for t in range(order.shape[1]):
+                while True:
+                    now = tape[done % len(tape)]
+                    if len(stages):
+                        _clear_padding(now)
+                    elif len(marks) and done % lap == 0:
+                        _combine(marks[p, done // lap], now[0], 0.0, start)
+                    if stop[0]:
+                        return
+                    if done == full_steps[plan, t]:
+                        break
+                    done += 1
+                    _step(problem, step, fixed_time, now, tape[done % len(tape), 0])
+                state, output = now[0], order[plan, t]
+                if remainder[plan, t] > 0 or time_tangents.shape[2]:
+                    _step(problem, remainder[plan, t], time_tangents[p, output], now, side)
+                    state = side
+                for row in range(out.shape[2]):
+                    copy(out[p, output, row], state[row, PAD:], cells)
 
 
 def backward(
     first: int,
     last: int,
     stop: ndarray,
+    operator: Any,
     equation: tuple,
     schedule: tuple,
     tapes: tuple,
-    reach: int,
     cotangents: ndarray,
-    out: ndarray,
+    out: tuple,
 ) -> None:
-    """Backpropagate `cotangents` (populations, times, cells) into `out` (populations, 7, length).
+    """Backpropagate `cotangents` (populations, times, cells) into `out`.
 
-    Its rows are the gradients in the rates, the bands, the source, f0 and the spill. A run of one lap is read
-    from the tape as `forward` left it; a longer one is replayed a lap at a time from its marks.
+    That holds the gradients in the operator's tensors for each block, and those in the terms (populations, 4, length)
+    and in f0 (populations, length). A run that left only marks is replayed from them a lap at a time.
     """
-    systems, sources, ranges, mirrored, shifts = equation
-    step, full_steps, remainder, order = schedule
-    stages, marks = tapes
-    slots, length, cells = stages.shape[1], stages.shape[4], cotangents.shape[2]
-    work, side, end = _workspace(1, length, cells, mirrored), np.zeros((8, 1, length)), np.zeros((1, length))
-    back = (systems[0], mirrored, shifts, ranges[0, 1], reach, cells)
-    back_work = (np.zeros(length), np.zeros(length), np.zeros(length), np.zeros(3 * length))
-    replay = np.zeros((slots if marks.shape[1] > 1 else 0, 8, 1, length))
-    no_time_tangents, source, cotangent = np.zeros(0), np.zeros((1, length)), np.zeros(length)
-    problem = (systems, source, ranges, mirrored, shifts, cells)
-    for p in range(first, last):
-        tape = replay if len(replay) else stages[p]
-        _lay_out(source, sources, p)
-        g, t = out[p, F0_GRADIENT], full_steps.shape[1] - 1
-        for done in range(full_steps[p, t], -1, -1):
-            if stop[0]:
-                return
-            if len(replay) and (done == full_steps[p, -1] or done % slots == slots - 1):
-                _combine(tape[0, 0], marks[p, done // slots], 0.0, end)
-                for count in range(done % slots + 1):
-                    _step(
-                        problem,
-                        work,
-                        step,
-                        no_time_tangents,
-                        tape[count],
-                        tape[count + 1, 0] if count + 1 < slots else end,
-                    )
-            if done < full_steps[p, -1]:
-                _step_back(back, back_work, step, tape[done % slots], g, out[p])
-            while t >= 0 and full_steps[p, t] == done:
-                # The last side step left values beyond the last cell.
-                store(cotangent, PAD + cells, fill(0.0))
-                _copy(cotangent[PAD:], cotangents[p, order[p, t]], cells)
-                if remainder[p, t] > 0:
-                    _combine(side[0], tape[done % slots, 0], 0.0, end)
-                    _step(problem, work, remainder[p, t], no_time_tangents, side, end)
-                    _step_back(back, back_work, remainder[p, t], side, cotangent, out[p])
-                for at in range(PAD, PAD + cells, WIDTH):
-                    store(g, at, load(g, at) + load(cotangent, at))
-                t -= 1
+    (tensors, bands, source, cuts, is_shared), (step, full_steps, remainder, order), (stages, marks) = (
+        equation,
+        schedule,
+        tapes,
+    )
+    (in_tensors, in_terms, in_f0), lap, length = out, stages.shape[1], stages.shape[4]
+    terms, work = np.zeros((len(bands), 4, length)), np.zeros((7, 1, length))
+    problem, end, cotangent, cells = (operator, terms, work), work[5], work[6, 0], cotangents.shape[2]
+    replay, side, fixed_time = (
+        np.zeros((lap if len(marks) else 0, 8, 1, length)),
+        np.zeros((8, 1, length)),
+        np.zeros(0),
+    )
+    for block in range(first, last):
+        if block == first or not is_shared:
+            take(operator, tensors, cuts[block])
+        for p in range(cuts[block], cuts[block + 1]):
+            take_terms(terms, bands, source, p)
+            tape, plan, g, t = (
+                replay if len(marks) else stages[p],
+                p % len(order),
+                in_f0[p],
+                order.shape[1] - 1,
+            )
+            steps = full_steps[plan, t]
+            for done in range(steps, -1, -1):
+                if stop[0]:
+                    return
+                if len(marks) and (done == steps or done % lap == lap - 1):
+                    _combine(tape[0, 0], marks[p, done // lap], 0.0, end)
+                    for count in range(done % lap + 1):
+                        _step(
+                            problem,
+                            step,
+                            fixed_time,
+                            tape[count],
+                            tape[count + 1, 0] if count + 1 < lap else end,
+                        )
+                if done < steps:
+                    _step_back(problem, step, tape[done % lap], g, in_terms[p])
+                while t >= 0 and full_steps[plan, t] == done:
+                    store(
+                        cotangent, PAD + cells, fill(0.0)
+                    )  # The last side step left values beyond the last cell.
+                    copy(cotangent[PAD:], cotangents[p, order[plan, t]], cells)
+                    if remainder[plan, t] > 0:
+                        _combine(side[0], tape[done % lap, 0], 0.0, end)
+                        _step(problem, remainder[plan, t], fixed_time, side, end)
+                        _step_back(problem, remainder[plan, t], side, cotangent, in_terms[p])
+                    for at in range(PAD, PAD + cells, WIDTH):
+                        store(g, at, load(g, at) + load(cotangent, at))
+                    t -= 1
+        give(operator, tensors, cuts[block], in_tensors, block)

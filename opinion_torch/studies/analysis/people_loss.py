@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..._support.devices import on_host
 from ..._support.messages import InputError
-from ...dynamics.solver import ForwardSolver
+from ...dynamics.solver import ForwardSolver, check_plain
 from ...kernels.piecewise import PiecewiseConstantKernel
 from ...training.data.observations import Observations
 from ..inference.clock import Clock
@@ -57,6 +57,7 @@ class PeopleLoss(nn.Module):
 
     @on_host
     def forward(self, solver: ForwardSolver) -> Tensor:
+        check_plain(solver, "PeopleLoss")
         if (solver.grid.low, solver.grid.high) != self._data.scale:
             raise InputError(f"The solver's grid must span the scale of the data, {self._data.scale}.")
         for part in (self.revision, *solver.terms):

@@ -8,6 +8,7 @@ from ..._support.messages import InputError, option
 from ...dynamics.compromise import as_compromise
 from ...dynamics.solver import ForwardSolver
 from ...dynamics.terms import Diffusion, Drift, LinearTerm, Term
+from ...kernels.base import check_single
 from ...training.data.observations import Observations
 from ..inference.clock import Clock
 from ..inference.likelihoods import Likelihood, ShownOpinions, choose_likelihood
@@ -36,6 +37,7 @@ def build_problem(options: Options) -> tuple[Problem, Method | None]:
     chosen = likelihood.options(data, {name: value for name, value in given.items() if value is not None})
     solver = _solver(options, data, likelihood, terms, _compromise(chosen["compromise"]))
     template = Model(solver, clock=Clock.named(chosen["pace"], data)).copy().double().eval()
+    check_single(template.solver.kernel, "fit")
     template.solver._offload(None if options.device is None else choose_device(options.device))
     template.compromises = likelihood.compromises
     likelihood.complete(template, data, options.response_noise)

@@ -12,8 +12,8 @@ from numba import njit
 from numba.extending import intrinsic
 from numpy import ndarray, uintp
 
+from ...dynamics.fused.interface import inner
 from ...dynamics.fused.lanes import WIDTH, fill, lanes, load, spread, store, total
-from ...dynamics.fused.stencils import inner
 
 # The classical Runge–Kutta method: the weight of each slope, and how far along it the next one is taken.
 WEIGHTS, NODES = (1 / 6, 1 / 3, 1 / 3, 1 / 6), (0.5, 0.5, 1.0, 0.0)

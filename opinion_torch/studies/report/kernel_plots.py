@@ -2,6 +2,7 @@
 
 import math
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,8 +10,9 @@ from matplotlib.axes import Axes
 
 from ..._support.devices import on_host
 from ...kernels.base import Kernel
+from ...kernels.common import BaseKernel
 from ...training.axes import ARM_COLOURS, BLUE, as_text, distance_unit, legend_above, opened
-from ...training.plots import draw_kernel
+from ...training.plots import draw_any, draw_kernel
 from ..analysis.comparison import Comparison
 from ..analysis.result import FitResult
 from ..inference.model import report_edges
@@ -20,19 +22,19 @@ from .observed_plots import add_measured_points, farthest_shown
 
 @on_host
 def plot_kernel(
-    result: FitResult | Comparison, ax: Axes | None = None, *, truth: Kernel | None = None
+    result: FitResult | Comparison | BaseKernel, ax: Axes | None = None, *, truth: Any = None
 ) -> Axes:
-    """θ against distance, with its band and undetermined ranges if the result has intervals.
+    """Draw a kernel or a result, with the `truth` if it is given, and return the axes.
 
-    Where opinions were shown, it also has the measured weights as points. For a `Comparison`, it has each
-    arm's θ and band.
+    θ(r) is a curve, θ(x, y) a heat map, and a `GroupKernel` a grid of panels that replaces the axes. A result also
+    has its band and undetermined ranges, and any measured weights as points. A `Comparison` has each arm's θ and band.
     """
+    if isinstance(result, BaseKernel):
+        return draw_any(opened(ax), result, truth)
     if isinstance(result, Comparison):
         return _plot_kernels(result, opened(ax), truth)
     if not isinstance(result, FitResult):
-        raise TypeError(
-            "result must be a FitResult or a Comparison. For a bare kernel, plot kernel(r).detach() over r."
-        )
+        raise TypeError("result must be a kernel, a FitResult or a Comparison.")
     ax, limits, edges = opened(ax), result.intervals, _edges(result)
     draw_kernel(ax, result.kernel, edges[-1], truth, time_unit(result.data))
     if result.data.axis is not None:

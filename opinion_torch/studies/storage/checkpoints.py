@@ -90,7 +90,7 @@ def fingerprint(problem: Problem, method: Method | None) -> str:
         solver.max_step,
     ]
     parts += [type(module).__name__ for module in (solver.kernel, *solver.terms)]
-    unused = () if model.fits("response.rounded") else ("response.rounded",)
+    unused = {"solver.fixed_compromise"} | (set() if model.fits("response.rounded") else {"response.rounded"})
     parts += [value for name, value in model.state_dict().items() if name not in unused]
     parts.append(
         [parameter.requires_grad for name, parameter in model.named_parameters() if name not in unused]

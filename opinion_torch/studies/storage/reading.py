@@ -31,7 +31,7 @@ from ..inference.response import Response
 from ..inference.search.problem import Settings
 from ..numerics.one_person import Revision
 from .earlier import completed
-from .writing import FILE_NAME, FORMAT_VERSION, NUMBERS, TENSORS
+from .writing import FILE_NAME, FORMAT_VERSION, NUMBERS, TENSORS, stored_state
 
 
 @with_plain_torch_state
@@ -141,7 +141,7 @@ def _solver(
         compromise=compromise,
         **options,
     )
-    if _shapes(solver) != {name: tensor.shape for name, tensor in state.items()}:
+    if _shapes(stored_state(solver)) != _shapes(state):
         raise _InstanceNeeded(
             f"The kernel or a term does not match the saved run, which has the tensors {', '.join(state)}."
         )
@@ -190,8 +190,8 @@ def _clock(document: dict[str, Any]) -> Clock | None:
     return clock
 
 
-def _shapes(module: nn.Module) -> dict[str, torch.Size]:
-    return {name: tensor.shape for name, tensor in module.state_dict().items()}
+def _shapes(state: dict[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in state.items()}
 
 
 def _response(stored: dict[str, Any] | None) -> Response | None:

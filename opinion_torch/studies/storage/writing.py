@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._support.devices import on_host
 from ..._support.files import write_atomically
@@ -21,6 +21,11 @@ FILE_NAME = "result.json"
 TENSORS = ("shares", "times", "thresholds", "sizes", "initial", "start")
 NUMBERS = ("response_noise", "compromise", "pull")  # each is stored at the top, with its limits
 NO_LIMITS = {"lower": None, "upper": None}
+
+
+def stored_state(solver: nn.Module) -> dict[str, Tensor]:
+    """Return the tensors under "state". A fixed compromise has a key of its own in every format."""
+    return {name: tensor for name, tensor in solver.state_dict().items() if name != "fixed_compromise"}
 
 
 @on_host
@@ -72,7 +77,7 @@ def _document(result: Fitted) -> dict[str, Any]:
         "losses": result.losses,
         "state": {
             name: {"shape": tensor.shape, "values": tensor.flatten()}
-            for name, tensor in solver.state_dict().items()
+            for name, tensor in stored_state(solver).items()
         },
         "frozen": [name for name, parameter in solver.named_parameters() if not parameter.requires_grad],
         "response": response

@@ -90,8 +90,8 @@ class Forecasts:
         )
 
     def loss(self, predicted: Tensor) -> Tensor:
-        """Return the paper's loss, half the mean squared error, for shares in the shape of `target`."""
-        return (predicted[self.seen] - self.target[self.seen]).square().mean() / 2
+        """Return the paper's loss, half the mean squared error, for shares (..., rows, waves, thresholds)."""
+        return (predicted[..., self.seen] - self.target[self.seen]).square().mean() / 2
 
 
 def _check_first_waves(data: Observations, thresholds: Tensor) -> None:

@@ -1,24 +1,16 @@
-"""These are the right-hand side, its VJP and its JVP for meeting halfway, a block of cells at a time.
+"""The right-hand side, its VJP and its JVP for θ(r) and meeting halfway, a block of cells at a time.
 
-A row holds cell k at `PAD + k`, with zeros on both sides. `system` is five such rows: the pair rates
-by distance, the three bands, and one that only `partway.py` reads. `mirrored` holds rate(e), 2·rate(2e) and
-rate(2e + 1) for signed distances e, with e = 0 in the middle of its rows.
+`rates` holds the pair rates by distance. `mirrored` holds rate(e), 2·rate(2e) and rate(2e + 1) for signed
+distances e, with e = 0 in the middle of its rows.
 
 Every loop keeps its sums in registers and writes each cell once. Unaligned loads are the bottleneck, so
 the long loops visit every `STRIDE`th partner and slide their windows along.
 """
 
-from numba import njit
 from numpy import ndarray
 
+from .interface import PAD, inner
 from .lanes import STRIDE, WIDTH, Lanes, fill, load, slide_down, slide_up, spread, store, store_in_turn
-
-PAD = 2 * WIDTH
-SPILL = 4  # the last row of a system
-SOURCE_GRADIENT, F0_GRADIENT, SPILL_GRADIENT = 4, 5, 6  # the rows of a gradient after the rates and the bands
-
-# Without reference counting, passing a row to a function costs nothing.
-inner = njit(_nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 @inner
@@ -43,40 +35,8 @@ def meeting_rate(rates: ndarray, near: int, far: int, cells: int, f: ndarray, k:
 
 
 @inner
-def add_terms(system: ndarray, source: ndarray, f: ndarray, loss: ndarray, at: int, gain: Lanes) -> Lanes:
-    """Return df/dt of one block, from what it gains in meetings."""
-    row = len(f)
-    own = (load(system, 2 * row + at) - load(loss, at)) * load(f, at)
-    hops = load(system, row + at) * load(f, at - 1) + load(system, 3 * row + at) * load(f, at + 1)
-    return gain + own + hops + load(source, at)
-
-
-@inner
-def vjp_terms(system: ndarray, f: ndarray, g: ndarray, gradient: ndarray, at: int) -> Lanes:
-    """Return the terms' part of `vjp`, for one block."""
-    row, own = len(f), load(g, at)
-    for band in range(1, 4):
-        store(gradient, band * row + at, load(gradient, band * row + at) + own * load(f, at + band - 2))
-    store(gradient, SOURCE_GRADIENT * row + at, load(gradient, SOURCE_GRADIENT * row + at) + own)
-    hops = load(system, row + at + 1) * load(g, at + 1) + load(system, 3 * row + at - 1) * load(g, at - 1)
-    return hops + load(system, 2 * row + at) * own
-
-
-@inner
-def jvp_terms(system: ndarray, state: ndarray, loss: ndarray, out: ndarray, k: int) -> None:
-    """Add the part of `jvp` that is due to the terms and to each cell's own loss, for one block."""
-    row = state.shape[1]
-    left, right = load(system, row + PAD + k), load(system, 3 * row + PAD + k)
-    diagonal = load(system, 2 * row + PAD + k) - load(loss, PAD + k)
-    for at in range(row + PAD + k, len(state) * row, row):
-        hops = left * load(state, at - 1) + right * load(state, at + 1)
-        store(out, at, load(out, at) + diagonal * load(state, at) + hops)
-
-
-@inner
 def rhs(
-    system: ndarray,
-    source: ndarray,
+    rates: ndarray,
     span: ndarray,
     cells: int,
     f: ndarray,
@@ -85,16 +45,18 @@ def rhs(
     spare: ndarray,
 ) -> None:
     """Set out = df/dt, given that only pairs with span[0] ≤ distance < span[1] meet. It keeps the rates in `loss`."""
-    rates, near, far = system[0, PAD:], span[0], span[1]
+    near, far = span[0], span[1]
     for k in range(0, cells, WIDTH):
         at = PAD + k
         store(loss, at, meeting_rate(rates, near, far, cells, f, k))
         even = odd = fill(0.0)
+        above = load(f, at + near // 2)
         for m in range(near // 2, min((far + 1) // 2, k + WIDTH, cells - k)):
-            partner = load(f, at - m)
-            even += spread(rates, 2 * m) * partner * load(f, at + m)
-            odd += spread(rates, 2 * m + 1) * partner * load(f, at + m + 1)
-        store(out, at, add_terms(system, source, f, loss, at, even + even + odd))
+            below = load(f, at - m)
+            even += below * above * spread(rates, 2 * m)
+            above = load(f, at + m + 1)
+            odd += below * above * spread(rates, 2 * m + 1)
+        store(out, at, even + even + odd - load(loss, at) * load(f, at))
         store(spare, at, odd)
     for at in range(PAD, PAD + cells, WIDTH):  # pairs an odd distance apart feed two cells
         store(out, at, load(out, at) + load(spare, at - 1))
@@ -102,10 +64,18 @@ def rhs(
 
 @inner
 def vjp(
-    problem: tuple, f: ndarray, loss: ndarray, g: ndarray, out: ndarray, gradient: ndarray, midpoints: ndarray
+    mirrored: ndarray,
+    far: int,
+    reach: int,
+    cells: int,
+    f: ndarray,
+    loss: ndarray,
+    g: ndarray,
+    out: ndarray,
+    gradient: ndarray,
+    midpoints: ndarray,
 ) -> None:
-    """Set out = ∂(g·df/dt)/∂f, and add the derivatives in the system and the source to the rows of `gradient`."""
-    system, mirrored, _, far, reach, cells = problem
+    """Set out = ∂(g·df/dt)/∂f, and add the derivatives in the rates to `gradient`."""
     middle, leaving = mirrored.shape[1] // 2, midpoints[2 * len(f) :]
     for k in range(0, cells, WIDTH):  # what the two halves of a pair with i + j = s are worth where they land
         own = load(g, PAD + k)
@@ -120,10 +90,10 @@ def vjp(
                 total += rate * (spread(f, PAD + j) * landing - spread(leaving, j))
                 rate = slide_down(rate, mirrored, middle + k - j - STRIDE)
                 landing = slide_up(landing, midpoints, k + j + STRIDE)
-        store(out, at, total + vjp_terms(system, f, g, gradient, at) - load(loss, at) * load(g, at))
+        store(out, at, total - load(loss, at) * load(g, at))
     # The derivative in a rate does not vanish with the rate, so this loop runs over the kernel's whole reach.
     for d in range(0, reach, WIDTH):
-        total = load(gradient, PAD + d)
+        total = load(gradient, d)
         for first in range(STRIDE):
             partner, adjoint = load(f, PAD + first + d), load(g, PAD + first + d)
             for i in range(first, cells - d, STRIDE):
@@ -132,25 +102,23 @@ def vjp(
                 )
                 partner = slide_up(partner, f, PAD + i + d + STRIDE)
                 adjoint = slide_up(adjoint, g, PAD + i + d + STRIDE)
-        store(gradient, PAD + d, total)
+        store(gradient, d, total)
 
 
 @inner
 def jvp(
-    system: ndarray,
     mirrored: ndarray,
     far: int,
     cells: int,
     state: ndarray,
-    loss: ndarray,
     out: ndarray,
     halves: ndarray,
     panel: ndarray,
 ) -> None:
-    """Add ∂(df/dt)/∂f · state[1:] to out[1:], at f = state[0]. The number of tangents is a multiple of 3.
+    """Add ∂(df/dt)/∂f · state[1:] to out[1:] at f = state[0], but for each cell's loss to its own meetings.
 
     The Jacobian is built one `panel` of rows at a time and shared by all tangents, which then cost
-    one multiply-add per entry.
+    one multiply-add per entry. Their number is a multiple of 3.
     """
     row, length = state.shape[1], mirrored.shape[1]
     f, middle = state[0, PAD:], length // 2
@@ -178,4 +146,3 @@ def jvp(
             store(out, at, x)
             store(out, at + row, y)
             store(out, at + 2 * row, z)
-        jvp_terms(system, state, loss, out, k)

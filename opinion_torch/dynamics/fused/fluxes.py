@@ -1,0 +1,188 @@
+"""The compiled twin of `FluxOperator`. Face m lies at `PAD + m` in a row, like the cell below it."""
+
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+from numpy import ndarray
+
+from ..fluxes import NOBODY, SMALL_PECLET, UPWIND_PECLET
+from .interface import PAD, aligned, copy, inner, row_of
+from .lanes import WIDTH, fill, load, spread, store, total
+
+PULL, DRIFT, DIFFUSION, WEIGHTS = range(4)  # This is the order of the tensors.
+
+
+class Fluxes(NamedTuple):
+    """The work arrays for aggregation.
+
+    A matrix is flat, with its entry (j, m) at PAD + origin + j·stride + m. That suits diagonals, with a stride of −1,
+    as well as full rows.
+
+    Attributes:
+        matrices: (orders, 1 or 2, entries), the pull, and the weights if the velocity is normalized.
+        faces: (orders, 2, length), the drift and the diffusion.
+        in_matrices, in_faces: the derivatives in those.
+        products: (2, 2, length), the product of each matrix with the density, and its tangent or cotangent.
+        slopes: (2, length), the derivatives of the flux in the velocity and in the diffusion.
+        hops: (2, length), the rates of crossing each face upward and downward.
+        heard: the density or a tangent, as the matrices see it.
+        reach: no face hears a cell that is further away than this.
+    """
+
+    matrices: ndarray
+    in_matrices: ndarray
+    faces: ndarray
+    in_faces: ndarray
+    products: ndarray
+    slopes: ndarray
+    hops: ndarray
+    heard: ndarray
+    cells: int
+    origin: int
+    stride: int
+    reach: int
+
+    @staticmethod
+    def state_rows(directions: int) -> int:
+        return 1 + directions
+
+    @classmethod
+    def of(cls, tensors: tuple, rows: int, cells: int, length: int, wanted: Collection[str]) -> "Fluxes":
+        entries, count = tensors[PULL].shape[2], 2 if len(tensors[WEIGHTS]) else 1
+        layout = (0, cells - 1, cells) if entries == cells * (cells - 1) else (entries // 2, -1, entries // 2)
+        matrices, pair = (count, entries + 2 * PAD), (2, length)
+        arrays = aligned((rows, *matrices), matrices, (rows, *pair), pair, (2, *pair), pair, pair, (length,))
+        return cls._make([*arrays, cells, *layout])
+
+    def take(self, tensors: tuple, population: int) -> None:
+        for place, tensor in enumerate(tensors):
+            laid_out = self.matrices if place in (PULL, WEIGHTS) else self.faces
+            for order in range(len(tensor)):
+                copy(laid_out[order, place // 2, PAD:], row_of(tensor, order, population), tensor.shape[2])
+
+    def rhs(self, state: ndarray, notes: ndarray, out: ndarray) -> None:
+        f, velocity, (products, moved) = state[0], notes[0], (self.products[0], self.products[1])
+        normalized, (up, down) = self.matrices.shape[1] == 2, (self.hops[0], self.hops[1])
+        products[:] = 0
+        _hear(self, f, f)
+        _add_products(self, self.matrices[0], products)
+        for m in range(PAD, PAD + self.cells - 1):
+            velocity[m] = (
+                products[0, m] / (products[1, m] + NOBODY if normalized else 1.0) + self.faces[0, 0, m]
+            )
+        _linearize(self, f, velocity)
+        for row in range(len(state)):
+            if row:
+                moved[:] = 0
+                _hear(self, f, f)
+                _add_products(self, self.matrices[row], moved)
+                _hear(self, state[row], f)
+                _add_products(self, self.matrices[0], moved)
+            below = 0.0
+            # No face follows the last cell, so its hops and slopes are zero.
+            for m in range(PAD, PAD + self.cells):
+                flux = up[m] * state[row, m] - down[m] * state[row, m + 1]
+                if row:
+                    faster, weight = moved[0, m], products[1, m] + NOBODY
+                    if normalized:
+                        faster = (faster - products[0, m] / weight * moved[1, m]) / weight
+                    flux += self.slopes[0, m] * (faster + self.faces[row, 0, m])
+                    flux += self.slopes[1, m] * self.faces[row, 1, m]
+                out[row, m], below = below - flux, flux
+
+    def vjp(self, f: ndarray, note: ndarray, g: ndarray, out: ndarray) -> None:
+        products, worth, normalized = self.products[0], self.products[1], self.matrices.shape[1] == 2
+        _linearize(self, f, note)
+        _hear(self, f, f)
+        if normalized:
+            products[:] = 0
+            _add_products(self, self.matrices[0], products)
+        out[PAD] = 0
+        for m in range(PAD, PAD + self.cells - 1):
+            crossing = g[m + 1] - g[m]
+            out[m] += crossing * self.hops[0, m]
+            out[m + 1] = -crossing * self.hops[1, m]
+            worth[0, m] = crossing * self.slopes[0, m]
+            self.in_faces[0, m] += worth[0, m]
+            self.in_faces[1, m] += crossing * self.slopes[1, m]
+            if normalized:
+                worth[0, m] /= products[1, m] + NOBODY
+                worth[1, m] = -worth[0, m] * products[0, m] / (products[1, m] + NOBODY)
+        for which in range(self.matrices.shape[1]):
+            _add_outer_product(self, worth[which], self.in_matrices[which])
+            for j in range(self.cells):
+                begin, summed = PAD + self.origin + j * self.stride, fill(0.0)
+                for m in range(max(0, j - self.reach), min(self.cells - 1, j + self.reach), WIDTH):
+                    summed += load(worth[which], PAD + m) * load(self.matrices[0, which], begin + m)
+                out[PAD + j] += 0 if normalized and f[PAD + j] < 0 else total(summed)
+
+    def give(self, tensors: tuple, population: int, gradients: tuple, row: int) -> None:
+        for place, gradient in enumerate(gradients):
+            held = self.in_matrices if place in (PULL, WEIGHTS) else self.in_faces
+            if len(tensors[place]):
+                copy(gradient[row], held[place // 2, PAD:], gradient.shape[1])
+        self.in_matrices[:] = 0
+        self.in_faces[:] = 0
+
+
+@inner
+def _hear(work: Fluxes, values: ndarray, f: ndarray) -> None:
+    """Set `heard` to the values. A normalized velocity does not hear the cells where f is negative."""
+    for at in range(PAD, PAD + work.cells):
+        work.heard[at] = 0 if work.matrices.shape[1] == 2 and f[at] < 0 else values[at]
+
+
+@inner
+def _add_products(work: Fluxes, matrices: ndarray, out: ndarray) -> None:
+    """Add heard·matrix to each row of `out`."""
+    for which, matrix in enumerate(matrices):
+        for m in range(0, work.cells - 1, WIDTH):
+            begin, summed = PAD + work.origin + m, load(out[which], PAD + m)
+            for j in range(max(0, m - work.reach + 1), min(work.cells, m + WIDTH + work.reach)):
+                summed += spread(work.heard, PAD + j) * load(matrix, begin + j * work.stride)
+            store(out[which], PAD + m, summed)
+
+
+@inner
+def _add_outer_product(work: Fluxes, seeds: ndarray, matrix: ndarray) -> None:
+    """Add heard[j]·seeds[m] to each entry (j, m). A diagonal is summed in registers, since its stores would overlap."""
+    if work.stride > 0:
+        for j in range(work.cells):
+            for m in range(0, work.cells - 1, WIDTH):
+                at = PAD + j * work.stride + m
+                store(matrix, at, load(matrix, at) + spread(work.heard, PAD + j) * load(seeds, PAD + m))
+        return
+    for offset in range(-work.reach, work.reach, WIDTH):  # It is m − j.
+        summed = load(matrix, PAD + work.origin + offset)
+        for j in range(max(0, 1 - WIDTH - offset), min(work.cells, work.cells - offset)):
+            summed += spread(work.heard, PAD + j) * load(seeds, PAD + j + offset)
+        store(matrix, PAD + work.origin + offset, summed)
+
+
+@inner
+def _linearize(work: Fluxes, f: ndarray, velocity: ndarray) -> None:
+    """Fill in the `hops` and the `slopes`."""
+    for m in range(PAD, PAD + work.cells - 1):
+        smoothing, in_velocity, in_diffusion = _smoothing(velocity[m], work.faces[0, 1, m])
+        work.hops[0, m], work.hops[1, m] = smoothing + velocity[m] / 2, smoothing - velocity[m] / 2
+        work.slopes[0, m] = (0.5 + in_velocity) * f[m] + (0.5 - in_velocity) * f[m + 1]
+        work.slopes[1, m] = in_diffusion * (f[m] - f[m + 1])
+
+
+@inner
+def _smoothing(velocity: float, diffusion: float) -> tuple[float, float, float]:
+    """Return (v/2)·coth(v / 2D), as in plain torch, and its derivatives in v and in D."""
+    speed, sign = abs(velocity), (velocity > 0) - (velocity < 0)
+    if speed >= UPWIND_PECLET * diffusion:
+        return speed / 2, sign / 2, 0.0
+    peclet = speed / diffusion
+    if peclet < SMALL_PECLET:
+        square = peclet * peclet
+        ratio = 1 + square * (1 / 12 - square * (1 / 720 - square * (1 / 30240 - square / 1209600)))
+        slope = peclet * (1 / 6 - square * (1 / 180 - square * (1 / 5040 - square / 151200)))
+        return diffusion * ratio, sign * slope, ratio - peclet * slope
+    decay = math.exp(-peclet)
+    inverse = 1 / (1 - decay)
+    half_coth, falloff = inverse - 0.5, decay * inverse**2
+    return speed * half_coth, sign * (half_coth - peclet * falloff), peclet**2 * falloff
