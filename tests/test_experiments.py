@@ -36,12 +36,31 @@ def run(tmp_path, monkeypatch, capsys):
         ("sweep.py", "RMSprop 0.03: loss", 0),
         ("survey_design.py", "| evenly spaced |", 0),
         ("benchmarks/benchmark.py", "| thresholds |", 0),
+        ("benchmarks/operators.py", "| aggregation, 20 cells |", 0),
     ],
 )
 def test_quick_mode(run, tmp_path, name, words, pictures):
     assert words in run(name)
     assert len(list(tmp_path.rglob("*.png"))) == pictures
     assert any(tmp_path.rglob("events.*")) == (bool(pictures) or name in ("neural_term.py", "sweep.py"))
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("bifurcations", "| 1.000 |"),
+        ("covariates", "| one kernel for all |"),
+        ("ensemble", "The median is"),
+        ("firm_ends", "L² errors"),
+        ("two_parties", "| 1 | 0 |"),
+        ("repulsion", "| turn | 0.6 |"),
+        ("lang_lu", "| particles | network |"),
+    ],
+)
+def test_a_script_of_the_gallery_draws_its_picture(run, tmp_path, name, words):
+    assert words in run(f"{name}.py")
+    assert (tmp_path / "runs" / name / f"{name}.png").exists()
+    assert any(tmp_path.rglob("events.*")) == (name != "bifurcations")
 
 
 def test_the_calibration_has_a_row_for_each_study_and_resumes(run, tmp_path):
@@ -69,6 +88,10 @@ def test_real_forecasts(run, real_data):
 
 def test_real_experiments(run, real_data):
     assert "| GSS panel |" in run("real_experiments.py", real_data)
+
+
+def test_real_pairs(run, real_data):
+    assert "θ(x, y): held-out error" in run("real_pairs.py", real_data)
 
 
 def test_the_bound_comes_back_from_ndlib(run):
