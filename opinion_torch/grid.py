@@ -26,7 +26,7 @@ CACHED_ENTRIES = 2**17  # A matrix with more entries is not kept, which holds ea
 
 @dataclass(frozen=True)
 class Grid:
-    """A grid is `cells` equal cells on the opinion interval Ω = [low, high].
+    """A grid of `cells` equal cells on the opinion interval Ω = [low, high].
 
     A density is a tensor whose last axis holds the average of f over each cell.
     """
@@ -46,17 +46,17 @@ class Grid:
 
     @property
     def dx(self) -> float:
-        """This is the width of a cell."""
+        """The width of a cell."""
         return (self.high - self.low) / self.cells
 
     @property
     def edges(self) -> Tensor:
-        """These are the `cells + 1` cell boundaries."""
+        """The `cells + 1` cell boundaries."""
         return torch.linspace(self.low, self.high, self.cells + 1, dtype=torch.float64)
 
     @property
     def centers(self) -> Tensor:
-        """These are the middles of the cells."""
+        """The middles of the cells."""
         return self.edges[:-1] + self.dx / 2
 
     def uniform(self, low: float | Tensor | None = None, high: float | Tensor | None = None) -> Tensor:

@@ -1,1 +1,1 @@
-"""These helpers serve every layer: messages, files, tensors, derivatives, devices and threads."""
+"""Helpers for every layer: messages, files, tensors, derivatives, devices and threads."""

@@ -1,4 +1,4 @@
-"""This module finds, keeps or refuses derivatives that would otherwise be lost without a word."""
+"""Helpers that find, keep or refuse derivatives that would otherwise be lost silently."""
 
 import os
 import threading
@@ -32,7 +32,7 @@ def only_backward(*tensors: Tensor) -> bool:
 
 
 def asks_for_gradient(value: object) -> bool:
-    """Tell whether its graph starts from a tensor other than a parameter, which requires a gradient unasked."""
+    """Tell whether its graph has a leaf that is no `nn.Parameter`, which shows that the user wants a gradient."""
     if not (isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()):
         return False
     if value.grad_fn is None:
@@ -63,7 +63,7 @@ def check_constant(where: str, **values: ArrayLike) -> None:
 
 
 def between(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Clamp, with half the derivative at each limit. Neighbouring cells would else both count their edge."""
+    """Clamp, with half the derivative at each limit, so that two neighbouring cells count their shared edge once."""
     return torch.minimum(torch.maximum(value, low), high)
 
 
@@ -90,5 +90,5 @@ def in_forward_mode() -> bool:
 
 
 def has_tangent(tensor: Tensor) -> bool:
-    """Tell whether it has a forward-mode tangent. It has none while no level is open, which is quicker to see."""
+    """Tell whether the tensor has a forward-mode tangent."""
     return in_forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None

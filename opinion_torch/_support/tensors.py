@@ -69,7 +69,7 @@ def in_transform() -> bool:
 
 
 def is_ordinary(tensor: Tensor) -> bool:
-    """Tell whether it is plain numbers on the CPU, with no transform or mode that has to see their use."""
+    """Tell whether it is a plain CPU tensor, and no transform or dispatch mode is active."""
     plain = type(tensor) in (Tensor, Parameter) and tensor.is_cpu
     return plain and not (in_transform() or _count_modes()) and has_storage(tensor)
 

@@ -1,4 +1,4 @@
-"""This module keeps a fit's many small operations on one thread.
+"""A limit of one thread for the many small operations of a fit.
 
 The threads of torch and of NumPy spin while they wait for each other. That gains nothing on small arrays, and
 on a busy machine each operation then waits for a thread that has lost its core.
@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 
 class _Process:
-    """NumPy has one thread count for the process, so only the first thread to hold finds the user's own."""
+    """The number of threads inside `one_thread`. NumPy's limit is global, so only the first of them sets it."""
 
     lock, holders = threading.Lock(), 0
 
@@ -23,7 +23,7 @@ _HERE = threading.local()
 
 
 def allowed_threads() -> int:
-    """Return how many threads the compiled solver may use: torch's count, as it was before any hold."""
+    """Return how many threads the compiled solver may use: torch's count from before `one_thread`."""
     return getattr(_HERE, "allowed", 0) or torch.get_num_threads()
 
 
@@ -61,9 +61,9 @@ def _held() -> Iterator[int]:
 
 
 def _set_count_of_new_threads(count: int) -> None:
-    """Set the count that a thread takes, for good, when it first uses torch.
+    """Set the thread count that torch gives to new threads, without changing that of this one.
 
-    `torch.set_num_threads` sets that along with the caller's own count, so a thread that ends at once calls it.
+    `torch.set_num_threads` sets both, so a short-lived thread makes the call.
     """
     setter = threading.Thread(target=torch.set_num_threads, args=(count,))
     with suppress(RuntimeError):  # No thread can start while Python exits, and then none needs the count.

@@ -1,1 +1,1 @@
-"""This package holds the equation: its solvers, its adjoint, its extra terms and the agents it describes."""
+"""The equations: their solvers, their extra terms, and the agents that they describe."""

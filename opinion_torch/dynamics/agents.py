@@ -61,7 +61,7 @@ def simulate_agents(
         rate, meet = _both_move(kernel, compromise, state, rng)
     else:
         rate, meet = _listener_moves(kernel, compromise, state, rng, firsts, scale)
-    tries = len(state) * rate * gaps  # Everyone tries at the highest rate, and θ thins the tries.
+    tries = len(state) * rate * gaps  # Meetings are proposed at the highest rate, and thinned by θ.
     if tries.sum() > max_meetings:
         raise RunTooLargeError(
             f"This run needs {tries.sum():.3g} meetings, over the limit of {max_meetings:.3g}. "
@@ -135,10 +135,8 @@ def _listener_moves(
     sizes = as_array(kernel.sizes if isinstance(kernel, GroupKernel) else [1], "sizes")
 
     def meet(size: int) -> None:
-        listeners, heard = (
-            rng.integers(len(state), size=size),
-            rng.choice(len(sizes), size, p=sizes / sizes.sum()),
-        )
+        listeners = rng.integers(len(state), size=size)
+        heard = rng.choice(len(sizes), size, p=sizes / sizes.sum())
         own = firsts.searchsorted(listeners, "right") - 1
         speakers = rng.integers(firsts[heard], firsts[heard + 1] - (own == heard))
         speakers += (own == heard) & (speakers >= listeners)  # Nobody meets themselves.

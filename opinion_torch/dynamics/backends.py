@@ -8,7 +8,6 @@ from torch import Tensor
 from .._support.messages import InputError
 from .._support.tensors import peek
 from . import plain
-from .offload import Offload
 from .terms import Term
 
 BACKENDS = ("auto", "torch", "fused")
@@ -27,7 +26,11 @@ def choose_backend(solver: _Solver, f0: Tensor) -> Any:
     on_cpu = device.type == "cpu" and peek(f0) is not None
     own = solver._own_terms()
     if solver.backend == "torch" or (solver.backend == "auto" and (own or not on_cpu)):
-        return plain if solver._offloaded_to is None else Offload(device)
+        if solver._offloaded_to is None:
+            return plain
+        from .offload import Offload  # Only a fit on a device needs it.
+
+        return Offload(device)
     if own:
         raise InputError(
             f"The fused backend is compiled, so it cannot call the Python code of {type(own[0]).__name__}. "

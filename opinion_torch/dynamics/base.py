@@ -1,4 +1,4 @@
-"""What every solver does with its operator: it reads f0, adds the terms, plans the steps and calls a backend."""
+"""The base class of the solvers. It reads f0, adds the terms, plans the time steps and calls a backend."""
 
 import math
 from collections.abc import Iterable
@@ -120,9 +120,8 @@ class Solver(nn.Module):
                 f"{name} must have shape (groups, cells) or (populations, groups, cells), with {groups} groups, "
                 f"not {tuple(rows.shape)}."
             )
-        return as_density(rows.flatten(0, -2), self.grid, name, like).reshape(
-            -1, groups * rows.shape[-1]
-        ), rows.shape[:-2]
+        checked = as_density(rows.flatten(0, -2), self.grid, name, like)
+        return checked.reshape(-1, groups * rows.shape[-1]), rows.shape[:-2]
 
     def _base(self, base: ArrayLike | None, f0: Tensor) -> Tensor:
         """Return the densities that `Resets` draws from, in the shape of the rows f0: `base`, or else f0 itself."""

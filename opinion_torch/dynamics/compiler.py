@@ -1,4 +1,4 @@
-"""No tracer can record a solver, whose steps depend on its values. `torch.compile` skips it, and others are refused."""
+"""A solver's steps depend on its values, so `torch.compile` skips it, and other tracers are refused."""
 
 import sys
 from collections.abc import Callable

@@ -27,10 +27,8 @@ def landing(own: Tensor, other: Tensor, compromise: Tensor) -> tuple[Tensor, Ten
     """
     direction, travel = (other - own).sign(), compromise * (other - own).abs()
     whole = travel.detach().ceil() - 1
-    near, ramp = (
-        own + direction * whole.long(),
-        torch.where(compromise <= HALFWAY, compromise, 1 - compromise),
-    )
+    near = own + direction * whole.long()
+    ramp = torch.where(compromise <= HALFWAY, compromise, 1 - compromise)
     return near, near + direction, spill(travel - whole, ramp)
 
 
@@ -86,14 +84,11 @@ def as_compromise(value: ArrayLike, like: Tensor | None = None, batch: bool = Fa
         raise InputError(f"compromise must be {allowed}, but has shape {tuple(compromise.shape)}.")
     lowest, highest = extremes(compromise)
     if not (peek(compromise) is None or 0 < lowest <= highest <= 1):
-        cure = " If an optimizer moved it there, call solver.project_() after each step."
+        cure = "For repulsion, give ForwardSolver a function of x and y."
+        if isinstance(value, Tensor):
+            cure = "If an optimizer moved it there, call solver.project_() after each step."
         raise InputError(
             "compromise is the fraction of the gap that each person moves, so it must be above 0 and at most 1, "
-            f"not {highest if lowest > 0 else lowest:g}."
-            + (
-                cure
-                if isinstance(value, Tensor)
-                else " For repulsion, give ForwardSolver a function of x and y."
-            )
+            f"not {highest if lowest > 0 else lowest:g}. {cure}"
         )
     return for_each_row(compromise, 0)

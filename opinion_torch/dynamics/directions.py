@@ -1,4 +1,4 @@
-"""The tangents of a run's inputs in each of a solver's parameters."""
+"""The derivatives of a run's inputs with respect to each of a solver's parameters."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial

@@ -36,7 +36,7 @@ class _Gain(torch.autograd.Function):
         """Compute the VJP in torch's own operations, so that it has derivatives too."""
         f, rates = ctx.saved_tensors
         cells, reach = f.shape[-1], rates.shape[1]
-        # Entry i + j is what a meeting of the cells i and j is worth where the two land.
+        # Entry i + j is the sum of the output's gradient over where the pair (i, j) lands.
         twice = torch.stack([grad_output, grad_output], -1).reshape(*grad_output.shape[:-1], 2 * cells)
         at_midpoint = pad(twice[..., :-1] + twice[..., 1:], (reach - 1, reach - 1)).unfold(-1, reach, 1)
         partners = pad(f, (reach - 1, reach - 1)).unfold(-1, reach, 1)

@@ -24,8 +24,8 @@ class OwnTerms(NamedTuple):
     """The terms that a user wrote, which run in plain torch.
 
     Attributes:
-        state: each term's parameters and buffers as they were when the run began, by (place, name). A long
-            run is replayed in the backward pass, when a caller's `functional_call` has already put others back.
+        state: each term's parameters and buffers at the start of the run, by (place, name). They are kept because
+            the backward pass may replay the run after a caller's `functional_call` has restored the originals.
         start: (populations, 1), the time that the terms see at f0.
     """
 
@@ -130,7 +130,7 @@ class OwnTerms(NamedTuple):
 
 
 def _rounding(like: Tensor) -> float:
-    """Return more than rounding can add up to in a run, for a quantity near 1."""
+    """Return a generous bound on the rounding error of a whole run, for a quantity near 1."""
     return math.sqrt(torch.finfo(like.dtype).eps)
 
 

@@ -73,8 +73,8 @@ def _moves(compromise: float | Tensor | Callable, grid: Grid, like: Tensor) -> T
     else:
         slope = for_each_row(as_compromise(compromise, like, batch=True), 2)
         travel = slope * gap
-    # For a constant μ this is `landing`. Where the slope is nearly whole, neighbouring speakers all leave the same
-    # rest, so no errors would cancel; there the ramps vanish, and the chance is the rest itself.
+    # For a constant μ this is `landing`. Where the slope is near a whole number, the ramps vanish. The listener is
+    # then split linearly between two cells, which keeps the mean move exact and so the order of the scheme.
     whole, ramp = travel.detach().ceil() - 1, (slope - slope.detach().round()).abs()
     moves, room_below, room_above = whole + spill(travel - whole, ramp), -cell[:, None], cell.flip(0)[:, None]
     return torch.where(moves > room_below, moves, room_below).clamp(max=room_above)

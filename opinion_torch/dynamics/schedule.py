@@ -47,7 +47,7 @@ class Schedule(NamedTuple):
 
     @property
     def has_side_steps(self) -> bool:
-        """Tell whether side steps are needed. With no full step they are, to tie the output to the kernel's graph."""
+        """Whether side steps are needed. A run with no full step takes one of length 0, to join the kernel's graph."""
         return bool(self.remainder.any()) or self.time_shift is not None or not self.full_steps.any()
 
     def before_outputs(self, f0: Tensor, states: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
@@ -92,6 +92,5 @@ def _split(times: np.ndarray, *, step: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the number of full steps before each time, and the remainder."""
     full_steps = np.floor(times / step + 1e-11)  # so that 0.1 + 0.2 counts as three steps of 0.1
     remainder = times - full_steps * step
-    return full_steps.astype(np.int64), np.where(
-        (remainder > 1e-11 * step) | (full_steps == 0), remainder, 0.0
-    )
+    remainder = np.where((remainder > 1e-11 * step) | (full_steps == 0), remainder, 0.0)
+    return full_steps.astype(np.int64), remainder

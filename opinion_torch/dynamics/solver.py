@@ -82,9 +82,8 @@ class ForwardSolver(Solver):
             )
         if not callable(compromise):
             checked = as_compromise(compromise, batch=True)
-            compromise = (
-                compromise if isinstance(compromise, Tensor) else checked if checked.ndim else float(checked)
-            )
+            if not isinstance(compromise, Tensor):
+                compromise = checked if checked.ndim else float(checked)
         super().__init__(kernel, grid, compromise, terms, backend, max_step, max_steps, max_work)
         if not self._is_by_distance:
             self._refuse_if_too_large(
@@ -108,9 +107,8 @@ class ForwardSolver(Solver):
         if not isinstance(compromise, Tensor) and compromise == HALFWAY:
             return DistanceOperator(rows), batch
         compromise = as_compromise(compromise, rows, batch=True)
-        return DistanceOperator(rows, compromise.reshape(-1)), common_batch(
-            kernel=batch, compromise=compromise.shape
-        )
+        batch = common_batch(kernel=batch, compromise=compromise.shape)
+        return DistanceOperator(rows, compromise.reshape(-1)), batch
 
     def project_(self) -> None:
         """Move negative parameters of the kernel and the terms back to zero, and μ back into its range."""

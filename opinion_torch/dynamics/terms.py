@@ -18,7 +18,7 @@ from ..kernels.overrides import computes_as
 
 
 class Term(Bounded):
-    """A term is an addition to ∂f/∂t. It may be nonlinear in f, depend on time, or be a network.
+    """An addition to ∂f/∂t, which may be nonlinear in f, depend on time, or be a network.
 
     A subclass defines `forward(density, time, grid)`, and lists in `nonnegative` the parameters that must stay
     at or above zero. It runs in plain torch, and the solver converts it in place to the kernel's dtype.
@@ -50,11 +50,11 @@ class Term(Bounded):
 
 
 class LinearTerm(Term):
-    """A linear term is strength · (A·f + b) with A tridiagonal, which both backends take as a matrix."""
+    """A term strength · (A·f + b) with A tridiagonal, which both backends take as a matrix."""
 
     @property
     def strength(self) -> Tensor:
-        """This is the first parameter, to which the term is proportional."""
+        """The first parameter, to which the term is proportional."""
         return getattr(self, next(iter(self._units)))
 
     def forward(self, grid: Grid, base: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,7 +66,7 @@ class LinearTerm(Term):
 
     @property
     def _has_closed_form(self) -> bool:
-        """`_derivatives` holds only for a built-in term as it was written, with no subclass or hook."""
+        """Whether `_derivatives` holds, which needs a built-in term with no subclass or hook."""
         return type(self) in TERMS.values() and computes_as(self, type(self))
 
     def _derivatives(self, grid: Grid, base: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -75,7 +75,7 @@ class LinearTerm(Term):
 
 
 class Resets(LinearTerm):
-    """This term is rate · (base − f): people redraw their opinion from a base distribution.
+    """The term rate · (base − f): people redraw their opinion from a base distribution.
 
     Args:
         rate: redraws per person and unit of time.
@@ -105,7 +105,7 @@ class Resets(LinearTerm):
 
 
 class Diffusion(LinearTerm):
-    """This term is coefficient · ∂²f/∂x², with no flux through the ends of the axis."""
+    """The term coefficient · ∂²f/∂x², with no flux through the ends of the axis."""
 
     nonnegative = ("coefficient",)
     _units: ClassVar = {"coefficient": (-1, 2)}
@@ -121,7 +121,7 @@ class Diffusion(LinearTerm):
 
 
 class Drift(LinearTerm):
-    """This term is −velocity · ∂f/∂x. Opinion that reaches an end of the axis stays there.
+    """The term −velocity · ∂f/∂x. Opinion that reaches an end of the axis stays there.
 
     Upwind differences keep f ≥ 0, at the price of a diffusion of |velocity|·dx/2.
     """
@@ -141,7 +141,7 @@ class Drift(LinearTerm):
 
 
 class Anchor(LinearTerm):
-    """This term is ∂/∂x [rate · (x − position) · f]: everyone is pulled toward one position.
+    """The term ∂/∂x [rate · (x − position) · f]: everyone is pulled toward one position.
 
     The mean closes its gap to `position` as exp(−rate · t), exactly if that lies between the centres of the
     end cells. Opinion that reaches an end of the axis stays there. Mass hops only toward the position, which

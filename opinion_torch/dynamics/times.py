@@ -1,4 +1,4 @@
-"""This module reads the output times as a user gives them: their values, and any derivatives that they carry."""
+"""The output times as a user gives them: their values, and any derivatives that they carry."""
 
 import math
 

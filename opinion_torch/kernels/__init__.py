@@ -1,1 +1,1 @@
-"""This package holds the interaction kernel θ(r) as modules."""
+"""Interaction kernels θ as modules."""

@@ -1,4 +1,4 @@
-"""A kernel or term copies its arguments into parameters, and this module keeps each copy tied to its source.
+"""The tie between a constructor's argument and the parameter that a kernel or term copies it into.
 
 A copy passes its derivatives on to the tensor that it was made from, for as long as it is a function of that
 tensor. If the tensor is a leaf of the user's, the copy also follows when an optimizer moves it, and a deep copy or a
@@ -48,12 +48,12 @@ def copy_of_number(value: ArrayLike, name: str) -> Tensor:
 
 
 class CopiesArguments(nn.Module):
-    """This base class ties the parameters and buffers of a module to the tensors that they were copied from."""
+    """A base class that ties the parameters and buffers of a module to the tensors that they were copied from."""
 
     def _copied_from(self, **arguments: ArrayLike) -> None:
-        """End a constructor, given the argument behind each attribute.
+        """Tie each named attribute to the argument that it was copied from. A constructor calls this last.
 
-        This checks the values, and moves the module to the device of its parts, or else of the first tensor given.
+        It also checks the values, and moves the module to the device of its parts, or else of the first tensor given.
         """
         self._check()
         parts = [parameter for part in self.children() for parameter in part.parameters()]
@@ -72,7 +72,7 @@ class CopiesArguments(nn.Module):
         return _computing() if self.__dict__.get("_links") else nullcontext()
 
     def _project_source(self, name: str) -> None:
-        """Move the tensor that this attribute follows back to zero, or the attribute would part from it."""
+        """Clamp the attribute's source at zero. Clamping only the copy would break the tie between the two."""
         getattr(self, name)  # This drops the link if the attribute was trained on its own.
         link = vars(self).get("_links", {}).get(name)
         if link is not None and link.follows and extremes(link.source())[0] < 0:
@@ -104,13 +104,13 @@ class CopiesArguments(nn.Module):
         return own
 
     def named_modules(self, *arguments: Any, **options: Any) -> Any:
-        """`parameters()` and `buffers()` pass here, also those of a model that holds this module."""
+        """Update the copies first. `parameters()` and `buffers()` call this, also those of an enclosing model."""
         for link in list(vars(self).get("_links", {}).values()):
             link.refresh()
         return super().named_modules(*arguments, **options)
 
     def _apply(self, *arguments: Any, **options: Any) -> Self:
-        """`.to()` passes here. It makes new buffers, which take over the links."""
+        """Move the links to the new buffers that `.to()` makes."""
         self._follow_sources()
         super()._apply(*arguments, **options)
         for name, link in vars(self).get("_links", {}).items():
@@ -233,12 +233,12 @@ class _View:
         vars(self).update(state, leaf=None if state["leaf"] is None else weakref.ref(state["leaf"]))
 
     def hold(self) -> bool:
-        """Hold on to the leaf from now on, and tell whether it is still there."""
+        """Turn a weak reference to the leaf into a strong one, and tell whether the leaf still exists."""
         self.leaf = self.leaf() if isinstance(self.leaf, weakref.ref) else self.leaf
         return self.leaf is not None
 
     def read(self) -> Tensor:
-        """Take a view anew once its base has changed, since autograd then refuses those that came from `unbind`."""
+        """Return the view, rebuilt if its base has changed, since autograd then refuses views from `unbind`."""
         if self.layout is None:
             return self.leaf
         if (self.leaf._version, self.leaf.data_ptr()) == self.memory:

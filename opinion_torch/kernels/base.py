@@ -52,7 +52,7 @@ class Kernel(BaseKernel):
         return math.inf
 
     def weights(self, grid: Grid) -> Tensor:
-        """Return the rate (..., cells) of cells d apart: the average of θ under a hat of half-width dx at d·dx."""
+        """Return the rate (..., cells) for two cells d apart: the mean of θ under a hat of half-width dx at d·dx."""
         self._check()
         with self._computing():
             return self._weights(grid)
@@ -82,14 +82,14 @@ class Kernel(BaseKernel):
 
     @torch.no_grad()
     def _is_pointwise(self, reach: float) -> bool:
-        """Tell whether θ at a distance is the same whenever, and beside whichever others, it is asked for."""
+        """Tell whether θ(r) depends on r alone, and neither on chance nor on the other distances in the call."""
         r = self._tensor((np.arange(32) + 0.5) / 32 * reach)
         together, apart = self(r), torch.cat([self(part) for part in r.chunk(4)])
         return largest((together - apart).abs()) <= 1e-5 * largest(together)
 
 
 def join_hats(outer_halves: Tensor, inner_halves: Tensor) -> Tensor:
-    """Return the weights, from the halves of hats that fall and rise in each cell. The hat at 0 falls both ways."""
+    """Add up the integrals of θ under the two halves of each hat. By symmetry, the hat at 0 has two outer halves."""
     return outer_halves + torch.cat([outer_halves[..., :1], inner_halves[..., :-1]], -1)
 
 

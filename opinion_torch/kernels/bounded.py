@@ -21,7 +21,7 @@ class Bounded(CopiesArguments):
     """
 
     nonnegative: tuple[str, ...] = ()
-    # The powers of time and of opinion in each parameter's unit. With them a fit is the same in any units.
+    # Each parameter's unit, as powers of time and of opinion. A fit rescales by them, so its result is unit-free.
     _units: ClassVar[dict[str, tuple[int, int]]] = {}
 
     @torch.no_grad()

@@ -30,9 +30,8 @@ class BaseKernel(Bounded):
     signed = False
     _dtype_probe: Tensor
     _groups = 0  # The densities of a kernel with groups have an axis for them.
-    _axis: tuple[float, float] | None = (
-        None  # A solver notes the ends of its grid here, for plots and errors.
-    )
+    # A solver notes the ends of its grid here, for plots and errors.
+    _axis: tuple[float, float] | None = None
 
     def __init__(self) -> None:
         super().__init__()
@@ -93,7 +92,7 @@ class BaseKernel(Bounded):
                 )
 
     def _moves_jump(self) -> bool:
-        """Tell whether `forward` jumps elsewhere than at the parameter `_jumps_at`, which then has no derivative."""
+        """Tell whether a subclass has moved the jump away from `_jumps_at`, so that its derivative is lost."""
         return False
 
     @property

@@ -68,7 +68,7 @@ def opinions_on(axis: tuple[float, float]) -> tuple[Tensor, Tensor]:
 
 
 def reach_of(kernel: Kernel) -> float:
-    """Return the kernel's `support`, or the last jump of a step kernel whose changed `forward` has hidden that."""
+    """Return the kernel's `support`. A step kernel with a changed `forward` has none, so return its last jump."""
     if kernel.support == math.inf and isinstance(kernel, StepKernel):
         return largest(kernel._jumps()) or math.inf
     return kernel.support

@@ -73,9 +73,8 @@ class GroupKernel(BaseKernel):
         return super().__call__(*torch.broadcast_tensors(self._tensor(x, "x"), self._tensor(y, "y")))
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._table([at_pairs(kernel, x, y) for kernel in self._members], x.ndim).movedim(
-            (-x.ndim - 2, -x.ndim - 1), (0, 1)
-        )
+        table = self._table([at_pairs(kernel, x, y) for kernel in self._members], x.ndim)
+        return table.movedim((-x.ndim - 2, -x.ndim - 1), (0, 1))
 
     def weights(self, grid: Grid) -> Tensor:
         """Return n_h times the average of θ_gh over each pair of cells, as (..., g, h, listener, speaker)."""
@@ -110,9 +109,8 @@ class GroupKernel(BaseKernel):
         groups = self._groups
         names = (f"kernels[{g}][{h}]" for g in range(groups) for h in range(groups))
         common_batch(**{name: entry.shape[: entry.ndim - axes] for name, entry in zip(names, entries)})
-        return torch.stack(torch.broadcast_tensors(*entries), -axes - 1).unflatten(
-            -axes - 1, (groups, groups)
-        )
+        stacked = torch.stack(torch.broadcast_tensors(*entries), -axes - 1)
+        return stacked.unflatten(-axes - 1, (groups, groups))
 
 
 def at_pairs(kernel: Member, x: Tensor, y: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A closed form holds only while a module computes what its class wrote, and this module tells whether it does."""
+"""A check for a changed `forward`, under which a module's closed forms no longer hold."""
 
 from torch import nn
 from torch.nn.modules import module as all_modules

@@ -1,4 +1,4 @@
-"""These kernels have two learnable parameters each."""
+"""Kernels with two learnable parameters each."""
 
 from typing import ClassVar
 

@@ -1,4 +1,4 @@
-"""This module handles parameters under `torch.nn.utils.parametrize`, which moves them and renames them."""
+"""Support for `torch.nn.utils.parametrize`, which moves parameters and renames them."""
 
 import copy
 import re
@@ -10,7 +10,7 @@ from torch.nn.utils.parametrize import ParametrizationList
 
 
 class Parametrizations(nn.ModuleDict):
-    """This dict has room for a parameter named "values", which a plain `ModuleDict` refuses for its method's sake."""
+    """A `ModuleDict` that accepts the key "values", which a plain one refuses because it has a method of that name."""
 
     def __setitem__(self, key: str, module: nn.Module) -> None:
         self._modules[key] = module

@@ -1,4 +1,4 @@
-"""Kernels that are step functions have exact integrals, which give way to quadrature if `forward` is changed."""
+"""Step functions as kernels. Their integrals are exact, or by quadrature if a subclass changes `forward`."""
 
 import math
 from typing import cast
@@ -19,8 +19,8 @@ PIECES = 128  # Averages are taken over at least this many pieces, in case a cha
 class StepKernel(Kernel):
     """The base class of the kernels that are constant between jumps, and zero after the last.
 
-    A subclass gives its `_jumps` and its integrals in closed form. Those hold for the `forward` that is written
-    beside them. Any other is integrated from jump to jump, which keeps the derivative in the place of each.
+    A subclass gives its `_jumps` and its integrals in closed form. If a further subclass or a hook changes `forward`,
+    it is integrated numerically between the jumps, so that the integral is still differentiable in their positions.
     """
 
     @property

@@ -1,1 +1,1 @@
-"""These optimizers work under bounds, and know nothing of opinions."""
+"""Optimizers that work under bounds, and know nothing of opinions."""

@@ -1,4 +1,4 @@
-"""This is the Levenberg–Marquardt method for least squares under bounds."""
+"""The Levenberg–Marquardt method for least squares under bounds."""
 
 import inspect
 import math
@@ -18,7 +18,7 @@ from .vectors import assign, bounded_least_squares, flatten, is_signed
 
 
 class GaussNewton(Optimizer):
-    """This optimizer minimises ½‖r‖² for the residuals r that a closure returns. No step raises the loss.
+    """An optimizer that minimises ½‖r‖² for the residuals r that a closure returns. No step raises the loss.
 
     A step δ minimises ‖r + J·δ‖² + damping·‖r‖²·‖δ / scale‖² exactly, within the bounds. A group's
     "lr" is the fraction of δ that is taken: 1, unless a scheduler changes it.
@@ -43,7 +43,7 @@ class GaussNewton(Optimizer):
         ('converged', 3.0)
     """
 
-    # Torch wraps these to keep its compiler out, and imports the compiler for that, which takes seconds.
+    # Torch's wrappers around these two import its compiler, which takes seconds.
     add_param_group = inspect.unwrap(Optimizer.add_param_group)
     state_dict = inspect.unwrap(Optimizer.state_dict)
 
@@ -73,7 +73,7 @@ class GaussNewton(Optimizer):
 
     @property
     def status(self) -> str:
-        """The status is "running", "converged", or "stalled" if no step helps though one should."""
+        """One of "running", "converged", or "stalled" if no step helps though one should."""
         return self.param_groups[0]["status"]
 
     def step(  # type: ignore[override]
@@ -101,10 +101,8 @@ class GaussNewton(Optimizer):
             raise InputError(
                 "A parameter was made in inference mode, so it has no derivatives. Make it outside."
             )
-        with torch.no_grad():
-            residuals = (
-                closure()
-            )  # A signed kernel marks its parameters when it is used, so this comes first.
+        with torch.no_grad():  # A signed kernel marks its parameters when it is used, so this comes first.
+            residuals = closure()
         signed = np.concatenate([np.full(p.numel(), is_signed(p)) for p in params])
         start, lower = _array(flatten(params)), np.where(signed & (lower == 0), -math.inf, lower)
         if (start < lower).any() or (start > upper).any():
@@ -150,7 +148,7 @@ class GaussNewton(Optimizer):
 
 
 class _LinearModel:
-    """This is the linear model r + J·δ, reduced by QR so that each trial costs little."""
+    """The linear model r + J·δ, reduced by QR so that each trial costs little."""
 
     def __init__(self, jacobian: np.ndarray, r: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         # In torch, because NumPy's threads would fight torch's for the cores.
@@ -208,7 +206,7 @@ def _forward_jacobian(closure: Callable[[], Tensor], params: list[Tensor]) -> Te
 
 
 def _moves_with(closure: Callable[[], Tensor], params: list[Tensor], residuals: Tensor) -> bool:
-    """Tell parameters whose derivative was lost from those that the closure does not use."""
+    """Tell whether the residuals change with these parameters, in which case their derivative was lost."""
     start = flatten(params)
     try:
         assign(params, start * (1 - 1e-3) + 1e-6 * (start == 0))

@@ -1,4 +1,4 @@
-"""Algorithm 1 of Chu, Li and Porter is projected gradient descent with an adaptive step size."""
+"""Algorithm 1 of Chu, Li and Porter: projected gradient descent with an adaptive step size."""
 
 import math
 from collections.abc import Callable
@@ -38,7 +38,7 @@ def algorithm_1(
 
 
 class AdaptiveProjectedGradient(Optimizer):
-    """This optimizer runs the paper's Algorithm 1, which keeps Θ ≥ 0. Each parameter group is one vector Θ.
+    """The paper's Algorithm 1, which keeps Θ ≥ 0. Each parameter group is one vector Θ.
 
     Args:
         lr: α. The optimizer itself halves and doubles `group["lr"]`, and warns if a scheduler is attached.

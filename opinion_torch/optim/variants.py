@@ -1,4 +1,4 @@
-"""These step rules of `AdaptiveProjectedGradient` are not in the paper."""
+"""The step rules of `AdaptiveProjectedGradient` that are not in the paper."""
 
 from typing import Any
 

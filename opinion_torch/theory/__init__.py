@@ -1,1 +1,1 @@
-"""This is the paper's analysis: the adjoint problem, the Fréchet derivative and the two uniqueness theorems."""
+"""The paper's analysis: the adjoint problem, the Fréchet derivative and the two uniqueness theorems."""

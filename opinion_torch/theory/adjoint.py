@@ -1,4 +1,4 @@
-"""These are the paper's adjoint problem and Fréchet derivative, written from its formulas.
+"""The paper's adjoint problem and Fréchet derivative, written from its formulas.
 
 `fit` does not use them: autograd gives it the exact gradient of the discrete scheme.
 """
@@ -56,13 +56,12 @@ def frechet_derivative(
     for weight, density, dual in zip(simpson, f, g):
         pairs = pairs + weight * 2 * torch.outer(density, density) * change(dual)
     by_distance = torch.stack([torch.diagonal(pairs, apart).sum() for apart in range(grid.cells)])
-    return grid.dx * torch.arange(
-        grid.cells, dtype=taus.dtype, device=taus.device
-    ), by_distance * grid.dx * taus[1] / 3
+    distances = grid.dx * torch.arange(grid.cells, dtype=taus.dtype, device=taus.device)
+    return distances, by_distance * grid.dx * taus[1] / 3
 
 
 def _graph_if_asked(solver: ForwardSolver, *inputs: object) -> torch.set_grad_enabled:
-    """Enable gradients only if asked. Parameters require them unasked, and a graph is in the way of plotting."""
+    """Record a graph only if an input other than a parameter needs one, so that results are ready to plot."""
     check_plain(solver, "The paper's adjoint problem")
     inputs = (*inputs, solver.kernel.weights(solver.grid), solver.compromise)
     return torch.set_grad_enabled(any(map(asks_for_gradient, inputs)))

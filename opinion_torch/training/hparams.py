@@ -26,18 +26,15 @@ def plain(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def write_hparams(writer: Any, settings: Mapping[str, Any], own: Collection[str], step: int) -> None:
-    """Write the row, with the user's `own` settings in view. `add_hparams` would open a second event file."""
+    """Write the row, and show the user's `own` settings first. `add_hparams` would open a second event file."""
     settings = {"optimizer": None, "lr": None} | plain(settings)
     types = {name: BLANKS.get(name) if value is None else value for name, value in settings.items()}
     columns = summary.hparams(types, dict.fromkeys(["last_loss", "relative_error"]))[0]
     stored = columns.value[0].metadata.plugin_data
     content = HParamsPluginData.FromString(stored.content)
     for column in content.experiment.hparam_infos:
-        column.differs = column.name in (
-            *own,
-            "optimizer",
-            "lr",
-        )  # The table opens on five, and on these first.
+        # TensorBoard shows five columns at first, and prefers those that are marked as differing.
+        column.differs = column.name in (*own, "optimizer", "lr")
     stored.content = content.SerializeToString()
     for part in (columns, *summary.hparams(settings, {})[1:]):
         writer.file_writer.add_summary(part)

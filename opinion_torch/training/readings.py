@@ -83,9 +83,9 @@ class PairReadings:
         means = table_of(kernel, x[::4], y[::4], "TensorBoardLogger").mean((2, 3))
         name = "mean θ as group {} hears {}" if kernel._groups else "mean θ"
         bins = {name.format(g, h): mean for g, row in enumerate(means.tolist()) for h, mean in enumerate(row)}
-        return bins, relative_error(
-            kernel, self.truth, self.max_distance
-        ) if self.truth and self.has_truth else None
+        if self.truth is None or not self.has_truth:
+            return bins, None
+        return bins, relative_error(kernel, self.truth, self.max_distance)
 
     def picture(self, kernel: BaseKernel) -> np.ndarray:
         side = 2 + 1.5 * (kernel._groups or 1)

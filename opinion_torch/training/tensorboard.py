@@ -66,9 +66,8 @@ class TensorBoardLogger:
         if not isinstance(hparams, Mapping | None):
             raise TypeError("hparams must be a dict, such as {'optimizer': optimizer} or vars(arguments).")
         log_dir = new_run_folder() if log_dir is None else log_dir
-        self.log_dir: Any = (
-            str(log_dir) if "://" in str(log_dir) else Path(log_dir)
-        )  # Path would drop a slash.
+        # A URL stays a string, since Path would drop one of its slashes.
+        self.log_dir: Any = str(log_dir) if "://" in str(log_dir) else Path(log_dir)
         self._truth, self._max_distance = truth, max_distance
         self._figure_every, self._purge_step = figure_every, purge_step
         self._hparams, self._settings = plain(hparams or {}), dict[str, Any]()
@@ -192,5 +191,5 @@ def _add_scalars(writer: Any, numbers: dict[str, float], step: int) -> None:
 
 
 def _logarithm(value: float) -> float:
-    """A fit falls through many powers of ten, and TensorBoard opens on a linear axis."""
+    """Return log10, since a loss falls by many powers of ten and TensorBoard's default axis is linear."""
     return math.log10(max(value, SMALLEST))

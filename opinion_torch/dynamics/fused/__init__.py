@@ -1,1 +1,1 @@
-"""This is the whole time loop in compiled CPU code: forward, discrete adjoint and forward sensitivities."""
+"""The whole time loop in compiled CPU code: forward, discrete adjoint and forward sensitivities."""

@@ -55,10 +55,8 @@ class _Solve(torch.autograd.Function):
     def forward(ctx: Any, call: tuple[type, Inputs, Schedule, bool], *inputs: Tensor) -> Tensor:
         ctx.kind, named, schedule, record = call
         # The schedule is kept without its `time_shift`, which would hold a graph for as long as the loss lives.
-        ctx.schedule, ctx.names = (
-            Schedule(schedule.step, schedule.full_steps, schedule.remainder),
-            tuple(named),
-        )
+        ctx.schedule = Schedule(schedule.step, schedule.full_steps, schedule.remainder)
+        ctx.names = tuple(named)
         ctx.run = Run(ctx.kind, named, schedule, record=record)
         # Reshaped in NumPy, since autograd forbids changing a view made in here in place.
         density = as_tensor(torch.from_numpy(ctx.run.forward()[:, :, 0]), "density", inputs[0])
@@ -80,12 +78,9 @@ class _Solve(torch.autograd.Function):
                     "f0": torch.zeros_like(inputs["f0"])[None],
                     "time_shift": torch.ones_like(time_shift)[None],
                 }
-                time_derivatives = sensitivities(*with_inputs(ctx.kind, inputs, ctx.schedule), later)[1][
-                    :, :, 0
-                ]
-                gradients["time_shift"] = (
-                    (grad_output * time_derivatives).sum(-1).sum_to_size(time_shift.shape)
-                )
+                _, slopes = sensitivities(*with_inputs(ctx.kind, inputs, ctx.schedule), later)
+                in_times = (grad_output * slopes[:, :, 0]).sum(-1)
+                gradients["time_shift"] = in_times.sum_to_size(time_shift.shape)
             # Autograd casts each gradient to the dtype of its input.
             return None, *map(gradients.get, inputs)
         create_graph = torch.is_grad_enabled()

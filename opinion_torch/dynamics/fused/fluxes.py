@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from ..fluxes import NOBODY, SMALL_PECLET, UPWIND_PECLET
 from .interface import PAD, aligned, copy, inner, row_of
-from .lanes import WIDTH, fill, load, spread, store, total
+from .lanes import WIDTH, broadcast, fill, load, store, total
 
 PULL, DRIFT, DIFFUSION, WEIGHTS = range(4)  # This is the order of the tensors.
 
@@ -140,7 +140,7 @@ def _add_products(work: Fluxes, matrices: ndarray, out: ndarray) -> None:
         for m in range(0, work.cells - 1, WIDTH):
             begin, summed = PAD + work.origin + m, load(out[which], PAD + m)
             for j in range(max(0, m - work.reach + 1), min(work.cells, m + WIDTH + work.reach)):
-                summed += spread(work.heard, PAD + j) * load(matrix, begin + j * work.stride)
+                summed += broadcast(work.heard, PAD + j) * load(matrix, begin + j * work.stride)
             store(out[which], PAD + m, summed)
 
 
@@ -151,12 +151,12 @@ def _add_outer_product(work: Fluxes, seeds: ndarray, matrix: ndarray) -> None:
         for j in range(work.cells):
             for m in range(0, work.cells - 1, WIDTH):
                 at = PAD + j * work.stride + m
-                store(matrix, at, load(matrix, at) + spread(work.heard, PAD + j) * load(seeds, PAD + m))
+                store(matrix, at, load(matrix, at) + broadcast(work.heard, PAD + j) * load(seeds, PAD + m))
         return
     for offset in range(-work.reach, work.reach, WIDTH):  # It is m − j.
         summed = load(matrix, PAD + work.origin + offset)
         for j in range(max(0, 1 - WIDTH - offset), min(work.cells, work.cells - offset)):
-            summed += spread(work.heard, PAD + j) * load(seeds, PAD + j + offset)
+            summed += broadcast(work.heard, PAD + j) * load(seeds, PAD + j + offset)
         store(matrix, PAD + work.origin + offset, summed)
 
 

@@ -10,26 +10,26 @@ the long loops visit every `STRIDE`th partner and slide their windows along.
 from numpy import ndarray
 
 from .interface import PAD, inner
-from .lanes import STRIDE, WIDTH, Lanes, fill, load, slide_down, slide_up, spread, store, store_in_turn
+from .lanes import STRIDE, WIDTH, Lanes, broadcast, fill, load, slide_down, slide_up, store, store_in_turn
 
 
 @inner
 def meeting_rate(rates: ndarray, near: int, far: int, cells: int, f: ndarray, k: int) -> Lanes:
-    """Return the rate at which each cell of the block at k meets others. Two distances a turn hide the latency."""
+    """Return the rate at which each cell of the block at k meets others. Each turn takes two distances, for speed."""
     total, at = fill(0.0), PAD + k
     stop = min(far, k + WIDTH)
     for first in range(near, min(near + STRIDE, stop)):
         window = load(f, at - first)
         for d in range(first, stop, 2 * STRIDE):
             following = slide_down(window, f, at - d - STRIDE)
-            total += spread(rates, d) * window + spread(rates, d + STRIDE) * following
+            total += broadcast(rates, d) * window + broadcast(rates, d + STRIDE) * following
             window = slide_down(following, f, at - d - 2 * STRIDE)
     stop = min(far, cells - k)
     for first in range(near, min(near + STRIDE, stop)):
         window = load(f, at + first)
         for d in range(first, stop, 2 * STRIDE):
             following = slide_up(window, f, at + d + STRIDE)
-            total += spread(rates, d) * window + spread(rates, d + STRIDE) * following
+            total += broadcast(rates, d) * window + broadcast(rates, d + STRIDE) * following
             window = slide_up(following, f, at + d + 2 * STRIDE)
     return total
 
@@ -53,9 +53,9 @@ def rhs(
         above = load(f, at + near // 2)
         for m in range(near // 2, min((far + 1) // 2, k + WIDTH, cells - k)):
             below = load(f, at - m)
-            even += below * above * spread(rates, 2 * m)
+            even += below * above * broadcast(rates, 2 * m)
             above = load(f, at + m + 1)
-            odd += below * above * spread(rates, 2 * m + 1)
+            odd += below * above * broadcast(rates, 2 * m + 1)
         store(out, at, even + even + odd - load(loss, at) * load(f, at))
         store(spare, at, odd)
     for at in range(PAD, PAD + cells, WIDTH):  # pairs an odd distance apart feed two cells
@@ -77,7 +77,7 @@ def vjp(
 ) -> None:
     """Set out = ∂(g·df/dt)/∂f, and add the derivatives in the rates to `gradient`."""
     middle, leaving = mirrored.shape[1] // 2, midpoints[2 * len(f) :]
-    for k in range(0, cells, WIDTH):  # what the two halves of a pair with i + j = s are worth where they land
+    for k in range(0, cells, WIDTH):  # Entry i + j is the sum of g over where the pair (i, j) lands.
         own = load(g, PAD + k)
         store_in_turn(midpoints, 2 * k, own + own, own + load(g, PAD + k + 1))
         store(leaving, k, own * load(f, PAD + k))
@@ -87,7 +87,7 @@ def vjp(
         for first in range(start, start + STRIDE):
             rate, landing = load(mirrored, middle + k - first), load(midpoints, k + first)
             for j in range(first, stop, STRIDE):
-                total += rate * (spread(f, PAD + j) * landing - spread(leaving, j))
+                total += rate * (broadcast(f, PAD + j) * landing - broadcast(leaving, j))
                 rate = slide_down(rate, mirrored, middle + k - j - STRIDE)
                 landing = slide_up(landing, midpoints, k + j + STRIDE)
         store(out, at, total - load(loss, at) * load(g, at))
@@ -98,7 +98,9 @@ def vjp(
             partner, adjoint = load(f, PAD + first + d), load(g, PAD + first + d)
             for i in range(first, cells - d, STRIDE):
                 total += (
-                    partner * spread(f, PAD + i) * (load(midpoints, 2 * i + d) - spread(g, PAD + i) - adjoint)
+                    partner
+                    * broadcast(f, PAD + i)
+                    * (load(midpoints, 2 * i + d) - broadcast(g, PAD + i) - adjoint)
                 )
                 partner = slide_up(partner, f, PAD + i + d + STRIDE)
                 adjoint = slide_up(adjoint, g, PAD + i + d + STRIDE)
@@ -115,7 +117,7 @@ def jvp(
     halves: ndarray,
     panel: ndarray,
 ) -> None:
-    """Add ∂(df/dt)/∂f · state[1:] to out[1:] at f = state[0], but for each cell's loss to its own meetings.
+    """Add ∂(df/dt)/∂f · state[1:] to out[1:] at f = state[0], except the diagonal of the loss term.
 
     The Jacobian is built one `panel` of rows at a time and shared by all tangents, which then cost
     one multiply-add per entry. Their number is a multiple of 3.
@@ -140,9 +142,9 @@ def jvp(
             x, y, z = load(out, at), load(out, at + row), load(out, at + 2 * row)
             for j in range(first, last):
                 entry = load(panel, j * WIDTH)
-                x += entry * spread(a, j)
-                y += entry * spread(b, j)
-                z += entry * spread(c, j)
+                x += entry * broadcast(a, j)
+                y += entry * broadcast(b, j)
+                z += entry * broadcast(c, j)
             store(out, at, x)
             store(out, at + row, y)
             store(out, at + 2 * row, z)

@@ -37,12 +37,12 @@ def _method(function: Callable) -> Callable:
 
 @_method
 def take(operator: Any, tensors: tuple, population: int) -> None:
-    """Lay out this population's kernel."""
+    """Copy this population's kernel into the work arrays."""
 
 
 @_method
 def rhs(operator: Any, state: ndarray, notes: ndarray, out: ndarray) -> None:
-    """Set each row of `out` to the rate of change of that row of `state`. `notes[0]` is kept for `vjp`."""
+    """Set each row of `out` to the rate of change of that row of `state`. `vjp` may reuse `notes[0]`."""
 
 
 @_method

@@ -121,7 +121,7 @@ def fill(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def spread(_: Any, array: Any, offset: Any) -> Any:
+def broadcast(_: Any, array: Any, offset: Any) -> Any:
     """Return fill(array[offset]), without numba's test for a negative index."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

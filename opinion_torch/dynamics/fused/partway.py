@@ -10,7 +10,7 @@ from numpy import ndarray, uintp
 
 from .halfway import meeting_rate
 from .interface import PAD, inlined, inner
-from .lanes import WIDTH, Lanes, fill, load, spread, store, total
+from .lanes import WIDTH, Lanes, broadcast, fill, load, store, total
 
 
 @inner
@@ -30,7 +30,7 @@ def landing(compromise: float, apart: int) -> tuple[int, float, float]:
 @inlined
 def _arrival(system: ndarray, shifts: ndarray, d: int, upper: int) -> tuple[int, Lanes, Lanes]:
     """Return how far above i one of a pair lands, and the rates of landing there and one cell higher."""
-    rate, spill = spread(system, d), spread(system, system.shape[1] + d)
+    rate, spill = broadcast(system, d), broadcast(system, system.shape[1] + d)
     shift = shifts[uintp(d)]  # unsigned, which spares numba's test for a negative index
     return (d - 1 - shift, spill, rate - spill) if upper else (shift, rate - spill, spill)
 
@@ -77,12 +77,12 @@ def vjp(
     gradient: ndarray,
     uppers: ndarray,
 ) -> None:
-    """Compute the VJP, as `halfway.vjp` does. `uppers` gathers what is due to the upper cell of each pair."""
+    """Compute the VJP, as `halfway.vjp` does. `uppers` sums the derivatives in the upper cell of each pair."""
     for at in range(PAD, PAD + cells + WIDTH, WIDTH):
         store(out, at, fill(0.0))
         store(uppers, at, fill(0.0))
     for d in range(2, len(shifts)):
-        rate, spill, shift = spread(system, d), spread(system[1], d), shifts[d]
+        rate, spill, shift = broadcast(system, d), broadcast(system[1], d), shifts[d]
         in_rate = in_spill = fill(0.0)
         for at in range(PAD, PAD + cells - d, WIDTH):
             landed = load(g, at + shift) + load(g, at + d - shift)
@@ -116,7 +116,7 @@ def jvp(
         first, last = max(-WIDTH, k - far + 1), min(cells + 1, k + far)
         leaving = fill(0.0) - load(state, PAD + k)
         for j in range(first, last):
-            store(panel, (WIDTH + j) * WIDTH, spread(system, abs(j - k)) * leaving)
+            store(panel, (WIDTH + j) * WIDTH, broadcast(system, abs(j - k)) * leaving)
         for upper in range(2):
             for d in range(near, far):
                 shift, to_here, to_above = _arrival(system, shifts, d, upper)

@@ -47,7 +47,7 @@ def _advance(
 
 @inner
 def _step(problem: tuple, step: float, time_tangents: ndarray, stages: ndarray, out: ndarray) -> None:
-    """Take one step from `stages[0]` to `out`. It leaves the four stage states, then their notes, in `stages`."""
+    """Take one step from `stages[0]` to `out`. `stages` keeps the four stage states, then their notes."""
     operator, terms, work = problem
     change, total = work[0], work[1]
     for stage in range(4):
@@ -96,11 +96,9 @@ def forward(
     the start of each lap, which has as many steps as `stages` has room for. `time_tangents` (populations, times,
     directions or 0) are the tangents of the output times.
     """
-    (tensors, bands, source, cuts, is_shared), (step, full_steps, remainder, order), (stages, marks) = (
-        equation,
-        schedule,
-        tapes,
-    )
+    tensors, bands, source, cuts, is_shared = equation
+    step, full_steps, remainder, order = schedule
+    stages, marks = tapes
     lap, rows, length, cells = stages.shape[1], stages.shape[3], stages.shape[4], out.shape[3]
     terms, work = np.zeros((max(len(bands), len(source)), 4, length)), np.zeros((4, rows, length))
     problem, start, side = (operator, terms, work), work[2], work[3]
@@ -151,30 +149,21 @@ def backward(
     That holds the gradients in the operator's tensors for each block, and those in the terms (populations, 4, length)
     and in f0 (populations, length). A run that left only marks is replayed from them a lap at a time.
     """
-    (tensors, bands, source, cuts, is_shared), (step, full_steps, remainder, order), (stages, marks) = (
-        equation,
-        schedule,
-        tapes,
-    )
+    tensors, bands, source, cuts, is_shared = equation
+    step, full_steps, remainder, order = schedule
+    stages, marks = tapes
     (in_tensors, in_terms, in_f0), lap, length = out, stages.shape[1], stages.shape[4]
     terms, work = np.zeros((len(bands), 4, length)), np.zeros((7, 1, length))
     problem, end, cotangent, cells = (operator, terms, work), work[5], work[6, 0], cotangents.shape[2]
-    replay, side, fixed_time = (
-        np.zeros((lap if len(marks) else 0, 8, 1, length)),
-        np.zeros((8, 1, length)),
-        np.zeros(0),
-    )
+    replay = np.zeros((lap if len(marks) else 0, 8, 1, length))
+    side, fixed_time = np.zeros((8, 1, length)), np.zeros(0)
     for block in range(first, last):
         if block == first or not is_shared:
             take(operator, tensors, cuts[block])
         for p in range(cuts[block], cuts[block + 1]):
             take_terms(terms, bands, source, p)
-            tape, plan, g, t = (
-                replay if len(marks) else stages[p],
-                p % len(order),
-                in_f0[p],
-                order.shape[1] - 1,
-            )
+            tape = replay if len(marks) else stages[p]
+            plan, g, t = p % len(order), in_f0[p], order.shape[1] - 1
             steps = full_steps[plan, t]
             for done in range(steps, -1, -1):
                 if stop[0]:
@@ -182,19 +171,13 @@ def backward(
                 if len(marks) and (done == steps or done % lap == lap - 1):
                     _combine(tape[0, 0], marks[p, done // lap], 0.0, end)
                     for count in range(done % lap + 1):
-                        _step(
-                            problem,
-                            step,
-                            fixed_time,
-                            tape[count],
-                            tape[count + 1, 0] if count + 1 < lap else end,
-                        )
+                        following = tape[count + 1, 0] if count + 1 < lap else end
+                        _step(problem, step, fixed_time, tape[count], following)
                 if done < steps:
                     _step_back(problem, step, tape[done % lap], g, in_terms[p])
                 while t >= 0 and full_steps[plan, t] == done:
-                    store(
-                        cotangent, PAD + cells, fill(0.0)
-                    )  # The last side step left values beyond the last cell.
+                    # The last side step left values beyond the last cell.
+                    store(cotangent, PAD + cells, fill(0.0))
                     copy(cotangent[PAD:], cotangents[p, order[plan, t]], cells)
                     if remainder[plan, t] > 0:
                         _combine(side[0], tape[done % lap, 0], 0.0, end)

@@ -1,4 +1,4 @@
-"""This module runs calls side by side, on torch's own OpenMP threads where it can.
+"""Calls that run side by side, on torch's own OpenMP threads where possible.
 
 Those threads spin for a while after each torch operation, so any others would have to fight them for the cores.
 Where torch is held to one thread, as it is in a fit, the calls get threads that sleep.

@@ -15,7 +15,7 @@ from ..schedule import Schedule
 
 
 def can_run() -> bool:
-    """Tell whether transforms are running, and none but those two. No is the safe answer if torch no longer tells."""
+    """Tell whether only `vmap` and `grad` are active. If torch drops this private call, the answer is no."""
     stack: list = getattr(torch._C._functorch, "get_interpreter_stack", list)() or []
     return (
         bool(stack) and not in_forward_mode() and all(layer.key().name in ("Vmap", "Grad") for layer in stack)

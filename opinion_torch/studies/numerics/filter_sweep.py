@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 from numpy import ndarray, uintp
 
 from ...dynamics.fused.interface import inner
-from ...dynamics.fused.lanes import WIDTH, fill, lanes, load, spread, store, total
+from ...dynamics.fused.lanes import WIDTH, broadcast, fill, lanes, load, store, total
 
 # The classical Runge–Kutta method: the weight of each slope, and how far along it the next one is taken.
 WEIGHTS, NODES = (1 / 6, 1 / 3, 1 / 3, 1 / 6), (0.5, 0.5, 1.0, 0.0)
@@ -77,8 +77,8 @@ def _product(out: ndarray, left: ndarray, down: int, across: int, right: ndarray
                 upper, lower = load(out, row * width + at), load(out, below * width + at)
             for k in range(len(right)):
                 block = load(right, k * width + at)
-                upper += spread(left, row * down + k * across) * block
-                lower += spread(left, below * down + k * across) * block
+                upper += broadcast(left, row * down + k * across) * block
+                lower += broadcast(left, below * down + k * across) * block
             store(out, row * width + at, upper)
             store(out, below * width + at, lower)
 
@@ -111,7 +111,7 @@ def _meet(generator: ndarray, meetings: ndarray, redraws: float, rows: ndarray, 
     for at in range(0, width, WIDTH):
         leaving = fill(redraws * total(mass))
         for distance in range(1, cells):
-            short, long = spread(meetings, distance), spread(meetings, width + distance)
+            short, long = broadcast(meetings, distance), broadcast(meetings, width + distance)
             for side in (1, -1):
                 others, band = load(line, width + at + side * distance), cells + side * near[distance]
                 _add(bands, 2 * band * width + at, short * others)
@@ -152,7 +152,7 @@ def _meet_back(
         in_redraws += total(copying * load(rows, at))
         in_share = fill(redraws) * copying
         for distance in range(1, cells):
-            short, long = spread(meetings, distance), spread(meetings, width + distance)
+            short, long = broadcast(meetings, distance), broadcast(meetings, width + distance)
             in_short = in_long = fill(0.0)
             for side in (1, -1):
                 others = load(line, width + at + side * distance)

@@ -12,17 +12,17 @@ NOMINAL_SIZE = 1000.0  # stands in where sizes are unknown; the scatter of the r
 
 
 def wave_sizes(data: Observations) -> Tensor:
-    """(populations, waves), the respondents of each poll, with no gaps."""
+    """Return the respondents of each poll (populations, waves), with no gaps."""
     return torch.full_like(data.times, NOMINAL_SIZE) if data.sizes is None else data.sizes.nan_to_num(1.0)
 
 
 def has_next(data: Observations) -> Tensor:
-    """(populations, waves), true for every wave but each population's last."""
+    """Mark each wave (populations, waves) that is not its population's last."""
     return torch.arange(data.times.shape[1]) < data.waves[:, None] - 1
 
 
 def interpolate(shares: Tensor, thresholds: Tensor, grid: Grid) -> Tensor:
-    """(..., rows, thresholds) to (..., rows, cells), by a monotone cubic through each row's shares."""
+    """Return densities (..., rows, cells) from a monotone cubic through each row of shares."""
     density = np.empty((*shares.shape[:-1], grid.cells))
     kinds, kind_of_row = np.unique(thresholds.numpy(), axis=0, return_inverse=True)
     for kind, cuts in enumerate(kinds):
@@ -33,7 +33,7 @@ def interpolate(shares: Tensor, thresholds: Tensor, grid: Grid) -> Tensor:
 
 
 def completed(data: Observations) -> tuple[Tensor, Tensor]:
-    """Shares with the gaps inside a wave interpolated, and thresholds padded with the top of the scale."""
+    """Return the shares with each wave's gaps interpolated, and the thresholds padded with the top of the scale."""
     thresholds = data.thresholds.nan_to_num(data.scale[1])
     padded = data.shares.where(data.thresholds.isfinite()[:, None], 1.0)
     shares = padded.where(data.times.isfinite()[..., None], torch.nan).numpy()

@@ -138,7 +138,7 @@ class Observations:
 
     @property
     def waves(self) -> Tensor:
-        """(populations,), how many waves each population has."""
+        """The number of waves of each population, as (populations,)."""
         return self.times.isfinite().sum(1)
 
     @property
@@ -148,7 +148,7 @@ class Observations:
 
     @on_host
     def keep_waves(self, keep: Tensor) -> "Observations":
-        """The waves marked in `keep` (populations, waves). Populations left with none are dropped."""
+        """Return the waves marked in `keep` (populations, waves). Populations left with none are dropped."""
         keep = torch.as_tensor(keep).cpu() & self.shares.isfinite().any(-1)
         order = (~keep).to(torch.int8).argsort(dim=1, stable=True)[:, : max(1, int(keep.sum(1).max()))]
         rows = torch.arange(len(keep))[:, None]
@@ -164,7 +164,7 @@ class Observations:
 
     @on_host
     def keep_populations(self, indices: Sequence[int] | Tensor) -> "Observations":
-        """The populations at `indices`, in that order. An index may be repeated. A mask will do too."""
+        """Return the populations at `indices`, in that order. An index may be repeated. A mask will do too."""
         rows = _indices(indices, len(self.populations))
         return replace(
             self,
