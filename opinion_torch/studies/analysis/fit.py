@@ -17,9 +17,8 @@ from ..fitting.building import build_problem
 from ..fitting.options import Options, shows_options
 from ..inference.diagnostics.doubts import fit_doubts
 from ..inference.diagnostics.validation import with_best_strength
-from ..inference.likelihoods.base import Objective
-from ..inference.records import Doubt, FitWarning
-from ..inference.scales import Scales
+from ..inference.likelihoods.base import Doubt, Objective
+from ..inference.records import FitWarning
 from ..inference.search.jobs import Jobs
 from ..inference.search.parameters import parameter_groups
 from ..inference.search.problem import Problem
@@ -100,11 +99,11 @@ def search(work: Work, options: Options) -> FitResult:
     described = {
         "kernel": type(solver.kernel).__name__,
         "terms": ", ".join(type(term).__name__ for term in solver.terms),
-        "span": Scales.of(data).span,
+        "span": problem.scales.span,
         "cells": solver.grid.cells,
         **asdict(problem.settings),
     }
-    if callbacks and method and (groups := parameter_groups(problem.template.copy(), Scales.of(data))):
+    if callbacks and method and (groups := parameter_groups(problem.template.copy(), problem.scales)):
         built = optimizer_settings(method(groups))  # A function that makes the optimizer may have no name.
         described = described | built if problem.settings.optimizer == "custom" else built | described
     monitor = Monitor(problem.template, callbacks, described)

@@ -19,10 +19,8 @@ from .likelihoods import Likelihood, choose_likelihood
 from .model import Model, report_edges
 from .observed.measures import Observed, measure
 from .response import Response
+from .scales import Scales
 from .search.problem import Problem, Settings
-
-# A doubt is a reason to distrust a fit: its kind, and the facts that its sentence needs.
-Doubt = tuple[str, dict[str, Any]]
 
 
 class FitWarning(UserWarning):
@@ -200,6 +198,10 @@ class Fitted:
         model = Model(self.solver, self._response, self._clock, self._revision)
         model.compromises = self.likelihood.compromises
         return model
+
+    @property
+    def _scales(self) -> Scales:
+        return self.likelihood.scales(self._model, self.data)
 
     @property
     def _problem(self) -> Problem:

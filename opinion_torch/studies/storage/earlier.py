@@ -18,6 +18,7 @@ from ...kernels.piecewise import PiecewiseConstantKernel
 from ..archive import flat_tensor
 from ..fitting.options import Options
 from ..inference.clock import Clock
+from ..inference.likelihoods import ShownOpinions
 from ..inference.likelihoods.people.blocks import own_steps
 from ..inference.model import named_kernel
 from ..inference.scales import Scales, answer_bins, default_edges
@@ -60,6 +61,8 @@ def earlier_options(options: Options) -> Iterator[Options]:
     # Before that, only shares without noise were fitted.
     if not (options.links or options.response_noise):
         choices[3].append(choices[3][-1] | {"links": False, "response_noise": 0})
+    if ShownOpinions.suits(data) and options.response_noise == 0:  # That was the same as not saying.
+        choices[3].append({"response_noise": None})
     if options.penalty is None and not binned:  # A network had no penalty.
         choices[4].append({"strength": 0})
     for mix in itertools.product(*choices):

@@ -14,7 +14,6 @@ from ..inference.likelihoods.base import ANCHOR_ALONE, NO_CHANGE, NO_INTERACTION
 from ..inference.observed.trials import moves_of
 from ..inference.records import Fitted, Intervals, Validation
 from ..inference.robust import LEVEL
-from ..inference.scales import Scales
 from ..inference.shape import contradicted
 from . import advice
 from .numbers import decimal, distance, distances, interval, number, p_value, percent, time_unit, with_limits
@@ -86,7 +85,7 @@ def findings(result: Fitted, evidence: Evidence, found: Intervals, held: Validat
 def fewer_bins(result: Fitted, limits: Intervals) -> list[str]:
     """Advice where far bins with no upper limit leave the pull open."""
     known = np.flatnonzero(np.isfinite(limits.upper))
-    usual = max(result.pull, 1 / Scales.of(result.data).horizon)
+    usual = max(result.pull, 1 / result._scales.horizon)
     is_open = (
         limits.pull and limits.pull["upper"] > 3 * usual and len(known) and known[-1] < len(limits.upper) - 1
     )

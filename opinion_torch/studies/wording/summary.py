@@ -11,7 +11,6 @@ from ...dynamics.compromise import HALFWAY
 from ...dynamics.terms import LinearTerm
 from ..inference.model import COMPROMISE, report_edges, term_name
 from ..inference.records import Fitted
-from ..inference.scales import Scales
 from . import advice, observed
 from .numbers import distances, interval, number, time_unit
 
@@ -112,7 +111,7 @@ def status(result: Fitted) -> str:
 def may_be_zero(result: Fitted) -> bool:
     """Whether nobody may meet at all, in which case nothing says how far or when meetings move people."""
     pull = result.intervals and result.intervals.pull
-    return (pull["lower"] if pull else result.pull) <= 1e-9 * Scales.of(result.data).rate
+    return (pull["lower"] if pull else result.pull) <= 1e-9 * result._scales.rate
 
 
 def interval_header(result: Fitted) -> str:
@@ -134,7 +133,7 @@ def _as_text_and_html(block: list[str] | pd.DataFrame) -> tuple[str, str]:
 
 def _kernel_rows(result: Fitted) -> list[tuple[str, ...]]:
     """One row for each bin. Without intervals it has only the first two columns."""
-    found, rows, rounding = result.intervals, [], 1e-9 * Scales.of(result.data).rate
+    found, rows, rounding = result.intervals, [], 1e-9 * result._scales.rate
     edges = found.edges if found else report_edges(result.kernel, result.data)
     for k, value in enumerate(result.kernel.averages(edges).tolist()):
         more = (

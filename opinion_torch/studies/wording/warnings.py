@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from ..._support.messages import ON_COMMAND_LINE, option
-from ..inference.records import Doubt
+from ..inference.likelihoods.base import Doubt
 
 
 def warnings_for(doubts: Iterable[Doubt]) -> list[str]:
@@ -25,6 +25,15 @@ def warnings_for(doubts: Iterable[Doubt]) -> list[str]:
         "small groups": (
             "Most groups have under 15 people. The model is one of large groups, so the intervals of single bins can "
             "be too narrow here. Go by what was observed, and compare arms."
+        ),
+        "few people": (
+            "There are only {count} participants, so the intervals take their trials as independent. They hold for "
+            "these people, and are far too narrow for others."
+        ),
+        "decisive": (
+            "{count} of the trials decide the weight by themselves: without them it is {value:.2f} ({lower:.2f} to "
+            "{upper:.2f}). Their first answer, opinion shown and second answer are {rows}. If they are slips, mend "
+            f"them, or give {option.scale} with {option('off_scale', 'drop')}."
         ),
         "crowded": "{text}",
         "unsteady": (

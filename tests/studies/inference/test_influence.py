@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from advisees import ADVISEES, study
+from scipy import signal
 
 import opinion_torch as ot
 from opinion_torch.studies.inference.influence import influence_of
@@ -151,6 +152,23 @@ def test_weights_by_direction_and_by_step_are_mentioned_where_they_differ():
     assert ("differs by step" in str(rounds), "on opinions above" in str(rounds)) == (True, False)
 
 
+def test_a_few_like_rows_that_decide_the_weight_are_named():
+    table = trials(lambda gap: 0.35, tip=lambda first: (0.8 * first + np.arange(600) % 9).round())
+    assert ot.fit(read(table), ONE).warnings == []
+    slips = pd.DataFrame({"id": range(900, 904), "first": 400, "tip": 320, "second": 120})
+    (warning,) = ot.fit(read(pd.concat([table, slips]), scale=(0, 400)), ONE).warnings
+    assert ("4 of the trials" in warning, "400, 320, 120 (4 times)" in warning, "it is 0.3" in warning) == (
+        True,
+        True,
+        True,
+    )
+
+
+def test_three_people_get_a_warning():
+    table = trials(lambda gap: 0.35).assign(id=np.arange(600) % 3)
+    assert "only 3 participants" in ot.fit(read(table), ONE).warnings[0]
+
+
 def test_as_many_trials_as_coefficients_determine_nothing():
     five = pd.DataFrame(
         {"first": [10, 30, 50, 70, 90], "tip": [22, 55, 10, 58, 20], "second": [17, 38, 35, 66, 60]}
@@ -158,6 +176,32 @@ def test_as_many_trials_as_coefficients_determine_nothing():
     assert not any(
         ot.intervals(ot.fit(read(five, person=None), ot.PiecewiseConstantKernel([0, 20, 30, 100]))).determined
     )
+
+
+def test_answers_known_to_be_exact_get_no_allowance_for_errors_and_a_saved_run_knows_it(tmp_path):
+    data, kernel = read(trials(lambda gap: 0.3, noise=6.0)), ot.PiecewiseConstantKernel([0, 10, 100])
+    result = ot.load_result(ot.fit(data, kernel, response_noise=0).save(tmp_path))
+    found, seen = ot.intervals(result), result.observed.weights
+    assert found.lower + found.upper == pytest.approx(seen["lower"] + seen["upper"], abs=2e-3)
+    ot.fit(data, kernel, checkpoint=tmp_path / "fit.pt")  # Earlier releases wrote this for a noise of 0 too.
+    assert ot.fit(data, kernel, response_noise=0, checkpoint=tmp_path / "fit.pt").converged
+
+
+def test_a_wild_answer_does_not_coarsen_a_bound():
+    table = trials(lambda gap: 0.5 * (abs(gap) < 30), noise=1.0)
+    table.loc[0, ["first", "tip", "second"]] = 10_000
+    found = ot.intervals(ot.fit(read(table, scale=(0, 10_000)), "bound", starts=1)).parameters
+    assert found["rate"]["value"] == pytest.approx(0.5, abs=0.02)
+    assert 25 < found["bound"]["lower"] < 29.5 < found["bound"]["upper"] < 34
+
+
+def test_a_long_log_puts_no_cap_on_the_weight():
+    shown = np.random.default_rng(0).uniform(0, 100, (5, 700))
+    agent, time = np.indices(shown.shape).reshape(2, -1)
+    answers = signal.lfilter([0.7], [1, -0.3], shown)
+    table = pd.DataFrame({"id": agent, "time": time, "tip": shown.ravel(), "answer": answers.ravel()})
+    result = ot.fit(ot.read_table(table, person="id", shown="tip"), ONE, starts=1)
+    assert (result.kernel.values.item(), ot.intervals(result).determined) == (pytest.approx(0.7), [True])
 
 
 def test_a_result_of_format_3_keeps_its_weight_and_says_how_that_was_adjusted(tmp_path):

@@ -33,7 +33,7 @@ class _RoughSearch(Search):
 
 def by_discrepancy(problem: Problem) -> tuple[float, list[float]]:
     """Return the largest strength whose misfit stays within the errors of the data and the grid, and a start for it."""
-    scales, penalty = Scales.of(problem.data), problem.settings.penalty
+    scales, penalty = problem.scales, problem.settings.penalty
     bins = PiecewiseConstantKernel(np.linspace(0, scales.span, SLICES + 1), [scales.rate / 2] * SLICES)
 
     def search(strength: float) -> Search:

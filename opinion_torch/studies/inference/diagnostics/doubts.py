@@ -8,9 +8,9 @@ import torch
 from ....kernels.piecewise import PiecewiseConstantKernel
 from ...crowding import crowding_warning
 from ..densities import pairs_by_distance, spanned
+from ..likelihoods.base import Doubt
 from ..model import PACE, is_network, report_edges, trainable
-from ..records import Doubt, Fitted, Intervals
-from ..scales import Scales
+from ..records import Fitted, Intervals
 from ..search.descent import EXACT
 from ..search.parameters import parameter_groups
 from ..search.starts import Found
@@ -26,11 +26,10 @@ def fit_doubts(result: Fitted, found: Found) -> Iterator[Doubt]:
     data, objective, kernel = result.data, found.objective, found.model.solver.kernel
     if not result.converged:
         yield "unconverged", {"reason": result.reason}
-    if kind := result.likelihood.weakness(found.model, data):
-        yield kind, {}
+    yield from result.likelihood.doubts(found.model, data)
     if result.likelihood.fitted_to != "moves" and (text := crowding_warning(data)):
         yield "crowded", {"text": text}
-    if not kernel._is_pointwise(Scales.of(data).span):
+    if not kernel._is_pointwise(result._scales.span):
         yield "unsteady", {}
     with torch.no_grad():
         misfit = objective.residuals().square().sum()
@@ -54,7 +53,7 @@ def grid_doubts(result: Fitted, limits: Intervals) -> Iterator[Doubt]:
     if absorbed_error(result):  # The fit itself has then made this check.
         return
     shift = kernel_shift(result, limits.edges)
-    height = np.max(limits.values, where=limits.determined, initial=SLOWEST / Scales.of(result.data).horizon)
+    height = np.max(limits.values, where=limits.determined, initial=SLOWEST / result._scales.horizon)
     moved = limits.determined & (
         shift > np.maximum(COARSE * height, np.subtract(limits.upper, limits.lower) / 4)
     )
@@ -68,7 +67,7 @@ def _fitted_to_grid(result: Fitted, found: Found) -> Iterator[Doubt]:
     edges = report_edges(result.kernel, result.data)
     seen = result.likelihood.visible(found.model, result.data, edges) & found.objective.felt(edges).numpy()
     values = found.model.solver.kernel.averages(edges).detach().numpy()
-    height = np.max(values, where=seen, initial=SLOWEST / Scales.of(result.data).horizon)
+    height = np.max(values, where=seen, initial=SLOWEST / result._scales.horizon)
     shift = kernel_shift(result, edges).max(where=seen, initial=0) / height
     if shift > COARSE:
         yield "fitted to the grid", {"cells": 2 * result.solver.grid.cells, "shift": shift}
@@ -101,7 +100,7 @@ def _without_gradient(result: Fitted, found: Found) -> Iterator[Doubt]:
 
 
 def _at_ceiling(result: Fitted, found: Found) -> Iterator[Doubt]:
-    for group in parameter_groups(found.model, Scales.of(result.data)):
+    for group in parameter_groups(found.model, result._scales):
         reached = (group["params"][0].abs() >= group["upper"] * (1 - 1e-9)).flatten().nonzero()
         if len(reached) and group["path"] == PACE:
             yield "fastest pace", {"step": int(reached[0]) + 2, "limit": group["upper"]}
@@ -124,6 +123,6 @@ def _other_minima(result: Fitted, found: Found) -> Iterator[Doubt]:
     solvers = [found.model.copy(run["vector"]).solver for run in equal]
     best, *others = (solver.kernel.weights(solver.grid).detach().numpy() for solver in solvers)
     pairs = pairs_by_distance(result.initial).sum(0)  # so that distances that nobody is at do not count
-    size = max(float(np.average(best, weights=pairs)), SLOWEST / Scales.of(result.data).horizon)
+    size = max(float(np.average(best, weights=pairs)), SLOWEST / result._scales.horizon)
     if any(np.average(np.abs(other - best), weights=pairs) > DIFFERENT * size for other in others):
         yield "other minima", {}

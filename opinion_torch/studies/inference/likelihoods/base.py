@@ -1,6 +1,6 @@
 """What the search, the intervals and the checks ask of a likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -21,6 +21,9 @@ from .runs import from_start, held_out_runs, training_runs
 NO_CHANGE, NO_INTERACTION, TERMS_ALONE = "no change", "no interaction", "terms alone"
 ANCHOR_ALONE, ONE_WEIGHT = "anchor alone", "one weight"
 FINE = 1e-9  # the usual tolerance of a search
+
+# A doubt is a reason to distrust a fit: its kind, and the facts that its sentence needs.
+Doubt = tuple[str, dict[str, Any]]
 
 
 class Objective:
@@ -125,6 +128,10 @@ class Likelihood:
         """The solver's longest time step. One in the data's own unit makes the fit the same in any unit."""
         return Scales.of(data).gap
 
+    def scales(self, model: Model, data: Observations) -> Scales:
+        """Return the natural sizes of the model's parameters."""
+        return Scales.of(data)
+
     def complete(self, model: Model, data: Observations, response_noise: object) -> None:
         """Give the model the further parts that this data calls for, at the values that a fit starts from."""
 
@@ -148,6 +155,10 @@ class Likelihood:
     def steady_step(self, objective: Any, template: Model, data: Observations) -> bool:
         """Set the solver's time step to one that will hold through a descent, and say whether it changed."""
         return False
+
+    def resolution(self, data: Observations, distance: float) -> float:
+        """Return how finely one of the `jumps` can be placed near this distance."""
+        raise NotImplementedError
 
     def initial(self, objective: Any, data: Observations) -> Tensor:
         """(populations, cells), the densities of opinion that the fitted runs start from."""
@@ -194,9 +205,9 @@ class Likelihood:
         """The one fold that predicts the waves from `first` to `last`."""
         return fold_after(data, first, last)
 
-    def weakness(self, model: Model, data: Observations) -> str | None:
-        """Return the kind of doubt to raise if the data is too thin for this likelihood."""
-        return None
+    def doubts(self, model: Model, data: Observations) -> Iterator[Doubt]:
+        """Yield each way in which the data is too thin for this likelihood."""
+        yield from ()
 
     def held_out(self, model: Model, fold: Fold) -> HeldOut:
         """The errors on a fold's test data of a model that was fitted to its training data."""

@@ -6,6 +6,7 @@ from typing import Any, Self
 from ....training.data.observations import Observations
 from ..likelihoods.base import Likelihood
 from ..model import Model
+from ..scales import Scales
 
 SETTLED = 0.05
 
@@ -37,6 +38,10 @@ class Problem:
     settings: Settings
     settled: float = SETTLED
     start: list[float] | None = None
+
+    @property
+    def scales(self) -> Scales:
+        return self.likelihood.scales(self.template, self.data)
 
     def refit(self, starts: int, max_iterations: int | None = None, **changes: Any) -> Self:
         """The problem for a fold, a rival or a bootstrap draw: by Gauss–Newton, from at most this many starts."""

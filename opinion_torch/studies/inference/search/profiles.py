@@ -12,7 +12,6 @@ from functools import partial
 import numpy as np
 
 from ..model import NOISE, Model
-from ..scales import Scales
 from .loss import PRIOR_PRECISION
 from .parameters import parameter_groups
 from .problem import Problem
@@ -20,7 +19,6 @@ from .starts import Found, Search
 
 # These are steps over a parameter's range. The more the kernel explains, the narrower the minima are.
 FEWEST_STEPS, MOST_STEPS = 3, 24
-JUMP_STEPS = 200
 LARGEST_RISE = 15.0  # in χ², at which a profile is given up
 
 # For a parameter's name, rising values of it. Each is followed by its χ² over the least, and by the best parameters.
@@ -61,14 +59,13 @@ def _profile(search: Search, found: Found, name: str) -> list[list[float]]:
     power = 2 if name == NOISE else 1  # the steps are even in the SD, and not in the variance
     low, high = _range(search, name)
     steps = np.clip(signal / 5, FEWEST_STEPS, MOST_STEPS) if name == NOISE else 2 * FEWEST_STEPS
-    largest = LARGEST_RISE
-    if name in problem.likelihood.jumps:
-        steps, largest = JUMP_STEPS, 2 * LARGEST_RISE
-    step = (high ** (1 / power) - low ** (1 / power)) / steps
+    jump, even = name in problem.likelihood.jumps, (high ** (1 / power) - low ** (1 / power)) / steps
+    largest = 2 * LARGEST_RISE if jump else LARGEST_RISE
     points = [[found.model.get_parameter(name).item(), squares / unit, *found.model.vector()]]
     for direction, end in ((-1, low), (1, high)):
         value, chi_square, *vector = points[0]
         while value != end and chi_square <= min(point[1] for point in points) + largest:
+            step = problem.likelihood.resolution(problem.data, value) if jump else even
             value = float(np.clip(max(value ** (1 / power) + direction * step, 0) ** power, low, high))
             refit = partial(_point, replace(problem, template=found.model.copy(vector)), name, value)
             ((loss, vector),) = search.jobs.map(f"profile of {name}", [refit], len(points))
@@ -82,5 +79,5 @@ def _point(problem: Problem, name: str, value: float) -> tuple[float, list[float
 
 
 def _range(search: Search, name: str) -> tuple[float, float]:
-    groups = parameter_groups(search.problem.template, Scales.of(search.problem.data))
+    groups = parameter_groups(search.problem.template, search.problem.scales)
     return next((group["lower"], group["upper"]) for group in groups if group["path"] == name)

@@ -10,7 +10,6 @@ from ....optim.vectors import flatten
 from ...numerics.quasi_newton import QuasiNewton
 from ..likelihoods.base import FINE, Objective
 from ..model import Model, has_network, trainable
-from ..scales import Scales
 from .descent import EXACT, STALLED, Descent, Step, descend
 from .jobs import Jobs
 from .loss import Loss
@@ -107,7 +106,7 @@ class Search:
 
     def _start(self, index: int, objective: Objective) -> Descent:
         problem, model = self.problem, objective.model
-        data, given, scales = problem.data, flatten(trainable(problem.template)), Scales.of(problem.data)
+        data, given, scales = problem.data, flatten(trainable(problem.template)), problem.scales
         point = starting_point(parameter_groups(model, scales), given, problem.settings.seed, index).tolist()
         model.set_vector(point if index else self.jobs.checkpoint.get(FIRST_START) or problem.start or point)
         # Every fourth start goes without a warm-up, in case that misleads.
@@ -118,7 +117,7 @@ class Search:
 
     def _loss(self, objective: Objective) -> Loss:
         settings = self.problem.settings
-        return Loss(objective, Scales.of(self.problem.data), settings.penalty, settings.strength)
+        return Loss(objective, self.problem.scales, settings.penalty, settings.strength)
 
     def _method(self, objective: Objective, tolerance: float, near: bool = False) -> Method:
         """Return the user's method, or else the one that suits the objective. `near` is for a start near a minimum."""

@@ -11,12 +11,12 @@ from torch.nn.utils.parametrize import ParametrizationList
 from ....dynamics.terms import LinearTerm
 from ....kernels.parametrized import public_path, shown_value
 from ...crowding import crowding_warning
+from ..likelihoods.base import Doubt
 from ..model import COMPROMISE, NOISE, Model, has_free_weights, report_edges, term_name
-from ..records import Doubt, Fitted, Intervals
+from ..records import Fitted, Intervals
 from ..robust import LEVEL
 from ..search.jobs import Jobs
 from ..search.parameters import per_entry
-from ..search.profiles import JUMP_STEPS
 from ..shape import contradicted
 from .bootstrap import bootstrap_limits, resampling_unit
 from .grid_error import refitted_on_finer_grid
@@ -58,9 +58,8 @@ def find_intervals(
     inexact = np.r_[np.ones(bins), [name == COMPROMISE for name in names], 1]
     numerical = result.likelihood.numerical_error(own.model, result.data) * np.abs(values) * inexact
     # A jump is smoothed over the neighbouring steps of its profile, and may lie anywhere within those.
-    numerical[bins:-1] += (
-        np.isin(numbers, own.columns_of(*result.likelihood.jumps)) * 2 * own.scales.span / JUMP_STEPS
-    )
+    for place in bins + np.flatnonzero(np.isin(numbers, own.columns_of(*result.likelihood.jumps))):
+        numerical[place] += 2 * result.likelihood.resolution(result.data, values[place])
     # Twice the cells remove half of an error of first order, as that at a jump in θ is.
     if gridded := profile.grid_error > 0:
         numerical += 2 * np.abs(estimates(refitted_on_finer_grid(result)) - values)

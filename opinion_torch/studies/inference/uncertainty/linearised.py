@@ -10,7 +10,6 @@ from scipy import stats
 from ....kernels.piecewise import bin_weights
 from ..model import COMPROMISE, PACE, Model, report_edges
 from ..records import Fitted
-from ..scales import Scales
 from ..search.parameters import parameter_groups, per_entry
 from .quadratic import Quadratic
 
@@ -27,7 +26,7 @@ class LinearisedFit:
     """
 
     def __init__(self, result: Fitted, model: Model | None = None, edges: list[float] | None = None) -> None:
-        self.result, self.model, self.scales = result, (model or result._model).copy(), Scales.of(result.data)
+        self.result, self.model, self.scales = result, (model or result._model).copy(), result._scales
         if (revision := self.model.revision) is not None and not revision.rate:
             # The size of jumps that nobody makes is wherever the search left it, so the usual one stands in.
             revision.spread.data.fill_(revision.limits("spread", self.scales.span)[2])  # type: ignore[index]

@@ -1,6 +1,7 @@
 """Tables that say who gave which answer: each person is followed from wave to wave."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,7 +23,7 @@ from ...observed.groups import PAIRED
 from ...response import Response
 from ...robust import FEWEST_CLUSTERS, enough
 from ...scales import Scales
-from ..base import ANCHOR_ALONE, NO_INTERACTION, HeldOut, Likelihood, Objective
+from ..base import ANCHOR_ALONE, NO_INTERACTION, Doubt, HeldOut, Likelihood, Objective
 from ..errors import ErrorModel
 from ..runs import held_out_runs
 from .averaging import averaging_loss
@@ -143,8 +144,9 @@ class FollowedPeople(Likelihood):
             )
         return "populations"
 
-    def weakness(self, model: Model, data: Observations) -> str | None:
-        return "small groups" if data.sizes is not None and data.sizes[:, 0].median() < SMALL_GROUP else None
+    def doubts(self, model: Model, data: Observations) -> Iterator[Doubt]:
+        if data.sizes is not None and data.sizes[:, 0].median() < SMALL_GROUP:
+            yield "small groups", {}
 
     def held_out(self, model: Model, fold: Fold) -> HeldOut:
         """Models are compared by each person's log loss."""

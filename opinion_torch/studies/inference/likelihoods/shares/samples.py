@@ -1,5 +1,6 @@
 """Polls, which have sampling noise: fresh samples in each wave, or a panel that is given only as counts."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
 
@@ -15,6 +16,7 @@ from .....training.data.observations import Observations
 from ...densities import possible_shares
 from ...model import Model
 from ...robust import FEWEST_CLUSTERS, MANY_POPULATIONS
+from ..base import Doubt
 from ..errors import SeriesErrors
 from ..multinomial import Whitening, draw
 from ..runs import Linear, Runs
@@ -76,9 +78,9 @@ class RoughSamples(FreshSamples):
     def suits(data: Observations) -> bool:
         return True
 
-    def weakness(self, model: Model, data: Observations) -> str | None:
-        polls = data.sizes is not None and not data.panel
-        return "sparse waves" if polls and _estimates_start(self.objective(model, data).runs) else None
+    def doubts(self, model: Model, data: Observations) -> Iterator[Doubt]:
+        if data.sizes is not None and not data.panel and _estimates_start(self.objective(model, data).runs):
+            yield "sparse waves", {}
 
 
 class PanelCounts(RoughSamples):

@@ -1,5 +1,7 @@
 """Studies that record the opinions that each person saw, where θ is fitted to the moves by least squares."""
 
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,15 +12,17 @@ from torch import Tensor
 
 from ....._support.messages import InputError, option
 from .....dynamics.linearize import parameter_jacobian
+from .....kernels.parametric import ConfidenceBoundKernel
 from .....kernels.piecewise import PiecewiseConstantKernel
 from .....training.data.observations import Observations
 from ...folds import Fold
 from ...model import Model, trainable
 from ...observed.groups import clusters_of
+from ...observed.trials import Trials
 from ...response import Response
 from ...robust import enough, summing
 from ...scales import Scales
-from ..base import NO_INTERACTION, ONE_WEIGHT, HeldOut, Likelihood, Objective
+from ..base import NO_INTERACTION, ONE_WEIGHT, Doubt, HeldOut, Likelihood, Objective
 from ..errors import AdjustedErrors, ErrorModel
 from .blur import blur
 from .design import Design, move_loss, shown_moves
@@ -79,11 +83,19 @@ class ShownOpinions(Likelihood):
             )
         return usual
 
+    def scales(self, model: Model, data: Observations) -> Scales:
+        return Scales.of(data)._replace(ceiling=np.inf)  # There is no solver for a fast rate to slow down.
+
     def complete(self, model: Model, data: Observations, response_noise: object) -> None:
         model.response = None if response_noise is None else Response()  # The answers are known to be exact.
 
     def objective(self, model: Model, data: Observations) -> MoveObjective:
         return MoveObjective(model, Design.of(data, model.solver.kernel))
+
+    def resolution(self, data: Observations, distance: float) -> float:
+        """Return the spacing of the nodes. Beyond the last nobody was shown anything, so one step crosses that."""
+        nodes = Design.of(data, ConfidenceBoundKernel(1.0)).nodes
+        return max(float(np.interp(distance, nodes, np.gradient(nodes))), distance - nodes[-1])
 
     def loss(self, model: Model, data: Observations) -> float:
         return float(move_loss(model.solver.kernel, data))
@@ -138,6 +150,14 @@ class ShownOpinions(Likelihood):
             "A fit to opinions that were shown leaves out people, and not waves. Leave out after=."
         )
 
+    def doubts(self, model: Model, data: Observations) -> Iterator[Doubt]:
+        trials = shown_moves(data)
+        if (person := trials.people.person) is not None and not enough(ids := person.numpy()[trials.row]):
+            yield "few people", {"count": len(np.unique(ids))}
+        steps, weight = trials.decisive()
+        if steps:
+            yield "decisive", {"count": len(steps), "rows": _listed(data, trials, steps), **weight}
+
     def held_out(self, model: Model, fold: Fold) -> HeldOut:
         kernel, test = model.solver.kernel, shown_moves(fold.test)
         errors = Design.of(fold.train, kernel).errors(kernel)
@@ -165,3 +185,12 @@ def _clusters(data: Observations) -> np.ndarray:
     """(people,), the cluster of each, whether they are selected or not."""
     people = data.people
     return clusters_of(people, np.arange(len(people)))[0] if people else np.zeros(0, int)
+
+
+def _listed(data: Observations, trials: Trials, steps: list[int]) -> str:
+    """Return what these trials hold, since the data keeps neither ids nor the numbers of rows."""
+    rows = trials.low + trials.span * (trials.before + np.stack([0 * trials.gap, trials.gap, trials.move])).T
+    names = [f" in {name!r}" * (len(data.populations) > 1) for name in data.populations]
+    counts = Counter(", ".join(f"{x:.6g}" for x in rows[k].round(9)) + names[trials.group[k]] for k in steps)
+    listed = "; ".join(text + f" ({count} times)" * (count > 1) for text, count in counts.items())
+    return f"{listed}, on the {data.axis.kind} axis" if data.axis else listed
