@@ -54,6 +54,13 @@ def test_on_exact_shares_the_intervals_hold_every_kernel_within_the_grid_s_error
 
 
 @pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
+def test_on_polls_a_network_s_intervals_allow_for_a_coarse_grid():
+    truth = ot.ConfidenceBoundKernel(0.36)
+    result = ot.fit(observe(truth, size=1000, grid=ot.Grid(-1, 1, 40)), "neural")
+    assert covered(ot.intervals(result), truth)[:2].all()
+
+
+@pytest.mark.filterwarnings("ignore::opinion_torch.FitWarning")
 def test_noisier_polls_get_a_stronger_penalty_and_a_resumed_fit_keeps_it(tmp_path):
     small, large = (observe(Humps(), size=size, grid=ot.Grid(-1, 1, 40)) for size in (100, 10000))
     # One step is enough, since the network starts from the bins that chose the strength.

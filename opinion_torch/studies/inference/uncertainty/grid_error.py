@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from ..model import Model, trainable
+from ..model import Model, is_network, trainable
 from ..records import Fitted
 from ..search.starts import Search
 
@@ -29,6 +29,15 @@ def absorbed_error(result: Fitted) -> float:
     error = objective.grid_error()
     # The discrepancy principle holds the misfit at the sum of the grid's error and the data's.
     return objective.count * error if misfit < (2 if result.settings.strength_rule else 1) * error else 0.0
+
+
+@torch.no_grad()
+def network_on_grid(result: Fitted) -> bool:
+    """Tell whether a network is fitted through a grid's error. It can bend to that error even under noise."""
+    return (
+        is_network(result.kernel)
+        and result.likelihood.objective(result._model.copy(), result.data).grid_error() > 0
+    )
 
 
 def kernel_shift(result: Fitted, edges: list[float]) -> np.ndarray:

@@ -19,7 +19,7 @@ from ..search.jobs import Jobs
 from ..search.parameters import per_entry
 from ..shape import contradicted
 from .bootstrap import bootstrap_limits, resampling_unit
-from .grid_error import refitted_on_finer_grid
+from .grid_error import network_on_grid, refitted_on_finer_grid
 from .linearised import LinearisedFit
 from .profile import Profile
 
@@ -61,7 +61,7 @@ def find_intervals(
     for place in bins + np.flatnonzero(np.isin(numbers, own.columns_of(*result.likelihood.jumps))):
         numerical[place] += 2 * result.likelihood.resolution(result.data, values[place])
     # Twice the cells remove half of an error of first order, as that at a jump in θ is.
-    if gridded := profile.grid_error > 0:
+    if gridded := profile.grid_error > 0 or network_on_grid(result):
         numerical += 2 * np.abs(estimates(refitted_on_finer_grid(result)) - values)
     allowance = np.outer([-1, 1], numerical)
     bias = averaging @ result.likelihood.possible_bias(own.model, result.data, cuts)
