@@ -30,7 +30,6 @@ def run(tmp_path, monkeypatch, capsys):
     ("name", "words", "pictures"),
     [
         ("paper.py", "| A=4 | 3.4e-04 |", 3),
-        ("neural_kernel.py", "two-humps: L2 error", 2),
         ("from_agents.py", "(true 0.2)", 1),
         ("neural_term.py", "flow error", 0),
         ("sweep.py", "RMSprop 0.03: loss", 0),
@@ -61,6 +60,11 @@ def test_a_script_of_the_gallery_draws_its_picture(run, tmp_path, name, words):
     assert words in run(f"{name}.py")
     assert (tmp_path / "runs" / name / f"{name}.png").exists()
     assert any(tmp_path.rglob("events.*")) == (name != "bifurcations")
+
+
+def test_the_study_of_networks_has_a_row_and_a_picture(run, tmp_path):
+    assert "| sharp | polls |" in run("neural_kernel.py")
+    assert (tmp_path / "runs" / "neural" / "neural_kernel.png").exists()
 
 
 def test_the_calibration_has_a_row_for_each_study_and_resumes(run, tmp_path):
