@@ -36,7 +36,8 @@ def build_problem(options: Options) -> tuple[Problem, Method | None]:
     }
     chosen = likelihood.options(data, {name: value for name, value in given.items() if value is not None})
     solver = _solver(options, data, likelihood, terms, _compromise(chosen["compromise"]))
-    template = Model(solver, clock=Clock.named(chosen["pace"], data)).copy().double().eval()
+    clock = Clock.named(chosen["pace"], data)
+    template = Model(solver, clock=clock and clock.evened(data)).copy().double().eval()
     check_single(template.solver.kernel, "fit")
     template.solver._offload(None if options.device is None else choose_device(options.device))
     template.compromises = likelihood.compromises

@@ -9,6 +9,7 @@ from ..._support.messages import InputError, option
 from ...training.data.observations import Observations
 
 MOST_STEPS = 24
+FASTEST = 20.0  # times the pace of the first step
 
 
 class Clock(nn.Module):
@@ -18,10 +19,13 @@ class Clock(nn.Module):
 
     Attributes:
         times: the usual time of each wave, which a saved run records.
-        pace: the speed of each step after the first. The last one also holds after a population's last wave.
+        pace: the speed of each step after the first, over its `stretch`. The last one also holds after a
+            population's last wave.
+        stretch: for each of those steps, the speed at which it does as much as the first. Empty stands for ones.
     """
 
     times: Tensor
+    stretch: tuple[float, ...] = ()
 
     def __init__(self, times: Tensor) -> None:
         super().__init__()
@@ -46,9 +50,25 @@ class Clock(nn.Module):
             raise InputError(f"{option.pace} must be steady or free, not {pace!r}.")
         return cls.of(data) if pace == "free" else None
 
+    def evened(self, data: Observations) -> "Clock":
+        """Stretch each step to the length of the first, so that a fit does not depend on when later waves came."""
+        first, *later = wave_times(data).diff().nanmedian(0).values.tolist()
+        self.stretch = tuple(first / step for step in later) if set(later) != {first} else ()
+        return self
+
+    def stretched_waves(self, data: Observations) -> Tensor:
+        """Return the model's time (populations, waves) of each wave since the start, at a pace of 1."""
+        waves = wave_times(data)
+        return self.spans(waves, data.start, waves - data.start[:, None]).sum(-1)
+
+    @property
+    def units(self) -> Tensor:
+        """(steps,), the speed of each step, the first included, at a pace of 1."""
+        return torch.tensor([1.0, *(self.stretch or [1.0] * len(self.pace))], dtype=torch.float64)
+
     def limits(self, name: str, span: float) -> tuple[float, float, float]:
-        """The pace's lower and upper bound, and its natural size."""
-        return 0.0, 20.0, 1.0
+        """The pace's lower and upper bound, and its natural size. A long step may do more, up to a point."""
+        return 0.0, FASTEST * min(1 / self.units.min().item(), FASTEST), 1.0
 
     def forward(self, waves: Tensor, began: Tensor, elapsed: Tensor) -> Tensor:
         """The model's time for `elapsed` (rows, times) after `began` (rows,), given each row's `wave_times`."""
@@ -56,12 +76,12 @@ class Clock(nn.Module):
         return spans[..., 0] + spans[..., 1:] @ self.pace
 
     def spans(self, waves: Tensor, began: Tensor, elapsed: Tensor) -> Tensor:
-        """(rows, times, steps), how much of the elapsed time lies in each step."""
+        """(rows, times, steps), how much of the elapsed time lies in each step, times its stretch."""
         steps = len(self.pace) + 1
         starts = waves.nan_to_num(-torch.inf).cummax(1).values - began[:, None]
         starts = starts[:, torch.arange(steps, device=waves.device).clamp(max=waves.shape[1] - 1)]
         after = (elapsed[..., None] - starts.clamp(min=0)[:, None]).clamp(min=0)
-        return after - nn.functional.pad(after[..., 1:], (0, 1))
+        return (after - nn.functional.pad(after[..., 1:], (0, 1))) * self.units.to(after)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         """A stored clock brings its own number of steps."""

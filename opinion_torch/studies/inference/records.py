@@ -168,7 +168,8 @@ class Fitted:
     @property
     def pace(self) -> list[float]:
         """The speed of each step between waves, the first being 1. Empty where the pace is steady."""
-        return [1.0, *self._clock.pace.tolist()] if self._clock else []
+        clock = self._clock
+        return [1.0, *(clock.pace.cpu() * clock.units[1:]).tolist()] if clock else []
 
     @property
     def pull(self) -> float:

@@ -27,8 +27,9 @@ class Scales(NamedTuple):
     low: float
 
     @classmethod
-    def of(cls, data: Observations) -> "Scales":
-        times = torch.cat([data.start[:, None], data.times], dim=1).numpy()
+    def of(cls, data: Observations, waves: torch.Tensor | None = None) -> "Scales":
+        """Return the sizes. `waves` may give other times for each population's start and later waves."""
+        times = (torch.cat([data.start[:, None], data.times], dim=1) if waves is None else waves).numpy()
         gaps = np.diff(times)[np.diff(times) > 0]
         horizon = float(np.nanmax(times - times[:, :1]))
         usual, shortest = (max(float(gap), horizon / MOST_GAPS) for gap in (np.median(gaps), gaps.min()))

@@ -21,7 +21,7 @@ from ..inference.search.methods import METHODS, Method
 from ..inference.search.parameters import parameter_groups
 from ..inference.search.problem import Problem
 from ..inference.search.starts import FIRST_START
-from .earlier import earlier_options, read_pickled, with_calendar_clock
+from .earlier import earlier_options, read_pickled, unstretched, with_calendar_clock
 
 
 class Work(NamedTuple):
@@ -44,10 +44,10 @@ def with_checkpoint(work: Work, options: Options) -> Work:
     if stored == fingerprint(problem, method):
         return Work(problem, method, Checkpoint(path, stored, entries))
     for earlier in earlier_options(options):
-        problem = build_problem(earlier)[0]
+        problem = unstretched(build_problem(earlier)[0], earlier)
         if stored == fingerprint(problem, method):
             return Work(problem, method, Checkpoint(path, stored, entries))
-        if stored == fingerprint(with_calendar_clock(problem), method):
+        if stored == fingerprint(with_calendar_clock(problem), method, adjusted=False):
             start = {FIRST_START: _best_start(problem, entries)}
             return Work(
                 problem, method, Checkpoint(path, fingerprint(problem, method), start), restarted=True
@@ -77,8 +77,11 @@ def read_checkpoint(path: Path) -> tuple[str, dict[str, Any]]:
     raise InputError(f"The checkpoint {path} has the newer format {version}. Upgrade opinion_torch.")
 
 
-def fingerprint(problem: Problem, method: Method | None) -> str:
-    """A hash of what makes two fits the same one. Checkpoints hold it, so it must stay as it is for the same fit."""
+def fingerprint(problem: Problem, method: Method | None, adjusted: bool = True) -> str:
+    """A hash of what makes two fits the same one. Checkpoints hold it, so it must stay as it is for the same fit.
+
+    Without `adjusted`, it is that of the releases that adjusted all moves alike, and so had another loss.
+    """
     data, model, solver = problem.data, problem.template, problem.template.solver
     parts: list[object] = [data.shares, data.times, data.thresholds, data.sizes, data.scale]
     parts += [
@@ -99,7 +102,9 @@ def fingerprint(problem: Problem, method: Method | None) -> str:
         parts += [f"{weight:.6g}" for weight in solver.kernel.weights(solver.grid).tolist()]
     if problem.likelihood.fitted_to != "shares" and (people := data.people):
         parts += [people.population, people.values, people.weights]
-        parts += [part for part in (people.shown, people.selected) if part is not None]
+        parts += [part for part in (people.shown, people.selected, people.truth) if part is not None]
+    parts += ["adjusted"] * (adjusted and problem.likelihood.fitted_to == "moves")
+    parts += model.clock.stretch if model.clock else ()
     if not isinstance(solver.compromise, Tensor) and solver.compromise != HALFWAY:
         parts.append(solver.compromise)
     if own := solver._equation(

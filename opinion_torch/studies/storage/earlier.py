@@ -35,7 +35,7 @@ def completed(document: dict[str, Any]) -> dict[str, Any]:
         "term_kinds": document["terms"],
         "profiles": {},
         "links": document.get("revision") is not None,
-        **dict.fromkeys(["response", "clock", "revision", "observed"]),
+        **dict.fromkeys(["response", "clock", "stretch", "revision", "observed"]),
     } | document
     return document | {
         "data": {"people": None, "axis": None} | document["data"],
@@ -69,11 +69,20 @@ def earlier_options(options: Options) -> Iterator[Options]:
         yield replace(options, **{name: value for changes in mix for name, value in changes.items()})
 
 
+def unstretched(problem: Problem, options: Options) -> Problem:
+    """Return the problem as it was before a free pace took every step to be as long as the first."""
+    template = problem.template.copy()
+    if template.clock is not None:
+        template.clock.stretch = ()
+        problem.likelihood.complete(template, problem.data, options.response_noise)
+    return replace(problem, template=template)
+
+
 def with_calendar_clock(problem: Problem) -> Problem:
     """The problem as it was when the pace had a step between each two dates on which any population was polled."""
     data, template = problem.data, problem.template.copy()
     dates = torch.cat([data.start, data.times[data.times.isfinite()]]).unique()
-    template.clock = Clock(dates) if len(dates) > 2 else None
+    template.clock = Clock(dates) if len(dates) > 2 and problem.likelihood.fitted_to != "moves" else None
     return replace(problem, template=template)
 
 

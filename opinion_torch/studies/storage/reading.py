@@ -186,7 +186,8 @@ def _clock(document: dict[str, Any]) -> Clock | None:
     if not document["clock"]:
         return None
     clock = Clock(_tensor(document["clock"]))
-    clock.pace.data = _tensor(document["pace"][1:])
+    clock.stretch = tuple(document["stretch"] or ())
+    clock.pace.data = (_tensor(document["pace"]) / clock.units)[1:]
     return clock
 
 

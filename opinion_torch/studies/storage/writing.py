@@ -88,6 +88,7 @@ def _document(result: Fitted) -> dict[str, Any]:
         },
         "links": result.likelihood.fitted_to != "shares",
         "clock": clock and clock.times,
+        "stretch": clock and clock.stretch,
         "revision": result._revision and result._revision.state_dict(),
         "term_kinds": [term_kind(term) for term in result.terms],
         "profiles": result._profiles,

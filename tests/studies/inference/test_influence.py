@@ -1,6 +1,7 @@
 """What an advice study is said to show, for people who may mislead it."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -183,8 +184,15 @@ def test_answers_known_to_be_exact_get_no_allowance_for_errors_and_a_saved_run_k
     result = ot.load_result(ot.fit(data, kernel, response_noise=0).save(tmp_path))
     found, seen = ot.intervals(result), result.observed.weights
     assert found.lower + found.upper == pytest.approx(seen["lower"] + seen["upper"], abs=2e-3)
-    ot.fit(data, kernel, checkpoint=tmp_path / "fit.pt")  # Earlier releases wrote this for a noise of 0 too.
-    assert ot.fit(data, kernel, response_noise=0, checkpoint=tmp_path / "fit.pt").converged
+
+
+@pytest.mark.parametrize("noise", [None, 0])
+def test_a_checkpoint_of_moves_that_were_adjusted_otherwise_is_fitted_on(noise, tmp_path):
+    run = Path(__file__).parents[2] / "released/86b4d1a/shown"
+    data, path = ot.load_result(run).data, shutil.copy(run / "checkpoint.pt", tmp_path)
+    resumed = ot.fit(data, response_noise=noise, checkpoint=path)
+    assert resumed.kernel.values.tolist() == pytest.approx(ot.fit(data).kernel.values.tolist(), abs=1e-5)
+    assert "earlier version" in resumed.warnings[0]
 
 
 def test_a_wild_answer_does_not_coarsen_a_bound():
@@ -209,3 +217,11 @@ def test_a_result_of_format_3_keeps_its_weight_and_says_how_that_was_adjusted(tm
     assert (result.observed.unadjusted_weight, "adjusted for one common shift" in str(result)) == (None, True)
     stored = json.loads(result.save(tmp_path).read_text())
     assert (stored["format_version"], ot.load_result(tmp_path).observed) == (4, result.observed)
+
+
+def test_the_truth_is_saved_and_tells_two_checkpoints_apart(tmp_path):
+    table, options = ADVISEES["none: own stimulus, with the truth"](np.random.default_rng(0))
+    result = ot.fit(ot.read_table(table, **options), ONE, checkpoint=tmp_path / "fit.pt")
+    assert ot.observe(ot.load_result(result.save(tmp_path)).data, [0, 100]) == result.observed
+    with pytest.raises(ValueError, match="other data"):
+        ot.fit(ot.read_table(table, **options | {"truth": None}), ONE, checkpoint=tmp_path / "fit.pt")

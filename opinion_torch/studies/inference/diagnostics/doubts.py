@@ -103,7 +103,7 @@ def _at_ceiling(result: Fitted, found: Found) -> Iterator[Doubt]:
     for group in parameter_groups(found.model, result._scales):
         reached = (group["params"][0].abs() >= group["upper"] * (1 - 1e-9)).flatten().nonzero()
         if len(reached) and group["path"] == PACE:
-            yield "fastest pace", {"step": int(reached[0]) + 2, "limit": group["upper"]}
+            yield "fastest pace", {"step": (step := int(reached[0]) + 2), "limit": result.pace[step - 1]}
         elif len(reached) and group["kind"] == "rate":
             owner, place = group["owner"], int(reached[0])
             name = f"{type(owner).__name__}.{group['name']}"

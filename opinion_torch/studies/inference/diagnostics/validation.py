@@ -129,7 +129,7 @@ def _job(problem: Problem, fold: Fold, baselines: bool = False) -> dict[str, Any
     """Fit the template to the fold's training data, and give its errors on the rest as tensors and plain values."""
     template, likelihood = problem.template.copy(), problem.likelihood
     if template.clock is not None:  # a step that the fold has not seen goes at the last pace that it has
-        template.clock = Clock.of(fold.train)
+        template.clock = (clock := Clock.of(fold.train)) and clock.evened(fold.train)
     found = Search(with_best_strength(replace(problem, template=template, data=fold.train), Jobs())).run()
     refuse_coupling(found.model.solver, fold.train, "holding data out")
     with torch.no_grad():

@@ -22,7 +22,6 @@ from ...model import Model, trainable
 from ...observed.groups import PAIRED
 from ...response import Response
 from ...robust import FEWEST_CLUSTERS, enough
-from ...scales import Scales
 from ..base import ANCHOR_ALONE, NO_INTERACTION, Doubt, HeldOut, Likelihood, Objective
 from ..errors import ErrorModel
 from ..runs import held_out_runs
@@ -108,7 +107,7 @@ class FollowedPeople(Likelihood):
         return Grid(*data.scale, steps * math.ceil((STEPS - 1) / steps))
 
     def complete(self, model: Model, data: Observations, response_noise: object) -> None:
-        scales = Scales.of(data)
+        scales = self.scales(model, data)
         model.revision = Revision(0.2 / scales.gap, scales.span / 10)
         # Noise is undone by the next answer, and a change of mind is not. That takes three waves to see.
         model.response = Response.named(response_noise, data, visible=int(data.waves.max()) >= 3)
@@ -171,7 +170,7 @@ class FollowedPeople(Likelihood):
         return {"log_loss": {name: total / weight for name, total in sums.items()} if weight else None}
 
     def rivals(self, fitted: Model, data: Observations) -> dict[str, Model]:
-        alone, anchored, scales = fitted.without_kernel(), fitted.without_kernel(), Scales.of(data)
+        alone, anchored, scales = fitted.without_kernel(), fitted.without_kernel(), self.scales(fitted, data)
         alone.revision = Revision(0.5 / scales.gap, scales.span / 10)
         anchored.revision = AnchoredRevision(0.5 / scales.gap, scales.span / 10)
         # On a log or standard axis every group is centred on zero, so an anchor there is its own mean.
