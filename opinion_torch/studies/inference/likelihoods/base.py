@@ -130,7 +130,7 @@ class Likelihood:
 
     def scales(self, model: Model, data: Observations) -> Scales:
         """Return the natural sizes of the model's parameters."""
-        return Scales.of(data, model.clock and model.clock.stretched_waves(data))
+        return Scales.of(data, model.clock.stretched_waves(data) if model.clock else None)
 
     def complete(self, model: Model, data: Observations, response_noise: object) -> None:
         """Give the model the further parts that this data calls for, at the values that a fit starts from."""

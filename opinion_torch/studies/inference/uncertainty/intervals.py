@@ -11,8 +11,9 @@ from torch.nn.utils.parametrize import ParametrizationList
 from ....dynamics.terms import LinearTerm
 from ....kernels.parametrized import public_path, shown_value
 from ...crowding import crowding_warning
+from ..clock import Clock
 from ..likelihoods.base import Doubt
-from ..model import COMPROMISE, NOISE, Model, has_free_weights, report_edges, term_name
+from ..model import COMPROMISE, NOISE, PACE, Model, has_free_weights, report_edges, term_name
 from ..records import Fitted, Intervals
 from ..robust import LEVEL
 from ..search.jobs import Jobs
@@ -160,7 +161,10 @@ def _as_shown(own: LinearisedFit, column: int, value: float, limits: np.ndarray)
     """A number with its limits. A parametrized one is fitted as it is stored, and reported as its module shows it."""
     group = next(group for group in own.groups if group["path"] == per_entry(own.groups, "path")[column])
     ends = (limits if group["signed"] else limits.clip(min=0)).tolist()
-    if isinstance(owner := group["owner"], ParametrizationList) and owner.is_tensor:
+    if isinstance(owner := group["owner"], Clock):
+        unit = owner.units[1 + own.columns_of(PACE).index(column)].item()
+        value, *ends = (unit * pace for pace in (value, *ends))
+    elif isinstance(owner, ParametrizationList) and owner.is_tensor:
         # The points between the ends count too, since the map need not be monotone.
         inside = np.linspace(ends[0], ends[1], 33).tolist() if np.isfinite(ends).all() else ends
         value, *ends = (
