@@ -11,7 +11,7 @@ import opinion_torch as ot
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true")
 parser.add_argument("--ndlib", action="store_true", help='needs pip install ".[ndlib]"')
-parser.add_argument("--out", type=Path, default=Path("runs/agents"))
+parser.add_argument("--out", type=Path, default=Path("runs/from_agents"))
 options = parser.parse_args()
 
 truth, grid = ot.ConfidenceBoundKernel(bound=0.2, rate=1.0), ot.Grid(0, 1, 100)
@@ -48,4 +48,4 @@ data = ot.Observations.from_shares(shares, times, thresholds, initial=grid.unifo
 
 result = ot.fit(data, ot.ConfidenceBoundKernel(), callbacks=[ot.TensorBoardLogger(options.out, truth)])
 print(f"bound {result.kernel.bound.item():.4f} (true 0.2), rate {result.kernel.rate.item():.3f} (true 1)")
-ot.plot_kernel(result, truth=truth).figure.savefig(options.out / "kernel.png", dpi=130)
+ot.plot_kernel(result, truth=truth).figure.savefig(options.out / "from_agents.png", dpi=100)

@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import torch
+from matplotlib.figure import Figure
 from torch import nn
 
 import opinion_torch as ot
@@ -72,3 +73,9 @@ print(
     f"kernel error {ot.relative_error(kernel, truth):.2%}, flow error {flow_error:.2%} "
     f"after {steps} steps and {time.perf_counter() - began:.0f} s"
 )
+left, right = Figure((8, 3), layout="constrained").subplots(1, 2)
+ot.plot_kernel(kernel, left, truth=truth)
+right.plot(places, network(places).detach(), label="learned")
+right.plot(places, two_parties(places), "--", label="true")
+right.set(xlabel="opinion x", ylabel="velocity of the flow")
+right.figure.savefig(options.out / "neural_term.png", dpi=100)

@@ -6,13 +6,16 @@ As in the paper, one population starts uniform on (−1, 1) and is known to. It 
 
 import argparse
 import warnings
+from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import opinion_torch as ot
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true")
+parser.add_argument("--out", type=Path, default=Path("runs/survey_design"))
 options = parser.parse_args()
 warnings.simplefilter("ignore", ot.FitWarning)  # they are counted below
 
@@ -50,6 +53,7 @@ print(
     + "| --- " * 5
     + "|"
 )
+ax = Figure((5.5, 2.6), layout="constrained").add_subplot(xscale="log", xlabel="relative error in each draw")
 for name, choose in designs.items():
     draws = [choose(np.random.default_rng([seed, 1])) for seed in range(1 if options.quick else 100)]
     errors, warned = np.transpose([refit(thresholds, seed) for seed, thresholds in enumerate(draws)])
@@ -57,3 +61,6 @@ for name, choose in designs.items():
     print(
         f"| {name} | {promise:.3f} | {rms:.3f} | {np.median(errors):.3f} | {warned.sum():.0f} |", flush=True
     )
+    ax.plot(errors, [name] * len(errors), "C0|", ms=12, alpha=0.5)
+options.out.mkdir(parents=True, exist_ok=True)
+ax.figure.savefig(options.out / "survey_design.png", dpi=100)

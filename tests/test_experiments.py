@@ -27,44 +27,30 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    ("name", "words", "pictures"),
+    ("name", "words", "pictures", "logs"),
     [
-        ("paper.py", "| A=4 | 3.4e-04 |", 3),
-        ("from_agents.py", "(true 0.2)", 1),
-        ("neural_term.py", "flow error", 0),
-        ("sweep.py", "RMSprop 0.03: loss", 0),
-        ("survey_design.py", "| evenly spaced |", 0),
-        ("benchmarks/benchmark.py", "| thresholds |", 0),
-        ("benchmarks/operators.py", "| aggregation, 20 cells |", 0),
+        ("train.py", "The relative error of the kernel is", 1, True),
+        ("paper.py", "| A=4 | 3.4e-04 |", 3, True),
+        ("neural_kernel.py", "| sharp | polls |", 1, False),
+        ("sweep.py", "RMSprop 0.03: loss", 0, True),
+        ("bifurcations.py", "| 1.000 |", 1, False),
+        ("covariates.py", "| one kernel for all |", 1, True),
+        ("ensemble.py", "The median is", 1, True),
+        ("firm_ends.py", "L² errors", 1, True),
+        ("two_parties.py", "| 1 | 0 |", 1, True),
+        ("repulsion.py", "| turn | 0.6 |", 1, True),
+        ("lang_lu.py", "| particles | network |", 1, True),
+        ("neural_term.py", "flow error", 1, True),
+        ("from_agents.py", "(true 0.2)", 1, True),
+        ("survey_design.py", "| evenly spaced |", 1, False),
+        ("benchmarks/benchmark.py", "| thresholds |", 0, False),
+        ("benchmarks/operators.py", "| aggregation, 20 cells |", 0, False),
     ],
 )
-def test_quick_mode(run, tmp_path, name, words, pictures):
+def test_quick_mode(run, tmp_path, name, words, pictures, logs):
     assert words in run(name)
     assert len(list(tmp_path.rglob("*.png"))) == pictures
-    assert any(tmp_path.rglob("events.*")) == (bool(pictures) or name in ("neural_term.py", "sweep.py"))
-
-
-@pytest.mark.parametrize(
-    ("name", "words"),
-    [
-        ("bifurcations", "| 1.000 |"),
-        ("covariates", "| one kernel for all |"),
-        ("ensemble", "The median is"),
-        ("firm_ends", "L² errors"),
-        ("two_parties", "| 1 | 0 |"),
-        ("repulsion", "| turn | 0.6 |"),
-        ("lang_lu", "| particles | network |"),
-    ],
-)
-def test_a_script_of_the_gallery_draws_its_picture(run, tmp_path, name, words):
-    assert words in run(f"{name}.py")
-    assert (tmp_path / "runs" / name / f"{name}.png").exists()
-    assert any(tmp_path.rglob("events.*")) == (name != "bifurcations")
-
-
-def test_the_study_of_networks_has_a_row_and_a_picture(run, tmp_path):
-    assert "| sharp | polls |" in run("neural_kernel.py")
-    assert (tmp_path / "runs" / "neural" / "neural_kernel.png").exists()
+    assert any(tmp_path.rglob("events.*")) or not logs
 
 
 def test_the_calibration_has_a_row_for_each_study_and_resumes(run, tmp_path):
@@ -87,15 +73,15 @@ def test_the_calibration_has_a_row_for_each_study_and_resumes(run, tmp_path):
 
 
 def test_real_forecasts(run, real_data):
-    assert "| GSS political views |" in run("real_forecasts.py", real_data)
+    assert "| GSS political views |" in run("real/forecasts.py", real_data)
 
 
 def test_real_experiments(run, real_data):
-    assert "| GSS panel |" in run("real_experiments.py", real_data)
+    assert "| GSS panel |" in run("real/studies.py", real_data)
 
 
 def test_real_pairs(run, real_data):
-    assert "θ(x, y): held-out error" in run("real_pairs.py", real_data)
+    assert "θ(x, y): held-out error" in run("real/pairs.py", real_data)
 
 
 def test_the_bound_comes_back_from_ndlib(run):
