@@ -1,4 +1,4 @@
-"""Errors that are the user's to mend, and options spelt as the user would type them."""
+"""Errors for bad input, and the names of options as the user would type them."""
 
 import csv
 import io

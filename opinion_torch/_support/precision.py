@@ -9,9 +9,8 @@ def products_are_rounded(tensor: Tensor) -> bool:
     if tensor.dtype != torch.float32:
         return False
     try:
-        return torch.get_float32_matmul_precision() != "highest" or torch.is_autocast_enabled(
-            tensor.device.type
-        )
+        lowered = torch.get_float32_matmul_precision() != "highest"
+        return lowered or torch.is_autocast_enabled(tensor.device.type)
     except RuntimeError:  # The precision was set for one backend alone, or the device knows no autocast.
         return True
 

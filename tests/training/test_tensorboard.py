@@ -204,8 +204,8 @@ def test_a_kernel_with_no_end_has_the_error_and_bins_of_its_integrals(tmp_path, 
     assert point.value == pytest.approx(2 * math.log(2 / 1.5), 1e-4)
 
 
-def test_a_function_is_no_truth_and_a_kernel_no_result():
+def test_a_function_is_neither_a_truth_nor_a_kernel_to_plot():
     with pytest.raises(TypeError, match="truth must be a Kernel"):
         ot.TensorBoardLogger(truth=lambda r: r)
-    with pytest.raises(TypeError, match="bare kernel"):
-        ot.plot_kernel(ot.PowerLawKernel())
+    with pytest.raises(TypeError, match="must be a kernel"):
+        ot.plot_kernel(lambda r: r)

@@ -89,12 +89,12 @@ def test_no_interaction_is_said(survey):
 
 @pytest.mark.parametrize(
     ("term", "flag", "words"),
-    [(ot.Drift(0.3), "mean_drifts", "mean drifts"), (ot.Diffusion(0.5), "variance_grows", "grows")],
+    [(ot.Drift(0.3), "mean_drifts", "mean drifts"), (ot.Diffusion(0.5), "variance_grows", "spreads out")],
 )
 def test_what_the_equation_cannot_do_is_said_and_the_term_is_named(survey, term, flag, words):
     check = ot.check_model(fit(survey([0] * 5, waves=3, terms=[term]), grid=ot.Grid(-0.5, 10.5, 33)))
     assert getattr(check, flag)
-    assert words in " ".join(check.findings)
+    assert words in " ".join([check.verdict, *check.findings])
     assert check.suggested_term == type(term).__name__.lower()
 
 

@@ -49,7 +49,7 @@ def by_discrepancy(problem: Problem) -> tuple[float, list[float]]:
 
     @torch.no_grad()
     def within_errors(found: Found) -> bool:
-        return bool(found.objective.residuals().square().sum() <= noise + found.objective.grid_error())
+        return found.objective.misfit() <= noise + found.objective.grid_error()
 
     while place + 1 < len(STRENGTHS) and within_errors(path[place]):
         place += 1
@@ -61,11 +61,8 @@ def by_discrepancy(problem: Problem) -> tuple[float, list[float]]:
 @torch.no_grad()
 def _noise(weakest: Loss) -> float:
     """Estimate the misfit of the true kernel from that under the weakest penalty. Any lack of fit counts as noise."""
-    residuals, jacobian, count = (
-        weakest.objective.residuals(),
-        weakest.jacobian(),
-        weakest.objective.independent,
-    )
+    residuals, count = weakest.objective.residuals(), weakest.objective.independent
+    jacobian = weakest.jacobian()
     # The degrees of freedom that the fit has spent are the trace of its hat matrix.
     spent = float((jacobian * torch.linalg.pinv(jacobian, rtol=1e-8).T)[: len(residuals)].sum())
     return float(residuals.square().sum()) * count / max(count - spent, 1)

@@ -31,14 +31,11 @@ def fit_doubts(result: Fitted, found: Found) -> Iterator[Doubt]:
         yield "crowded", {"text": text}
     if not kernel._is_pointwise(result._scales.span):
         yield "unsteady", {}
-    with torch.no_grad():
-        misfit = objective.residuals().square().sum()
-    # θ = 0 comes closer to the loss of "no change" than a tenth.
+    misfit, of_shares = objective.misfit(), result.likelihood.fitted_to == "shares"
+    # With θ = 0 the loss is within a tenth of that of "no change".
     if trainable(found.model) and misfit > 1.1 * objective.no_change + 1e-20:
         yield "worse than no change", {}
-    elif (
-        is_network(kernel) and result.likelihood.fitted_to == "shares" and misfit > 0.9 * objective.no_change
-    ):
+    elif is_network(kernel) and of_shares and misfit > 0.9 * objective.no_change:
         yield "idle network", {}
     if trainable(kernel):
         for check in (_blind, _without_gradient, _other_minima, _fitted_to_grid):

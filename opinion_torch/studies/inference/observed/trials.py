@@ -130,7 +130,7 @@ class Trials(Moves):
     def decisive(self) -> tuple[list[int], dict[str, float]]:
         """Return a few steps without which the one weight is clearly another, if there are such, and that weight.
 
-        Like outliers hide each other. So the trial with the largest Cook's distance is left out again and again,
+        Similar outliers mask each other. So the trial with the largest Cook's distance is left out again and again,
         and all count up to the last whose distance was over 1.
         """
         kept, steps, count = self.measured.copy(), [], 0
@@ -143,9 +143,8 @@ class Trials(Moves):
             if distances.max() > 1:
                 count, rest = len(steps), latest
         weight, limits = round(whole.coefficient().value, 2), rest.coefficient().limits()
-        return [] if round(limits["lower"], 2) <= weight <= round(limits["upper"], 2) else steps[
-            :count
-        ], limits
+        unchanged = round(limits["lower"], 2) <= weight <= round(limits["upper"], 2)
+        return ([] if unchanged else steps[:count]), limits
 
     def _later(self, places: Any) -> np.ndarray:
         return (places.numpy()[self.row, self.wave + 1] - self.low) / self.span

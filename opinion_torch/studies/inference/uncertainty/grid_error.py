@@ -21,7 +21,7 @@ def refitted_on_finer_grid(result: Fitted) -> Model:
 def absorbed_error(result: Fitted) -> float:
     """Return the χ² of the grid's own error if the misfit is below it, so that the fit may have absorbed it; else 0."""
     objective = result.likelihood.objective(result._model.copy(), result.data)
-    misfit = float(objective.residuals().square().sum())
+    misfit = objective.misfit()
     # Only the grid that made the data can match it to rounding with fewer parameters than shares.
     same_grid = misfit <= ROUNDING and len(objective.model.vector()) < objective.count
     if same_grid or not (result.converged and trainable(result.solver)):
