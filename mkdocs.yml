@@ -30,7 +30,12 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             docstring_section_style: list
-            docstring_options: { warn_missing_types: false, returns_multiple_items: false, returns_named_value: false }
+            inherited_members: true
+            docstring_options:
+              warn_unknown_params: false  # One entry may describe several parameters.
+              warn_missing_types: false
+              returns_multiple_items: false
+              returns_named_value: false
             filters: ["!^_"]
 
 nav:

@@ -37,7 +37,7 @@ class AggregationSolver(Solver):
     Returns:
         When called on f0 and times, the densities at those times, as `ForwardSolver` gives them.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> grid = ot.Grid(-2, 2, 80)
         >>> solver = ot.AggregationSolver(ot.PiecewiseConstantKernel([0, 4], [1]), grid, diffusion=0.1)

@@ -50,7 +50,7 @@ class ForwardSolver(Solver):
         When called on f0 and times, the densities at those times, with the kernel's dtype and device. They
         are differentiable in the parameters, in f0 and in the times.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> grid = ot.Grid(-1, 1, 100)
         >>> solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 2], [1]), grid, compromise=0.25)

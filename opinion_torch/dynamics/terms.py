@@ -33,7 +33,7 @@ class Term(Bounded):
     Returns:
         The addition, in the shape of `density`. It must sum to zero over the cells.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> class Campaign(ot.Term):
         ...     def forward(self, density, time, grid):

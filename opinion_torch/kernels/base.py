@@ -32,7 +32,7 @@ class Kernel(BaseKernel):
     Returns:
         Called with distances, θ at each, in their shape.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> class Tent(ot.Kernel):
         ...     def forward(self, r):

@@ -32,7 +32,7 @@ class GroupKernel(BaseKernel):
     Returns:
         Called with opinions x and y that broadcast, θ_gh(x, y) with the axes g and h in front.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> anyone = ot.ConfidenceBoundKernel(bound=2)
         >>> kernel = ot.GroupKernel([[None, anyone], [None, None]], sizes=[0.9, 0.1])  # followers and leaders

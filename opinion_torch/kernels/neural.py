@@ -57,7 +57,7 @@ class NeuralKernel(_Neural, Kernel):
     Returns:
         Called with distances, θ at each, in their shape.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> kernel = ot.NeuralKernel(scale=5)
         >>> bool(kernel(2) == kernel(-2) > 0)
@@ -90,7 +90,7 @@ class NeuralPairKernel(_Neural, PairKernel):
     Returns:
         Called with opinions x and y that broadcast, θ at each pair.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> kernel = ot.NeuralPairKernel(center=5, scale=5)
         >>> tuple(kernel([[2], [8]], [1, 5, 9]).shape)

@@ -19,7 +19,7 @@ class PairKernel(BaseKernel):
     Returns:
         Called with opinions x and y that broadcast, θ at each pair.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> class FirmEnds(ot.PairKernel):
         ...     def forward(self, x, y):

@@ -24,7 +24,7 @@ class ConfidenceBoundKernel(StepKernel):
     Returns:
         Called with distances, θ at each, in their shape.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> ot.ConfidenceBoundKernel(bound=2, rate=0.5)([1, 3]).tolist()
         [0.5, 0.0]
@@ -72,7 +72,7 @@ class PowerLawKernel(Kernel):
     Returns:
         Called with distances, θ at each, in their shape.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> round(ot.PowerLawKernel(exponent=2, rate=1, scale=1)(1).item(), 6)
         0.25

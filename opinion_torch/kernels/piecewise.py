@@ -26,7 +26,7 @@ class PiecewiseConstantKernel(StepKernel):
     Returns:
         Called with distances, θ at each, in their shape.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> ot.PiecewiseConstantKernel([0, 1, 3], [0.8, 0.1])([0.5, -2, 4]).tolist()
         [0.8, 0.1, 0.0]

@@ -33,7 +33,7 @@ class GaussNewton(Optimizer):
     Returns:
         `step` returns the loss after it, and `status` says whether to go on.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> kernel = ot.PiecewiseConstantKernel([0, 1], [1.0])
         >>> optimizer = ot.GaussNewton(kernel.parameters())

@@ -51,7 +51,7 @@ class AdaptiveProjectedGradient(Optimizer):
     Returns:
         `step` returns what its closure does, or None without one.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> kernel = ot.PiecewiseConstantKernel([0, 1], [0.005])
         >>> optimizer = ot.AdaptiveProjectedGradient(kernel.parameters(), lr=0.002)

@@ -38,7 +38,7 @@ def roughness(
         rate: a typical size of θ. "tv" rounds |x| off to √(x² + 0.01²) − 0.01.
         residuals: return a number for each jump instead, for `GaussNewton`. Their squares sum to the penalty.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> ot.roughness(ot.PiecewiseConstantKernel([0, 1, 2, 3], [3, 1, 2]), penalty="smooth").item()
         5.0

@@ -44,7 +44,7 @@ def analyze(
     Returns:
         A `FitResult` with `intervals`, `validation` and `check` filled in. Print it for the verdict.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 10], [0.3]), ot.Grid(0, 10, 20))
         >>> f0 = [solver.grid.uniform(0, 6), solver.grid.uniform(3, 10)]

@@ -30,7 +30,7 @@ def observe(data: Observations, edges: Sequence[float] | None = None) -> Observe
     Returns:
         What a fit has in `result.observed`, such as `spread_fall`, `gap_closed`, `weights` and `weight`.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import opinion_torch as ot
         >>> data = ot.read_table(pd.DataFrame({"before": [0, 4, 6, 10], "after": [3, 5, 5, 7]}), waves="before,after")
@@ -71,7 +71,7 @@ def intervals(
     Returns:
         `Intervals`, with `values`, `lower`, `upper` and `determined` for each bin. `result` is left as it is.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> solver = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 10], [0.3]), ot.Grid(0, 10, 40))
         >>> data = ot.simulate_survey(solver, solver.grid.uniform(), range(4), range(1, 10), size=5000)

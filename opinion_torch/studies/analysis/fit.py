@@ -71,7 +71,7 @@ def fit(data: Observations, kernel: Kernel | str = "bins", **keywords: Any) -> F
     Returns:
         A `FitResult`, with the fitted `kernel` and `terms`. Check `converged` and `warnings`, or print it.
 
-    Example:
+    Examples:
         >>> import opinion_torch as ot
         >>> grid, times, thresholds = ot.Grid(-1, 1, 20), [1, 2], [-0.5, -0.2]
         >>> density = ot.ForwardSolver(ot.PiecewiseConstantKernel([0, 1, 2], [0.8, 0.1]), grid)(grid.uniform(), times)

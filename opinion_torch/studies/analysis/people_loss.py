@@ -32,7 +32,7 @@ class PeopleLoss(nn.Module):
     Returns:
         Called on a `ForwardSolver`, the mean loss in nats an answer.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import opinion_torch as ot
         >>> data = ot.read_table(pd.DataFrame({"before": [1, 2, 4, 5], "after": [2, 2, 3, 4]}), waves="before,after")

@@ -101,7 +101,7 @@ def read_table(
     Raises:
         ValueError: the table is faulty or ambiguous. The message names the cause and the option that cures it.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import opinion_torch as ot
         >>> polls = pd.DataFrame({"year": [2020, 2022], "No": [50, 40], "Unsure": [25, 20], "Yes": [25, 40]})

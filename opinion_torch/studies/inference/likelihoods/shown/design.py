@@ -114,7 +114,7 @@ def move_loss(kernel: Kernel, data: Observations) -> Tensor:
     Returns:
         The loss, which is differentiable in the kernel's parameters.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import opinion_torch as ot
         >>> trials = pd.DataFrame({"first": [20, 40, 60, 80], "advice": [60, 20, 90, 70], "second": [40, 30, 75, 75]})
