@@ -34,10 +34,8 @@ for seed in range(SEEDS):
     )
 
     kernel = ot.NeuralPairKernel()
-    solver, optimizer = (
-        ot.ForwardSolver(kernel, grid),
-        torch.optim.Adam(kernel.parameters(), lr=0.02, eps=1e-14),
-    )
+    solver = ot.ForwardSolver(kernel, grid)
+    optimizer = torch.optim.Adam(kernel.parameters(), lr=0.02, eps=1e-14)
     with ot.TensorBoardLogger(options.out / f"seed {seed}", truth, purge_step=0) as logger:
         for step in range(STEPS):
             optimizer.zero_grad()

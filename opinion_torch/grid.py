@@ -100,9 +100,8 @@ class Grid:
                 "thresholds must be a list, or have one row for each population of the density; "
                 f"the shapes are {tuple(thresholds.shape)} and {tuple(density.shape)}."
             )
-        return exact_matmul(density.reshape(len(density), -1, self.cells), below).reshape(
-            *density.shape[:-1], -1
-        )
+        shares = exact_matmul(density.reshape(len(density), -1, self.cells), below)
+        return shares.reshape(*density.shape[:-1], -1)
 
     def mean(self, density: ArrayLike) -> Tensor:
         """Return the mean opinion: (..., cells) to (...)."""

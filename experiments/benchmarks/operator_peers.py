@@ -79,11 +79,9 @@ def meetings(xp, operator, form):
 
 def fluxes(xp, operator, form):
     """The same for aggregation with a constant diffusion, where the velocity comes from a matrix or from an FFT."""
-    cells, reach, diffusion = (
-        operator.drift.shape[1] + 1,
-        operator.pull.shape[1] // 2,
-        operator.diffusion[0, 0].item(),
-    )
+    cells = operator.drift.shape[1] + 1
+    reach = operator.pull.shape[1] // 2
+    diffusion = operator.diffusion[0, 0].item()
     place = np.arange(cells - 1) - np.arange(cells)[:, None] + reach
     convert = torch.as_tensor if xp is torch else jnp.asarray
     inside, place = convert((place >= 0) & (place < 2 * reach)), convert(place.clip(0, 2 * reach - 1))

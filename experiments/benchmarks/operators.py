@@ -35,10 +35,8 @@ def table(title, ours, others):
 
 @torch.no_grad()
 def many_kernels():
-    grid, values = (
-        ot.Grid(-1, 1, 50),
-        torch.from_numpy(np.random.default_rng(0).random((3 if QUICK else 2000, 11))),
-    )
+    grid = ot.Grid(-1, 1, 50)
+    values = torch.from_numpy(np.random.default_rng(0).random((3 if QUICK else 2000, 11)))
     solver, f0 = ot.ForwardSolver(ot.PiecewiseConstantKernel(EDGES), grid, max_step=0.2), grid.uniform()
 
     def run(values):
@@ -95,10 +93,8 @@ def beside_peers(title, make, f0, step, steps):
 
 def pairs():
     grid, steps = ot.Grid(-1, 1, 10 if QUICK else 100), 2 if QUICK else 100
-    f0, bins = (
-        torch.stack([grid.uniform(-b, b) for b in (1, 0.9, 0.8, 0.7)]),
-        ot.PiecewiseConstantKernel(EDGES, STARTS[0]),
-    )
+    f0 = torch.stack([grid.uniform(-b, b) for b in (1, 0.9, 0.8, 0.7)])
+    bins = ot.PiecewiseConstantKernel(EDGES, STARTS[0])
     by_distance = gradient(ot.ForwardSolver(bins, grid, max_step=0.2), f0, 0.2 * np.arange(steps + 1))
     table(f"gradient of θ(r), {grid.cells} cells", by_distance, {})
     beside_peers("θ(x, y)", partial(ot.ForwardSolver, FirmEnds(), grid), f0, 0.2, steps)
@@ -114,10 +110,8 @@ def pairs():
 def aggregation():
     grid = ot.Grid(-10, 10, 20 if QUICK else 300)
     kernel = ot.PiecewiseConstantKernel([0, 3, 4, 10], [-1, 2, 0.1], signed=True)
-    f0, make = (
-        grid.normalize(torch.exp(-(grid.centers**2) / 8))[None],
-        partial(ot.AggregationSolver, kernel, grid, 0.1),
-    )
+    f0 = grid.normalize(torch.exp(-(grid.centers**2) / 8))[None]
+    make = partial(ot.AggregationSolver, kernel, grid, 0.1)
     beside_peers(f"aggregation, {grid.cells} cells", make, f0, 0.005, 2 if QUICK else 200)
 
 

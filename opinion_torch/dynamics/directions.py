@@ -28,7 +28,8 @@ class Directions(NamedTuple):
     chain: Tensor | None = None
 
 
-def trainable(module: nn.Module) -> Sequence[Tensor]:
+def trainable(module: nn.Module) -> list[Tensor]:
+    """Return the parameters that a fit moves."""
     return [parameter for parameter in module.parameters() if parameter.requires_grad]
 
 

@@ -39,9 +39,8 @@ class _Neural(BaseKernel):
                 f"network must map (n, {rows.shape[1]}) to (n, 1), or to (batch, n, 1), but gave "
                 f"{tuple(output.shape)} for n = {count}."
             )
-        return for_each_row(self.rate, points.ndim - 1) * (
-            output if self.signed else nn.functional.softplus(output)
-        )
+        shape = output if self.signed else nn.functional.softplus(output)
+        return for_each_row(self.rate, points.ndim - 1) * shape
 
 
 class NeuralKernel(_Neural, Kernel):
@@ -135,9 +134,8 @@ class DefaultPairNetwork(nn.Sequential):
     """A small MLP whose units start along x, y, x − y and x + y, each spread over the square [−1, 1]²."""
 
     def __init__(self) -> None:
-        directions = torch.tensor([[1, 0], [0, 1], [1, -1], [1, 1]], dtype=torch.float64).repeat_interleave(
-            8, 0
-        )
+        axes = torch.tensor([[1, 0], [0, 1], [1, -1], [1, 1]], dtype=torch.float64)
+        directions = axes.repeat_interleave(8, 0)
         places = torch.linspace(-0.8, 0.8, 8, dtype=torch.float64).repeat(4) * directions.abs().sum(1)
         hidden, output = (
             nn.Linear(*shape, dtype=torch.float64) for shape in ((2, len(places)), (len(places), 1))

@@ -73,9 +73,8 @@ class PeopleLoss(nn.Module):
     def project_(self) -> None:
         """Move its parameters back into their ranges. Call it after each step of an optimizer."""
         self.revision.project_()
-        for name, parameter in self.response.named_parameters() if self.response else ():
-            parameter.clamp_(
-                0, self.response.limits(name)[1] if self.response and parameter.requires_grad else None
-            )
+        if (response := self.response) is not None:
+            for name, parameter in response.named_parameters():
+                parameter.clamp_(0, response.limits(name)[1] if parameter.requires_grad else None)
         if self.clock is not None:
             self.clock.pace.clamp_(min=0)

@@ -11,6 +11,7 @@ from torch.nn.utils import parametrize
 
 from ..._support.messages import InputError
 from ...dynamics.compromise import HALFWAY
+from ...dynamics.directions import trainable
 from ...dynamics.solver import SOLVER_OPTIONS, ForwardSolver
 from ...dynamics.terms import TERMS, Anchor, Term
 from ...grid import Grid
@@ -198,11 +199,6 @@ def new_term(name: str, data: Observations) -> Term:
 def finer(grid: Grid) -> Grid:
     """The grid with twice the cells."""
     return Grid(grid.low, grid.high, 2 * grid.cells)
-
-
-def trainable(module: nn.Module) -> list[Tensor]:
-    """The parameters that a fit moves."""
-    return [parameter for parameter in module.parameters() if parameter.requires_grad]
 
 
 def report_edges(kernel: Kernel, data: Observations) -> list[float]:

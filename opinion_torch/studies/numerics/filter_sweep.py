@@ -294,14 +294,10 @@ def sweep(
             low, high = bounds[group], bounds[group + 1]
             # A large group has more people than its transition matrix has rows, so that is carried in their place.
             large, rows = high - low > cells, 1 + min(high - low, cells)
-            probs, filtered = (
-                _zeros(stages, orders, high - low, width),
-                _zeros(stages, orders, high - low, width),
-            )
-            states, seeds = (
-                _zeros(slopes[-1] + stages, orders, rows, width),
-                _zeros(one, 4 * one, rows, width)[0],
-            )
+            probs = _zeros(stages, orders, high - low, width)
+            filtered = _zeros(stages, orders, high - low, width)
+            states = _zeros(slopes[-1] + stages, orders, rows, width)
+            seeds = _zeros(one, 4 * one, rows, width)[0]
             for stage in range(stages):
                 wave, now = max(stage - 1, 0), probs[stage]
                 if stage < 2:

@@ -57,9 +57,8 @@ def follow(
     ids = each["id"].to_numpy() if "id" in each else None
     order, person = _anonymous(np.column_stack(keys), copies.astype(int), ids)
     parts = {name: part[order] for name, part in parts.items()}
-    everywhere = (parts["answers"] >= 0).sum(1) == waves.groupby("group").size().to_numpy()[
-        parts["population"]
-    ]
+    wave_counts = waves.groupby("group").size().to_numpy()
+    everywhere = (parts["answers"] >= 0).sum(1) == wave_counts[parts["population"]]
     whose = "person" if person is None else f"trial of {counted(int(person.max()) + 1, 'participant')}"
     notes.append(
         f"Kept the answers of each {whose}: {len(order):,} in all, {everywhere.sum():,} of them in every wave."

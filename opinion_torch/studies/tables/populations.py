@@ -49,9 +49,8 @@ def populations(table: Table, questions: Sequence[Sequence[str]] = ()) -> pd.Cat
         added = len(columns) - len(population_names(table))
         for name, part in zip(names, parts):
             table.arms[name] = joined_name([part[place] for place in places]), joined_name(part[added:])
-    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object)).reorder_categories(
-        sorted(names, key=natural)
-    )
+    labelled = pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))
+    return labelled.reorder_categories(sorted(names, key=natural))
 
 
 def crossed(table: Table, columns: Sequence[Column]) -> tuple[np.ndarray, list[tuple[str, ...]]]:

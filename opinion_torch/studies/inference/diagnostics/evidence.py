@@ -93,14 +93,13 @@ def gather(
     announce(RIVALS, len(models), len(models))
     trials = moves_of(result.data) if likelihood.fitted_to == "moves" else None
     influence = influence_of(trials, intervals.edges) if isinstance(trials, Trials) else None
+    attracts = draws_together(observed) is not False
     return Evidence(
         observed=observed,
         moments=Moments(0.0, 0.0) if influence else unexplained_moments(result, observed),
         gains=gains,
         extensions=extensions,
         alternatives={name: folds.ratio(name) or 0.0 for name in models if name != NO_CHANGE},
-        shape=influence.shape
-        if influence
-        else shape_of(result.data, intervals, draws_together(observed) is not False),
+        shape=influence.shape if influence else shape_of(result.data, intervals, attracts),
         influence=influence,
     )

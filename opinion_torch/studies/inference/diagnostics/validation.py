@@ -56,11 +56,8 @@ class CrossValidation:
         problem = result._problem.refit(likelihood.fold_starts, settled=SETTLED_IN_FOLDS)
         calls = [partial(_job, problem, fold, baselines=True) for fold in self.folds]
         done = list(counted(VALIDATION, jobs.map("held-out errors", calls), len(calls)))
-        self.baselines = (
-            {name: sum(job["baselines"][name] for job in done) for name in done[0]["baselines"]}
-            if done
-            else {}
-        )
+        names = done[0]["baselines"] if done else ()
+        self.baselines = {name: sum(job["baselines"][name] for job in done) for name in names}
         if done:
             self.errors["model"] = _summed(done)
             for name, rival in likelihood.rivals(result._model, data).items() if likelihood.reported else ():
@@ -75,13 +72,8 @@ class CrossValidation:
             if settings.strength_chosen or name in result.likelihood.reported:
                 settings = replace(settings, strength=0.0, strength_chosen=False)
             problem = result._problem.refit(1, template=model, settings=settings, settled=SETTLED_IN_FOLDS)
-            self.errors[name] = _summed(
-                list(
-                    jobs.map(
-                        f"held-out errors of {name}", [partial(_job, problem, fold) for fold in self.folds]
-                    )
-                )
-            )
+            calls = [partial(_job, problem, fold) for fold in self.folds]
+            self.errors[name] = _summed(list(jobs.map(f"held-out errors of {name}", calls)))
         return self.errors[name]
 
     def ratio(self, name: str, baseline: str = "no_change") -> float | None:

@@ -46,14 +46,12 @@ def bootstrap_limits(
 
 
 def _refit(result: Fitted, edges: list[float], unit: str, draw: int) -> dict[str, Any]:
-    data = result.likelihood.resampled(
-        result.data, unit, np.random.default_rng([result.settings.seed, 1, draw])
-    )
+    rng = np.random.default_rng([result.settings.seed, 1, draw])
+    data = result.likelihood.resampled(result.data, unit, rng)
     # Penalised refits would share the fit's bias, and their spread would not show it.
     settings = replace(result.settings, strength=0.0)
-    found = Search(
-        result._problem.refit(starts=1, template=result._model, data=data, settings=settings)
-    ).run()
+    problem = result._problem.refit(starts=1, template=result._model, data=data, settings=settings)
+    found = Search(problem).run()
     return {
         "averages": found.model.solver.kernel.averages(edges).tolist(),
         "vector": found.model.vector(),

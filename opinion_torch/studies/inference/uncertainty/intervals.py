@@ -47,10 +47,8 @@ def find_intervals(
 
     def estimates(model: Model) -> np.ndarray:
         """Return the values of the bins, the single numbers and the pull."""
-        averages, pull = (
-            model.solver.kernel.averages(edges).tolist(),
-            replace(result, solver=model.solver).pull,
-        )
+        averages = model.solver.kernel.averages(edges).tolist()
+        pull = replace(result, solver=model.solver).pull
         return np.r_[averages, [model.vector()[column] for column in numbers], pull]
 
     values = estimates(own.model)
@@ -134,9 +132,8 @@ def _judged(
     margin = np.abs(limits - values).max(0)
     height = max(float(limits[0][visible].max(initial=0)), 1 / own.scales.horizon)
     unbounded = ~visible | (margin > FARTHEST * height) | (limits[1] >= own.scales.ceiling)
-    doubted = contradicted(data, edges, values, *limits) | bool(
-        own.result.likelihood.fitted_to != "moves" and crowding_warning(data)
-    )
+    crowded = own.result.likelihood.fitted_to != "moves" and bool(crowding_warning(data))
+    doubted = contradicted(data, edges, values, *limits) | crowded
     return unbounded, ~unbounded & (margin <= height) & ~doubted
 
 

@@ -92,9 +92,8 @@ class LinearisedFit:
 
     def relative_dispersion(self) -> float:
         """How many times more the bins vary than the plain size of the residuals would make them."""
-        size = np.square(self._leftover(self.bin_columns)).sum() / max(
-            1, np.count_nonzero(self.errors.residuals)
-        )
+        count = max(1, np.count_nonzero(self.errors.residuals))
+        size = np.square(self._leftover(self.bin_columns)).sum() / count
         return self.kernel_dispersion(self.bin_columns)[0] / max(size, self.errors.least, 1e-300)
 
     @property
@@ -107,9 +106,8 @@ class LinearisedFit:
         shares = bin_weights(self.edges, self.model.solver.grid) @ here._gaps
         gradient[list(self.bins)] = 2 * min(here.compromise, 1 - here.compromise) * shares.numpy()
         gradient[list(self.columns_of(COMPROMISE))] = (2 if here.compromise <= 0.5 else -2) * here._mean_rate
-        return here.pull / self.scales.rate, (gradient * self.scale / self.scales.rate)[
-            list(self.bin_columns)
-        ]
+        gradient = gradient * self.scale / self.scales.rate
+        return here.pull / self.scales.rate, gradient[list(self.bin_columns)]
 
     def p_value(self) -> float:
         """The chance of this much improvement over θ = 0 from noise alone."""

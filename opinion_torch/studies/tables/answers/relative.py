@@ -33,9 +33,8 @@ def relative(rows: pd.DataFrame, kind: str, notes: list[str]) -> tuple[pd.DataFr
         centres[place] = _median(values[own], weights[own])
         distances = abs(values[own] - centres[place])
         # Where more than half give one answer, the median distance from it is zero.
-        spreads[place] = _MEDIAN_TO_SD * _median(distances, weights[own]) or _MEAN_TO_SD * np.average(
-            distances, weights=weights[own]
-        )
+        by_median = _MEDIAN_TO_SD * _median(distances, weights[own])
+        spreads[place] = by_median or _MEAN_TO_SD * np.average(distances, weights=weights[own])
     unfit = centres <= 0 if kind == "log" else spreads == 0
     why = "whose first wave has a median of 0" if kind == "log" else "whose first answers are all the same"
     if unfit[np.isfinite(centres)].all():
