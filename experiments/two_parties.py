@@ -62,7 +62,7 @@ print("| listeners | speakers | true bound, rate | bound, rate and L² error for
 print("| --- " * 4 + "|")
 for g, h in np.ndindex(2, 2):
     true, learned = truth.kernels[g][h], [kernel.kernels[g][h] for kernel in kernels]
-    found = [f"{one.bound:.2f}, {one.rate:.2f}, {ot.relative_error(one, true):.0%}" for one in learned]
-    print(f"| {g} | {h} | {true.bound:g}, {true.rate:g} | {'; '.join(found)} |")
+    found = [f"{k.bound.item():.2f}, {k.rate.item():.2f}, {ot.relative_error(k, true):.0%}" for k in learned]
+    print(f"| {g} | {h} | {true.bound.item():g}, {true.rate.item():g} | {'; '.join(found)} |")
 ax = ot.plot_kernel(kernels[0], Figure((5.5, 4), layout="constrained").add_subplot(), truth=truth)
 ax.figure.savefig(options.out / "two_parties.png", dpi=100)

@@ -113,3 +113,13 @@ def test_a_panel_that_was_detected_is_cross_validated_as_one():
     result = ot.analyze(data, starts=1, grid=ot.Grid(-0.5, 10.5, 22))
     assert (data.panel, result.data.panel) == (None, True)
     assert result.validation == ot.validate(result)
+
+
+def test_a_check_moves_no_part_of_the_result_off_its_device(small, monkeypatch):
+    result, moved = fit(small(), terms=[ot.Diffusion(0.01)], starts=1), []
+    apply = ot.Diffusion._apply
+    monkeypatch.setattr(ot.Diffusion, "_apply", lambda self, *rest: moved.append(self) or apply(self, *rest))
+    result.likelihood.rivals(result._model, result.data)
+    result.likelihood.extensions(result._model, result.data)
+    assert moved
+    assert result.terms[0] not in moved

@@ -130,7 +130,8 @@ class Shares(Likelihood):
         return rivals
 
     def extensions(self, fitted: Model, data: Observations) -> dict[str, Model]:
-        held, terms, models = _noise_held(fitted), list(fitted.solver.terms), {}
+        held, models = _noise_held(fitted), {}
+        terms = list(held.solver.terms)
         for name, kind in TERMS.items():
             if not any(isinstance(term, kind) for term in terms):
                 model = models[name] = held.copy(terms=[*terms, new_term(name, data)]).copy()
