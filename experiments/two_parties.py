@@ -14,8 +14,8 @@ parser.add_argument("--quick", action="store_true")
 parser.add_argument("--out", type=Path, default=Path("runs/two_parties"))
 options = parser.parse_args()
 
-SEEDS, DISTRICTS, AGENTS, STEPS = (1, 2, 200, 2) if options.quick else (5, 12, 50_000, 50)
-grid, times, thresholds = ot.Grid(-1, 1, 40), [0, 1, 2, 4], np.linspace(-0.95, 0.95, 39)
+SEEDS, DISTRICTS, AGENTS, STEPS = (1, 2, 200, 2) if options.quick else (5, 12, 50_000, 40)
+grid, times, thresholds = ot.Grid(-1, 1, 80), [0, 1, 2, 4], np.linspace(-0.95, 0.95, 39)
 
 
 def parties(rates, bounds):
@@ -54,7 +54,7 @@ def learn(districts, logger):
 
 truth, kernels = parties([[1, 0.2], [0.6, 1]], [[1, 0.5], [0.8, 0.4]]), []
 for seed in range(SEEDS):
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([seed, 1])
     with ot.TensorBoardLogger(options.out / f"seed {seed}", truth, purge_step=0) as logger:
         kernels.append(learn([poll_district(rng) for _ in range(DISTRICTS)], logger))
 

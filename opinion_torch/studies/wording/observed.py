@@ -46,7 +46,7 @@ def _of_advice(observed: Observed, weight: Limits) -> list[str]:
     how = f"That is adjusted for {parts}" if names else "The design leaves it and θ unadjusted"
     others = {
         "The unadjusted weight": observed.unadjusted_weight if names else None,
-        "The mean weight of advice, with each trial's cut to between 0 and 1,": observed.mean_weight,
+        "The mean weight of advice, counting each trial's weight as at least 0 and at most 1,": observed.mean_weight,
     }
     first = f"People moved {with_limits(weight)} of the way to what they were shown{alone}. {how}."
     return [first, *(f"{name} is {with_limits(one)}." for name, one in others.items() if one)]
