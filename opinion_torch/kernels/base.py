@@ -108,4 +108,6 @@ def check_single(kernel: BaseKernel, user: str) -> None:
 def check_no_batch(batch: tuple[int, ...], user: str) -> None:
     """Refuse a batch, for a `user` that can take only one kernel."""
     if batch:
-        raise InputError(f"{user} takes one kernel, not a batch of {batch[0]}. Pass it one row at a time.")
+        raise InputError(
+            f"{user} takes one kernel, not a batch of {batch[0]}. Build a kernel from one row of its values."
+        )

@@ -30,7 +30,7 @@ class BaseKernel(Bounded):
     signed = False
     _dtype_probe: Tensor
     _groups = 0  # The densities of a kernel with groups have an axis for them.
-    # A solver notes the ends of its grid here, for plots and errors.
+    # A solver or `move_loss` notes the ends of the opinion axis here, for plots and errors.
     _axis: tuple[float, float] | None = None
 
     def __init__(self) -> None:
@@ -45,6 +45,11 @@ class BaseKernel(Bounded):
             self._non_persistent_buffers_set.discard("_anchor")
             self.register_buffer("_dtype_probe", probe, persistent=False)
         self._mark_signed()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        # `torch.func.stack_module_state` lists the probe among the buffers.
+        state.pop(f"{prefix}_dtype_probe", None)
+        super()._load_from_state_dict(state, prefix, *others)
 
     def _check(self) -> None:
         super()._check()

@@ -11,7 +11,8 @@ from .._support.tensors import largest
 from ..grid import Grid
 from .base import Kernel, check_no_batch
 from .common import BaseKernel
-from .groups import table_of
+from .groups import GroupKernel, table_of
+from .pairs import PairKernel
 from .piecewise import PiecewiseConstantKernel
 from .steps import StepKernel
 
@@ -27,7 +28,7 @@ def relative_error(
     `grid`. By default that is the axis of the last solver that was given either, or else the paper's (−1, 1).
     The error is a plain number, with no derivative.
     """
-    if not (isinstance(kernel, Kernel) and isinstance(truth, Kernel)):
+    if any(isinstance(one, PairKernel | GroupKernel) for one in (kernel, truth)):
         x, y = opinions_on(axis_of(kernel, truth) if grid is None else (grid.low, grid.high))
         near = (x[:, None] - y).abs() <= (max_distance or math.inf)
         values, wanted = (table_of(one, x, y, "relative_error").cpu() * near for one in (kernel, truth))
@@ -58,6 +59,8 @@ def relative_error(
 
 def axis_of(*kernels: BaseKernel | None) -> tuple[float, float]:
     """Return the ends of the grid of a solver that was given one of the kernels, or else the paper's."""
+    if not all(isinstance(kernel, BaseKernel | None) for kernel in kernels):
+        raise TypeError("truth must be a kernel too. Write a function as the forward of a Kernel.")
     return next((kernel._axis for kernel in kernels if kernel is not None and kernel._axis), (-1.0, 1.0))
 
 
@@ -67,8 +70,9 @@ def opinions_on(axis: tuple[float, float]) -> tuple[Tensor, Tensor]:
     return x, y
 
 
-def reach_of(kernel: Kernel) -> float:
+def reach_of(kernel: BaseKernel) -> float:
     """Return the kernel's `support`. A step kernel with a changed `forward` has none, so return its last jump."""
-    if kernel.support == math.inf and isinstance(kernel, StepKernel):
+    support = getattr(kernel, "support", math.inf)
+    if support == math.inf and isinstance(kernel, StepKernel):
         return largest(kernel._jumps()) or math.inf
-    return kernel.support
+    return support

@@ -18,6 +18,8 @@ def new_axes() -> Axes:
 
 def opened(ax: Axes | None) -> Axes:
     """`ax`, or new axes of pyplot's, without the top and right lines."""
+    if not isinstance(ax, Axes | None):
+        raise TypeError(f"ax must be matplotlib's Axes, not {type(ax).__name__}.")
     if ax is None:
         import matplotlib.pyplot as plt
 

@@ -10,7 +10,7 @@ from ..dynamics.terms import Resets
 from .coupling import refuse_coupling
 from .data.densities import has_next
 from .data.forecasts import Forecasts
-from .data.observations import Observations
+from .data.observations import Observations, check_observations
 
 
 @on_host
@@ -25,6 +25,7 @@ def share_loss(solver: nn.Module, data: Observations) -> Tensor:
             A batch has a row for each population. If the data is of one population, the loss is the batch's mean.
         data: the shares. With a `GroupKernel`, its populations are the groups, in the kernel's order.
     """
+    check_observations(data)
     inner = solver_within(solver)
     grid = inner.grid
     if (grid.low, grid.high) != data.scale:
@@ -83,6 +84,6 @@ def solver_within(module: nn.Module) -> Solver:
     if len(found) != 1:
         raise TypeError(
             "solver must be a ForwardSolver, an AggregationSolver or a module around one, "
-            f"but holds {len(found)} of them."
+            f"but holds {len(found)} of them. Under functional_call, call share_loss in the forward of a module."
         )
     return found[0]

@@ -69,12 +69,15 @@ def draw_any(
 def _draw_groups(ax: Axes, kernel: GroupKernel, truth: BaseKernel | None, reach: float) -> Axes:
     """Replace the axes by a panel for each pair of groups, with the listeners down the rows."""
     count, figure = kernel._groups, ax.figure
-    truths = truth._members if isinstance(truth, GroupKernel) else [truth] * count**2
+    nobody = PiecewiseConstantKernel([0, reach], [0])
+    truths = (
+        [one or nobody for one in truth._members] if isinstance(truth, GroupKernel) else [truth] * count**2
+    )
     places = (ax.get_subplotspec() or figure.add_gridspec()[0]).subgridspec(count, count)
     ax.remove()
     panels = [figure.add_subplot(places[number]) for number in range(count**2)]
     for number, (panel, member, true) in enumerate(zip(panels, kernel._members, truths)):
-        draw_any(panel, PiecewiseConstantKernel([0, reach], [0]) if member is None else member, true, reach)
+        draw_any(panel, member or nobody, true, reach)
         panel.set_title(f"group {number // count} hears {number % count}", fontsize=9)
         panel.spines[["top", "right"]].set_visible(False)
         if not panel.images:

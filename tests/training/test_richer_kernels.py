@@ -1,6 +1,7 @@
 """Batches, kernels of both opinions, groups and signed kernels in a training loop: losses, optimizers and pictures."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from matplotlib.figure import Figure
@@ -167,3 +168,42 @@ def test_tensorboard_gets_the_error_the_rates_and_a_picture(kernel, truth, tag, 
     assert events.Scalars(name)[0].value == pytest.approx(value)
     assert events.Scalars("relative_error")[0].value == pytest.approx(1)
     assert events.Tags()["images"] == ["kernel"]
+
+
+def test_a_member_is_loaded_from_a_stacked_ensemble():
+    members = [ot.ForwardSolver(ot.NeuralKernel(), GRID) for _ in range(2)]
+    parameters, buffers = torch.func.stack_module_state(members)
+    members[0].load_state_dict({name: rows[1] for name, rows in (parameters | buffers).items()})
+    assert ot.relative_error(members[0].kernel, members[1].kernel, 2) == 0
+
+
+def test_a_wrapped_kernel_has_an_error_too():
+    kernel, truth = ot.PiecewiseConstantKernel([0, 2], [1.5]), ot.PiecewiseConstantKernel([0, 2], [1])
+    assert ot.relative_error(torch.optim.swa_utils.AveragedModel(kernel), truth, 2) == pytest.approx(0.5)
+
+
+def test_the_legend_of_groups_names_the_truth_where_the_first_group_hears_nobody():
+    kernel = ot.GroupKernel([[None, None], [ot.ConfidenceBoundKernel(), None]])
+    first = ot.plot_kernel(kernel, Figure().add_subplot(), truth=kernel)
+    assert [text.get_text() for text in first.get_legend().get_texts()] == ["fitted", "true"]
+
+
+def test_a_kernel_that_was_trained_on_moves_is_drawn_over_their_scale():
+    trials = pd.DataFrame({"first": [20, 40, 60, 80], "advice": [60, 20, 90, 70], "second": [40, 30, 75, 75]})
+    kernel = ot.NeuralKernel(scale=50)
+    ot.move_loss(kernel, ot.read_table(trials, waves="first,second", shown="advice", scale=(0, 100)))
+    assert ot.plot_kernel(kernel, Figure().add_subplot()).get_xlim()[1] >= 100
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda solver: ot.share_loss(solver, [observed(shares_of(parties()))]), "must be Observations"),
+        (lambda solver: ot.plot_kernel(solver.kernel, Figure().add_subplot(), truth=abs), "truth must be"),
+        (lambda solver: ot.plot_kernel(solver.kernel, solver.kernel), "ax must be"),
+        (lambda solver: ot.simulate_survey(solver, F0[None], TIMES, CUTS, size=10), "each place apart"),
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_named(call, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        call(ot.ForwardSolver(parties(), GRID))

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from ..._support.devices import with_plain_torch_state
 from ..._support.messages import InputError
 from ...kernels.piecewise import PiecewiseConstantKernel
-from ...training.data.observations import Observations
+from ...training.data.observations import Observations, check_observations
 from ..inference.diagnostics.evidence import gather
 from ..inference.diagnostics.validation import CrossValidation
 from ..inference.likelihoods import without_loners
@@ -37,8 +37,7 @@ def observe(data: Observations, edges: Sequence[float] | None = None) -> Observe
         >>> round(ot.observe(data).spread_fall["value"], 3)
         0.625
     """
-    if not isinstance(data, Observations):
-        raise TypeError("data must be Observations. Make them with read_table or Observations.from_shares.")
+    check_observations(data)
     data = without_loners(data)
     bins = default_edges(data) if edges is None else PiecewiseConstantKernel(edges).edges.tolist()
     return measure(data, bins)

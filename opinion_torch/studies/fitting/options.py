@@ -16,7 +16,7 @@ from ...dynamics.solver import SOLVER_OPTIONS
 from ...dynamics.terms import Term
 from ...grid import Grid
 from ...kernels.base import Kernel
-from ...training.data.observations import Observations
+from ...training.data.observations import Observations, check_observations
 from ...training.penalties import PENALTIES
 from ..inference.likelihoods import without_loners
 from ..inference.search.methods import OptimizerLike
@@ -66,10 +66,7 @@ class Options:
         return replace(self, data=without_loners(self.data))
 
     def __post_init__(self) -> None:
-        if not isinstance(self.data, Observations):
-            raise TypeError(
-                "data must be Observations. Make them with read_table or Observations.from_shares."
-            )
+        check_observations(self.data)
         for name, least in (("starts", 1), ("max_iterations", 1), ("seed", 0)):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Integral) and int(value) >= least):

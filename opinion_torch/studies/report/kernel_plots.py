@@ -28,6 +28,7 @@ def plot_kernel(
 
     θ(r) is a curve, θ(x, y) a heat map, and a `GroupKernel` a grid of panels that replaces the axes. A result also
     has its band and undetermined ranges, and any measured weights as points. A `Comparison` has each arm's θ and band.
+    A bare kernel is drawn over the opinion axis on which it was last used, or else over the paper's (−1, 1).
     """
     if isinstance(result, BaseKernel):
         return draw_any(opened(ax), result, truth)

@@ -39,6 +39,10 @@ def simulate_survey(
     """
     grid, groups, rng = solver.grid, solver.kernel._groups, np.random.default_rng(seed)
     check_constant("simulate_survey", f0=f0, thresholds=thresholds, solver=solver.kernel.weights(grid))
+    if groups and as_tensor(f0, "f0").ndim > 2:
+        raise InputError(
+            "A survey's populations are the groups, so f0 is (groups, cells). Simulate each place apart."
+        )
     f0 = torch.atleast_2d(as_density(f0, grid, "f0")).detach().cpu()
     cuts = as_tensor(thresholds, "thresholds").detach().cpu()
     if size < 1 or (agents is not None and agents < 2):

@@ -36,7 +36,8 @@ def findings(influence: Influence, observed: Observed, data: Observations) -> It
     shape, where = influence.shape, distance(data, influence.shape.distance or 0)
     if shape.weights:
         near, far = map(with_limits, shape.weights)
-        how = f"ends, or nearly, at a distance of {where}" if shape.name == "ends" else "varies with distance"
+        falls = "drops" if shape.weights[1]["lower"] > 0 else "ends, or nearly,"
+        how = f"{falls} at a distance of {where}" if shape.name == "ends" else "varies with distance"
         negative = " θ is never negative, so it cannot show that people move away." * shape.repels
         yield f"Influence {how}: the weight is {near} within {where}, and {far} from there on.{negative}"
     elif influence.found:

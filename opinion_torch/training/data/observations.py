@@ -260,3 +260,9 @@ def _check(
 
 def _not_rising(rows: Tensor) -> Tensor:
     return rows[:, 1:] <= rows.nan_to_num(-math.inf).cummax(1).values[:, :-1]
+
+
+def check_observations(data: object) -> None:
+    """Raise unless this is one `Observations`."""
+    if not isinstance(data, Observations):
+        raise TypeError("data must be Observations. Make them with read_table or Observations.from_shares.")

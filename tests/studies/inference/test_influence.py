@@ -225,3 +225,8 @@ def test_the_truth_is_saved_and_tells_two_checkpoints_apart(tmp_path):
     assert ot.observe(ot.load_result(result.save(tmp_path)).data, [0, 100]) == result.observed
     with pytest.raises(ValueError, match="other data"):
         ot.fit(ot.read_table(table, **options | {"truth": None}), ONE, checkpoint=tmp_path / "fit.pt")
+
+
+def test_influence_that_clearly_goes_on_beyond_a_step_is_not_said_to_end():
+    result = analyze(trials(lambda gap: np.where(abs(gap) < 25, 0.5, 0.1)))
+    assert "Influence drops at a distance of 25" in str(result)

@@ -124,7 +124,7 @@ def move_loss(kernel: Kernel, data: Observations) -> Tensor:
     """
     if not isinstance(kernel, Kernel):
         raise TypeError("kernel must be a Kernel, such as result.kernel or solver.kernel.")
-    design = Design.of(data, kernel)
+    design, kernel._axis = Design.of(data, kernel), data.scale
     rates = design.rates(kernel)
     triangle = design.triangle.to(rates, copy=True)
     return (triangle[:, :-1] @ rates - triangle[:, -1]).square().sum() / 2
