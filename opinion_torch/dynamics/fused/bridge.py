@@ -11,7 +11,6 @@ from ..._support.tensors import as_tensor, has_storage, in_transform
 from .. import plain
 from ..equation import Equation, Inputs, inputs_of, with_inputs
 from ..schedule import Schedule
-from . import transforms
 from .packing import Run
 
 
@@ -19,6 +18,8 @@ def solve(equation: Equation, f0: Tensor, schedule: Schedule) -> Tensor:
     """Return the densities (populations, times, cells)."""
     kind, inputs = type(equation.operator), inputs_of(equation, f0, schedule)
     if not _are_plain(*inputs.values()):
+        from . import transforms  # Only `torch.func` needs it.
+
         if transforms.can_run():
             return transforms.solve(solve, kind, inputs, schedule)
         return plain.solve(equation, f0, schedule)

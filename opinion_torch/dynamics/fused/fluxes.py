@@ -7,8 +7,8 @@ from typing import NamedTuple
 from numpy import ndarray
 
 from ..fluxes import NOBODY, SMALL_PECLET, UPWIND_PECLET
-from .interface import PAD, aligned, copy, inner, row_of
-from .lanes import WIDTH, broadcast, fill, load, store, total
+from .interface import PAD, aligned, copy, inlined, inner, row_of
+from .lanes import STRIDE, WIDTH, Lanes, broadcast, fill, load, slide_up, store, total
 
 PULL, DRIFT, DIFFUSION, WEIGHTS = range(4)  # This is the order of the tensors.
 
@@ -26,7 +26,8 @@ class Fluxes(NamedTuple):
         products: (2, 2, length), the product of each matrix with the density, and its tangent or cotangent.
         slopes: (2, length), the derivatives of the flux in the velocity and in the diffusion.
         hops: (2, length), the rates of crossing each face upward and downward.
-        heard: the density or a tangent, as the matrices see it.
+        heard: the density or a tangent, as a normalized velocity hears it.
+        scratch: a row that nothing reads after the call that wrote it.
         reach: no face hears a cell that is further away than this.
     """
 
@@ -38,6 +39,7 @@ class Fluxes(NamedTuple):
     slopes: ndarray
     hops: ndarray
     heard: ndarray
+    scratch: ndarray
     cells: int
     origin: int
     stride: int
@@ -52,8 +54,8 @@ class Fluxes(NamedTuple):
         entries, count = tensors[PULL].shape[2], 2 if len(tensors[WEIGHTS]) else 1
         layout = (0, cells - 1, cells) if entries == cells * (cells - 1) else (entries // 2, -1, entries // 2)
         matrices, pair = (count, entries + 2 * PAD), (2, length)
-        arrays = aligned((rows, *matrices), matrices, (rows, *pair), pair, (2, *pair), pair, pair, (length,))
-        return cls._make([*arrays, cells, *layout])
+        arrays = aligned((rows, *matrices), matrices, (rows, *pair), pair, (2, *pair), pair, pair)
+        return cls._make([*arrays, *aligned((length,), (length,)), cells, *layout])
 
     def take(self, tensors: tuple, population: int) -> None:
         for place, tensor in enumerate(tensors):
@@ -63,59 +65,51 @@ class Fluxes(NamedTuple):
 
     def rhs(self, state: ndarray, notes: ndarray, out: ndarray) -> None:
         f, velocity, (products, moved) = state[0], notes[0], (self.products[0], self.products[1])
-        normalized, (up, down) = self.matrices.shape[1] == 2, (self.hops[0], self.hops[1])
-        products[:] = 0
-        _hear(self, f, f)
-        _add_products(self, self.matrices[0], products)
+        normalized, (up, down), flux = self.matrices.shape[1] == 2, (self.hops[0], self.hops[1]), self.scratch
+        _clear(products)
+        _add_products(self, self.matrices[0], _heard(self, f, f), products)
         for m in range(PAD, PAD + self.cells - 1):
-            velocity[m] = (
-                products[0, m] / (products[1, m] + NOBODY if normalized else 1.0) + self.faces[0, 0, m]
-            )
+            pulled = products[0, m] / (products[1, m] + NOBODY) if normalized else products[0, m]
+            velocity[m] = pulled + self.faces[0, 0, m]
         _linearize(self, f, velocity)
-        for row in range(len(state)):
+        for row, values in enumerate(state):
+            # No face follows the last cell, so its hops are zero.
+            for m in range(PAD, PAD + self.cells, WIDTH):
+                store(flux, m, load(up, m) * load(values, m) - load(down, m) * load(values, m + 1))
             if row:
-                moved[:] = 0
-                _hear(self, f, f)
-                _add_products(self, self.matrices[row], moved)
-                _hear(self, state[row], f)
-                _add_products(self, self.matrices[0], moved)
-            below = 0.0
-            # No face follows the last cell, so its hops and slopes are zero.
-            for m in range(PAD, PAD + self.cells):
-                flux = up[m] * state[row, m] - down[m] * state[row, m + 1]
-                if row:
+                _clear(moved)
+                _add_products(self, self.matrices[row], _heard(self, f, f), moved)
+                _add_products(self, self.matrices[0], _heard(self, values, f), moved)
+                for m in range(PAD, PAD + self.cells - 1):
                     faster, weight = moved[0, m], products[1, m] + NOBODY
                     if normalized:
                         faster = (faster - products[0, m] / weight * moved[1, m]) / weight
-                    flux += self.slopes[0, m] * (faster + self.faces[row, 0, m])
-                    flux += self.slopes[1, m] * self.faces[row, 1, m]
-                out[row, m], below = below - flux, flux
+                    flux[m] += self.slopes[0, m] * (faster + self.faces[row, 0, m])
+                    flux[m] += self.slopes[1, m] * self.faces[row, 1, m]
+            for m in range(PAD, PAD + self.cells, WIDTH):
+                store(out[row], m, load(flux, m - 1) - load(flux, m))
 
     def vjp(self, f: ndarray, note: ndarray, g: ndarray, out: ndarray) -> None:
         products, worth, normalized = self.products[0], self.products[1], self.matrices.shape[1] == 2
+        heard, (up, down) = _heard(self, f, f), (self.hops[0], self.hops[1])
         _linearize(self, f, note)
-        _hear(self, f, f)
+        for m in range(PAD, PAD + self.cells, WIDTH):
+            above, below = load(g, m + 1) - load(g, m), load(g, m) - load(g, m - 1)
+            store(out, m, above * load(up, m) - below * load(down, m - 1))
+            store(worth[0], m, above * load(self.slopes[0], m))
+            for part, summed in enumerate(self.in_faces):
+                store(summed, m, load(summed, m) + above * load(self.slopes[part], m))
         if normalized:
-            products[:] = 0
-            _add_products(self, self.matrices[0], products)
-        out[PAD] = 0
-        for m in range(PAD, PAD + self.cells - 1):
-            crossing = g[m + 1] - g[m]
-            out[m] += crossing * self.hops[0, m]
-            out[m + 1] = -crossing * self.hops[1, m]
-            worth[0, m] = crossing * self.slopes[0, m]
-            self.in_faces[0, m] += worth[0, m]
-            self.in_faces[1, m] += crossing * self.slopes[1, m]
-            if normalized:
+            _clear(products)
+            _add_products(self, self.matrices[0], heard, products)
+            for m in range(PAD, PAD + self.cells - 1):
                 worth[0, m] /= products[1, m] + NOBODY
                 worth[1, m] = -worth[0, m] * products[0, m] / (products[1, m] + NOBODY)
         for which in range(self.matrices.shape[1]):
-            _add_outer_product(self, worth[which], self.in_matrices[which])
-            for j in range(self.cells):
-                begin, summed = PAD + self.origin + j * self.stride, fill(0.0)
-                for m in range(max(0, j - self.reach), min(self.cells - 1, j + self.reach), WIDTH):
-                    summed += load(worth[which], PAD + m) * load(self.matrices[0, which], begin + m)
-                out[PAD + j] += 0 if normalized and f[PAD + j] < 0 else total(summed)
+            _add_outer_product(self, heard, worth[which], self.in_matrices[which])
+            _weigh_faces(self, self.matrices[0, which], worth[which], self.scratch)
+            for j in range(PAD, PAD + self.cells):
+                out[j] += 0 if normalized and f[j] < 0 else self.scratch[j]
 
     def give(self, tensors: tuple, population: int, gradients: tuple, row: int) -> None:
         for place, gradient in enumerate(gradients):
@@ -127,37 +121,90 @@ class Fluxes(NamedTuple):
 
 
 @inner
-def _hear(work: Fluxes, values: ndarray, f: ndarray) -> None:
-    """Set `heard` to the values. A normalized velocity does not hear the cells where f is negative."""
+def _clear(rows: ndarray) -> None:
+    for at in range(0, rows.size, WIDTH):
+        store(rows, at, fill(0.0))
+
+
+@inlined
+def _heard(work: Fluxes, values: ndarray, f: ndarray) -> ndarray:
+    """Return the values as the matrices see them. A normalized velocity does not hear the cells where f is negative."""
+    if work.matrices.shape[1] == 1:
+        return values
     for at in range(PAD, PAD + work.cells):
-        work.heard[at] = 0 if work.matrices.shape[1] == 2 and f[at] < 0 else values[at]
+        work.heard[at] = 0 if f[at] < 0 else values[at]
+    return work.heard
 
 
 @inner
-def _add_products(work: Fluxes, matrices: ndarray, out: ndarray) -> None:
+def _sum_of_windows(factors: ndarray, at: int, way: int, values: ndarray, begin: int, count: int) -> Lanes:
+    """Return Σ factors[at + way·i]·values[begin + i : begin + i + WIDTH] over i < count.
+
+    Windows that lie a register apart overlap in all but one register, so each slides on from the last. Each turn takes
+    two of them, for speed, so the terms just beyond `count` must be zero.
+    """
+    summed = fill(0.0)
+    for first in range(min(STRIDE, count)):
+        window = load(values, begin + first)
+        for i in range(first, count, 2 * STRIDE):
+            following = slide_up(window, values, begin + i + STRIDE)
+            one, other = broadcast(factors, at + way * i), broadcast(factors, at + way * (i + STRIDE))
+            summed += one * window + other * following
+            window = slide_up(following, values, begin + i + 2 * STRIDE)
+    return summed
+
+
+@inner
+def _add_products(work: Fluxes, matrices: ndarray, heard: ndarray, out: ndarray) -> None:
     """Add heard·matrix to each row of `out`."""
     for which, matrix in enumerate(matrices):
         for m in range(0, work.cells - 1, WIDTH):
             begin, summed = PAD + work.origin + m, load(out[which], PAD + m)
-            for j in range(max(0, m - work.reach + 1), min(work.cells, m + WIDTH + work.reach)):
-                summed += broadcast(work.heard, PAD + j) * load(matrix, begin + j * work.stride)
+            if work.stride > 0:
+                for j in range(work.cells):
+                    summed += broadcast(heard, PAD + j) * load(matrix, begin + j * work.stride)
+            else:
+                low, high = max(0, m - work.reach + 1), min(work.cells, m + WIDTH + work.reach) - 1
+                summed += _sum_of_windows(heard, PAD + high, -1, matrix, begin - high, high + 1 - low)
             store(out[which], PAD + m, summed)
 
 
 @inner
-def _add_outer_product(work: Fluxes, seeds: ndarray, matrix: ndarray) -> None:
+def _weigh_faces(work: Fluxes, matrix: ndarray, seeds: ndarray, out: ndarray) -> None:
+    """Set out = matrix·seeds."""
+    if work.stride > 0:
+        for j in range(work.cells):
+            summed = fill(0.0)
+            for m in range(0, work.cells - 1, WIDTH):
+                summed += load(seeds, PAD + m) * load(matrix, PAD + j * work.stride + m)
+            out[PAD + j] = total(summed)
+        return
+    for j in range(0, work.cells, WIDTH):
+        low, stop = max(-work.reach, 1 - WIDTH - j), min(work.reach, work.cells - 1 - j)  # They bound m − j.
+        store(
+            out,
+            PAD + j,
+            _sum_of_windows(matrix, PAD + work.origin + low, 1, seeds, PAD + j + low, stop - low),
+        )
+
+
+@inner
+def _add_outer_product(work: Fluxes, heard: ndarray, seeds: ndarray, matrix: ndarray) -> None:
     """Add heard[j]·seeds[m] to each entry (j, m). A diagonal is summed in registers, since its stores would overlap."""
     if work.stride > 0:
         for j in range(work.cells):
             for m in range(0, work.cells - 1, WIDTH):
                 at = PAD + j * work.stride + m
-                store(matrix, at, load(matrix, at) + broadcast(work.heard, PAD + j) * load(seeds, PAD + m))
+                store(matrix, at, load(matrix, at) + broadcast(heard, PAD + j) * load(seeds, PAD + m))
         return
     for offset in range(-work.reach, work.reach, WIDTH):  # It is m − j.
-        summed = load(matrix, PAD + work.origin + offset)
-        for j in range(max(0, 1 - WIDTH - offset), min(work.cells, work.cells - offset)):
-            summed += broadcast(work.heard, PAD + j) * load(seeds, PAD + j + offset)
-        store(matrix, PAD + work.origin + offset, summed)
+        at, low, stop = (
+            PAD + work.origin + offset,
+            max(0, 1 - WIDTH - offset),
+            min(work.cells, work.cells - offset),
+        )
+        summed = _sum_of_windows(heard, PAD + low, 1, seeds, PAD + low + offset, stop - low)
+        store(matrix, at, load(matrix, at) + summed)
 
 
 @inner
@@ -170,7 +217,7 @@ def _linearize(work: Fluxes, f: ndarray, velocity: ndarray) -> None:
         work.slopes[1, m] = in_diffusion * (f[m] - f[m + 1])
 
 
-@inner
+@inlined
 def _smoothing(velocity: float, diffusion: float) -> tuple[float, float, float]:
     """Return (v/2)·coth(v / 2D), as in plain torch, and its derivatives in v and in D."""
     speed, sign = abs(velocity), (velocity > 0) - (velocity < 0)
