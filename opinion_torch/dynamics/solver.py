@@ -107,8 +107,8 @@ class ForwardSolver(Solver):
         if not isinstance(compromise, Tensor) and compromise == HALFWAY:
             return DistanceOperator(rows), batch
         compromise = as_compromise(compromise, rows, batch=True)
-        batch = common_batch(kernel=batch, compromise=compromise.shape)
-        return DistanceOperator(rows, compromise.reshape(-1)), batch
+        operator = DistanceOperator(rows, compromise.reshape(-1))
+        return operator, common_batch(kernel=batch, compromise=compromise.shape)
 
     def project_(self) -> None:
         """Move negative parameters of the kernel and the terms back to zero, and μ back into its range."""
