@@ -86,7 +86,9 @@ def gradients(peers):
         _, ours, (_, expected) = timed(gradient(data), 5)
         # Each pair takes 7 flops forward, 8 in the adjoint and 5 for the rate's derivative, at 400 stages.
         share = 20 * cells**2 / 2 * 400 * 4 / ours / peak
-        print(f"| {cells} | fused | {ours * 1e3:.1f} ms | {share:.0%} of BLAS's {peak / 1e9:.0f} Gflop/s | | |")
+        print(
+            f"| {cells} | fused | {ours * 1e3:.1f} ms | {share:.0%} of BLAS's {peak / 1e9:.0f} Gflop/s | | |"
+        )
         calls = {"plain torch": gradient(data, "torch")}
         for name, (make, forms) in peers.GRADIENTS.items():
             for form in forms:
