@@ -36,7 +36,7 @@ plugins:
               warn_missing_types: false
               returns_multiple_items: false
               returns_named_value: false
-            filters: ["!^_"]
+            filters: ["!^_", "!^named_modules$"]
 
 nav:
   - index.md

@@ -8,15 +8,16 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
+FOLDERS = ["grid", "kernels", "dynamics", "optim", "training", "theory", "studies", "_support"]
 
 
 def on_files(files, config):
     readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=readme))
     stub = (ROOT / "opinion_torch" / "__init__.pyi").read_text("utf-8")
-    paths = [
-        f"opinion_torch.{module}.{name}" for module, name in re.findall(r"from \.(\S+) import (\w+)", stub)
-    ]
+    names = re.findall(r"from \.(\S+) import (\w+)", stub)
+    names.sort(key=lambda name: FOLDERS.index(name[0].split(".")[0]))
+    paths = [f"opinion_torch.{module}.{name}" for module, name in names]
     for part in ("toolkit", "studies"):
         entries = [f"::: {path}" for path in paths if (".studies." in path) == (part == "studies")]
         head = (
