@@ -57,10 +57,18 @@ def relative_error(
     return float((values.to(wanted) - wanted).norm() / wanted.norm())
 
 
+def check_truth(truth: object) -> None:
+    """Raise unless this is a kernel to compare with, or None."""
+    if not isinstance(truth, BaseKernel | None):
+        raise TypeError(
+            "truth must be a Kernel. To use a function, return it from the forward of a subclass."
+        )
+
+
 def axis_of(*kernels: BaseKernel | None) -> tuple[float, float]:
     """Return the ends of the grid of a solver that was given one of the kernels, or else the paper's."""
-    if not all(isinstance(kernel, BaseKernel | None) for kernel in kernels):
-        raise TypeError("truth must be a kernel too. Write a function as the forward of a Kernel.")
+    for kernel in kernels:
+        check_truth(kernel)
     return next((kernel._axis for kernel in kernels if kernel is not None and kernel._axis), (-1.0, 1.0))
 
 

@@ -17,6 +17,7 @@ from .._support.devices import on_host
 from .._support.files import new_run_folder
 from .._support.messages import InputError
 from ..kernels.common import BaseKernel
+from ..kernels.compare import check_truth
 from .hparams import plain, write_hparams
 from .progress import Progress
 from .readings import readings_for
@@ -57,10 +58,7 @@ class TensorBoardLogger:
         purge_step: int | None = None,
         hparams: Mapping[str, Any] | None = None,
     ) -> None:
-        if truth is not None and not isinstance(truth, BaseKernel):
-            raise TypeError(
-                "truth must be a Kernel. To use a function, return it from the forward of a subclass."
-            )
+        check_truth(truth)
         if figure_every < 1:
             raise InputError(f"figure_every must be at least 1, not {figure_every}.")
         if not isinstance(hparams, Mapping | None):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from numpy import ndarray
 
 from ..fluxes import NOBODY, SMALL_PECLET, UPWIND_PECLET
-from .interface import PAD, aligned, copy, inlined, inner, row_of
+from .interface import PAD, add_block, aligned, clear, copy, inlined, inner, row_of
 from .lanes import STRIDE, WIDTH, Lanes, broadcast, fill, load, slide_up, store, total
 
 PULL, DRIFT, DIFFUSION, WEIGHTS = range(4)  # This is the order of the tensors.
@@ -53,9 +53,9 @@ class Fluxes(NamedTuple):
     def of(cls, tensors: tuple, rows: int, cells: int, length: int, wanted: Collection[str]) -> "Fluxes":
         entries, count = tensors[PULL].shape[2], 2 if len(tensors[WEIGHTS]) else 1
         layout = (0, cells - 1, cells) if entries == cells * (cells - 1) else (entries // 2, -1, entries // 2)
-        matrices, pair = (count, entries + 2 * PAD), (2, length)
-        arrays = aligned((rows, *matrices), matrices, (rows, *pair), pair, (2, *pair), pair, pair)
-        return cls._make([*arrays, *aligned((length,), (length,)), cells, *layout])
+        matrices, pair, row = (count, entries + 2 * PAD), (2, length), (length,)
+        arrays = aligned((rows, *matrices), matrices, (rows, *pair), pair, (2, *pair), pair, pair, row, row)
+        return cls._make([*arrays, cells, *layout])
 
     def take(self, tensors: tuple, population: int) -> None:
         for place, tensor in enumerate(tensors):
@@ -66,7 +66,7 @@ class Fluxes(NamedTuple):
     def rhs(self, state: ndarray, notes: ndarray, out: ndarray) -> None:
         f, velocity, (products, moved) = state[0], notes[0], (self.products[0], self.products[1])
         normalized, (up, down), flux = self.matrices.shape[1] == 2, (self.hops[0], self.hops[1]), self.scratch
-        _clear(products)
+        clear(products)
         _add_products(self, self.matrices[0], _heard(self, f, f), products)
         for m in range(PAD, PAD + self.cells - 1):
             pulled = products[0, m] / (products[1, m] + NOBODY) if normalized else products[0, m]
@@ -77,7 +77,7 @@ class Fluxes(NamedTuple):
             for m in range(PAD, PAD + self.cells, WIDTH):
                 store(flux, m, load(up, m) * load(values, m) - load(down, m) * load(values, m + 1))
             if row:
-                _clear(moved)
+                clear(moved)
                 _add_products(self, self.matrices[row], _heard(self, f, f), moved)
                 _add_products(self, self.matrices[0], _heard(self, values, f), moved)
                 for m in range(PAD, PAD + self.cells - 1):
@@ -98,9 +98,9 @@ class Fluxes(NamedTuple):
             store(out, m, above * load(up, m) - below * load(down, m - 1))
             store(worth[0], m, above * load(self.slopes[0], m))
             for part, summed in enumerate(self.in_faces):
-                store(summed, m, load(summed, m) + above * load(self.slopes[part], m))
+                add_block(summed, m, above * load(self.slopes[part], m))
         if normalized:
-            _clear(products)
+            clear(products)
             _add_products(self, self.matrices[0], heard, products)
             for m in range(PAD, PAD + self.cells - 1):
                 worth[0, m] /= products[1, m] + NOBODY
@@ -118,12 +118,6 @@ class Fluxes(NamedTuple):
                 copy(gradient[row], held[place // 2, PAD:], gradient.shape[1])
         self.in_matrices[:] = 0
         self.in_faces[:] = 0
-
-
-@inner
-def _clear(rows: ndarray) -> None:
-    for at in range(0, rows.size, WIDTH):
-        store(rows, at, fill(0.0))
 
 
 @inlined
@@ -181,11 +175,8 @@ def _weigh_faces(work: Fluxes, matrix: ndarray, seeds: ndarray, out: ndarray) ->
         return
     for j in range(0, work.cells, WIDTH):
         low, stop = max(-work.reach, 1 - WIDTH - j), min(work.reach, work.cells - 1 - j)  # They bound m − j.
-        store(
-            out,
-            PAD + j,
-            _sum_of_windows(matrix, PAD + work.origin + low, 1, seeds, PAD + j + low, stop - low),
-        )
+        summed = _sum_of_windows(matrix, PAD + work.origin + low, 1, seeds, PAD + j + low, stop - low)
+        store(out, PAD + j, summed)
 
 
 @inner
@@ -194,17 +185,12 @@ def _add_outer_product(work: Fluxes, heard: ndarray, seeds: ndarray, matrix: nda
     if work.stride > 0:
         for j in range(work.cells):
             for m in range(0, work.cells - 1, WIDTH):
-                at = PAD + j * work.stride + m
-                store(matrix, at, load(matrix, at) + broadcast(heard, PAD + j) * load(seeds, PAD + m))
+                add_block(matrix, PAD + j * work.stride + m, broadcast(heard, PAD + j) * load(seeds, PAD + m))
         return
     for offset in range(-work.reach, work.reach, WIDTH):  # It is m − j.
-        at, low, stop = (
-            PAD + work.origin + offset,
-            max(0, 1 - WIDTH - offset),
-            min(work.cells, work.cells - offset),
-        )
+        low, stop = max(0, 1 - WIDTH - offset), min(work.cells, work.cells - offset)
         summed = _sum_of_windows(heard, PAD + low, 1, seeds, PAD + low + offset, stop - low)
-        store(matrix, at, load(matrix, at) + summed)
+        add_block(matrix, PAD + work.origin + offset, summed)
 
 
 @inner

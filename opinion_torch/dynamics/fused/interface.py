@@ -18,7 +18,7 @@ from numba import njit
 from numba.extending import overload
 from numpy import ndarray, uintp
 
-from .lanes import WIDTH
+from .lanes import WIDTH, Lanes, fill, load, store
 
 PAD = 2 * WIDTH
 # Without reference counting, passing a row to a function costs nothing.
@@ -65,6 +65,18 @@ def row_of(tensor: ndarray, order: int, population: int) -> ndarray:
 def copy(out: ndarray, values: ndarray, count: int) -> None:
     for i in range(count):
         out[uintp(i)] = values[uintp(i)]  # An unsigned index spares numba's test for a negative one.
+
+
+@inner
+def clear(out: ndarray) -> None:
+    """Zero an array of whole blocks, which is faster than assigning to a slice."""
+    for at in range(0, out.size, WIDTH):
+        store(out, at, fill(0.0))
+
+
+@inner
+def add_block(out: ndarray, at: int, value: Lanes) -> None:
+    store(out, at, load(out, at) + value)
 
 
 def aligned(*shapes: tuple[int, ...], make: Callable = np.zeros) -> list[ndarray]:

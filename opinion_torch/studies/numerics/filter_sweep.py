@@ -12,7 +12,7 @@ from numba import njit
 from numba.extending import intrinsic
 from numpy import ndarray, uintp
 
-from ...dynamics.fused.interface import inner
+from ...dynamics.fused.interface import add_block, clear, inner
 from ...dynamics.fused.lanes import WIDTH, broadcast, fill, lanes, load, store, total
 
 # The classical Runge–Kutta method: the weight of each slope, and how far along it the next one is taken.
@@ -37,12 +37,6 @@ def _zeros(count: int, orders: int, rows: int, width: int) -> ndarray:
     flat = np.zeros(size + 8)
     skip = -np.intp(flat.ctypes.data // 8) % 8
     return flat[skip : skip + size].reshape(count, orders, rows, width)
-
-
-@inner
-def _clear(out: ndarray) -> None:
-    for at in range(0, out.size, WIDTH):
-        store(out, at, fill(0.0))
 
 
 @inner
@@ -91,11 +85,6 @@ def _transpose(out: ndarray, matrix: ndarray) -> None:
 
 
 @inner
-def _add(out: ndarray, at: int, value: Any) -> None:
-    store(out, at, load(out, at) + value)
-
-
-@inner
 def _meet(generator: ndarray, meetings: ndarray, redraws: float, rows: ndarray, work: tuple) -> None:
     """Add the rates of meeting and of copying people who are spread like the first of the `rows`.
 
@@ -104,7 +93,7 @@ def _meet(generator: ndarray, meetings: ndarray, redraws: float, rows: ndarray, 
     """
     (near, bands, line), (cells, width) = work, generator.shape
     reach, mass = near[-1] + 1, fill(0.0)
-    _clear(bands[cells - reach : cells + reach + 1])
+    clear(bands[cells - reach : cells + reach + 1])
     for at in range(0, width, WIDTH):
         store(line, width + at, load(rows, at))
         mass += load(rows, at)
@@ -114,10 +103,10 @@ def _meet(generator: ndarray, meetings: ndarray, redraws: float, rows: ndarray, 
             short, long = broadcast(meetings, distance), broadcast(meetings, width + distance)
             for side in (1, -1):
                 others, band = load(line, width + at + side * distance), cells + side * near[distance]
-                _add(bands, 2 * band * width + at, short * others)
-                _add(bands, 2 * (band + side) * width + at, long * others)
+                add_block(bands, 2 * band * width + at, short * others)
+                add_block(bands, 2 * (band + side) * width + at, long * others)
                 leaving += (short + long) * others
-        _add(bands, 2 * cells * width + at, fill(-1.0) * leaving)
+        add_block(bands, 2 * cells * width + at, fill(-1.0) * leaving)
     _mix(generator, 1.0, generator, redraws, rows[:1])
     for hop in range(-reach, reach + 1):
         for i in range(max(0, -hop), min(cells, cells - hop)):
@@ -137,7 +126,7 @@ def _meet_back(
     """The adjoint of `_meet`. It returns the derivative in `redraws`, and adds the others to their arrays."""
     (near, bands, line), (cells, width) = work, seed.shape
     reach, trace, in_redraws = near[-1] + 1, 0.0, 0.0
-    _clear(bands[cells - reach : cells + reach + 1])
+    clear(bands[cells - reach : cells + reach + 1])
     for at in range(0, width, WIDTH):
         store(line, width + at, load(rows, at))
     for i in range(cells):
@@ -163,7 +152,7 @@ def _meet_back(
                 in_share += short * load(bands, band) + long * load(bands, band + 2 * side * width)
             in_meetings[0, distance] += total(in_short)
             in_meetings[1, distance] += total(in_long)
-        _add(in_rows, at, in_share)
+        add_block(in_rows, at, in_share)
     return in_redraws
 
 
@@ -255,7 +244,7 @@ def _answer_back(
             before = load(probs, row + at)
             in_joint = _unless_negative(before, (load(seed, row + at) - level) * fill(1 / chances[person, 0]))
             store(seed, row + at, in_joint * load(emission, seen + at))
-            _add(in_emission, seen + at, in_joint * before)
+            add_block(in_emission, seen + at, in_joint * before)
 
 
 def sweep(
@@ -341,8 +330,8 @@ def sweep(
             in_share, in_mean, in_rows = vectors[0], vectors[1], vectors[2]
             both = _zeros(one, 2 * one, high - low, width)
             seed, spare = both[0, 0], both[0, 1]
-            _clear(in_share)
-            _clear(in_mean)
+            clear(in_share)
+            clear(in_mean)
             for stage in range(stages - 1, -1, -1):
                 wave = max(stage - 1, 0)
                 _product(seed, present[wave, low:high], one, zero, in_share, one)
@@ -361,12 +350,12 @@ def sweep(
                     _product(in_rows, ones, zero, zero, seed, zero)
                     _mix(own, 1.0, own, 1 - part, in_rows)
                     _mix(in_share, part, in_rows, 0.0, in_rows)
-                    _clear(seed)
+                    clear(seed)
                     continue
                 begin, end = slopes[stage - 2], slopes[stage - 1]
                 path, lead, carried = states[begin + stage : end + stage + 1], seeds[0, :1], seeds[0, 1:]
-                _clear(lead)
-                _clear(squares[0])
+                clear(lead)
+                clear(squares[0])
                 if large:
                     _product(carried, filtered[stage - 1, 0], one, width, seed, zero)
                     _transpose(squares[2], path[-1, 0, 1:])

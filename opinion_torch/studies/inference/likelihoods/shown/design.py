@@ -124,7 +124,8 @@ def move_loss(kernel: Kernel, data: Observations) -> Tensor:
     """
     if not isinstance(kernel, Kernel):
         raise TypeError("kernel must be a Kernel, such as result.kernel or solver.kernel.")
-    design, kernel._axis = Design.of(data, kernel), data.scale
+    design = Design.of(data, kernel)
+    kernel._axis = data.scale
     rates = design.rates(kernel)
     triangle = design.triangle.to(rates, copy=True)
     return (triangle[:, :-1] @ rates - triangle[:, -1]).square().sum() / 2
