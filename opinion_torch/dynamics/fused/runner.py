@@ -47,10 +47,9 @@ event.register("numba:compile", _Announcer())
 @cache
 def _compiled(sweep: Callable) -> Callable:
     # numba watches only the file of the function that it caches, so the others go into the cache's name.
-    folder = Path(__file__).parent
-    sources = b"".join(
-        path.read_bytes() for path in [*sorted(folder.glob("*.py")), folder.parent / "fluxes.py"]
-    )
+    fused, own = Path(__file__).parent, Path(sweep.__code__.co_filename).parent
+    paths = {*fused.glob("*.py"), *own.glob("*.py"), fused.parent / "fluxes.py"}
+    sources = b"".join(path.read_bytes() for path in sorted(paths))
     sweep.__qualname__ = f"{sweep.__name__}_{hashlib.sha256(sources).hexdigest()[:12]}_{WIDTH}"
     try:
         return numba.njit(sweep, nogil=True, error_model="numpy", cache=True)
